@@ -1,0 +1,23 @@
+"""Turning what people pass into arrays, on the host wherever the values are known."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any value in the tree is known only when a compiled program runs."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_real(value: Any, name: str) -> Any:
+    """A float array: NumPy's if the value is known, so that checks on it stay off the device."""
+    try:
+        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    except (TypeError, ValueError):
+        array = None
+    if array is None or array.dtype.kind not in "fiu":
+        raise TypeError(f"`{name}` must be a real number or an array of them, got {value!r}.")
+    return array.astype(float)

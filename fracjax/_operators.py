@@ -1,0 +1,259 @@
+"""Fractional operators, each defined by its Laplace symbol."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gamma as gamma_function
+
+from fracjax import _order_rule
+from fracjax._numbers import as_real, is_traced
+
+
+class Limit(NamedTuple):
+    """A condition on one of an operator's numbers."""
+
+    name: str
+    wanted: str
+    holds: Any
+
+
+class Operator(eqx.Module):
+    """A derivative D, given by the symbol Φ with L[D y] = Φ(s) L[y − y0].
+
+    Subclass it, declare the numbers as fields and define `symbol`. Φ must be analytic and free
+    of zeros away from the real axis below `growth()`.
+    """
+
+    #: Fields that hold one number, or one per component of the state.
+    per_component: ClassVar[tuple[str, ...]] = ("order",)
+
+    @abc.abstractmethod
+    def symbol(self, s: Array) -> Array:
+        """Φ(s) for complex `s`. Solvers pass a last axis of length 1, for the components."""
+
+    def jump(self) -> Any:
+        """κ = 1/Φ(∞), by which a jump in f makes y jump; None if the kind has none."""
+        return None
+
+    def growth(self) -> Any:
+        """σ ≥ 0, where the kernel grows like exp(σt); None if the kind never grows."""
+        return None
+
+    def takes_slope(self) -> Any:
+        """Whether each component needs the initial slope `dy0`."""
+        return False
+
+    def limits(self) -> list[Limit]:
+        """Conditions on the numbers: errors where they are known, a status under a trace."""
+        return []
+
+    def __check_init__(self) -> None:
+        for name, wanted, holds in self.limits():
+            if not is_traced(holds) and not np.all(holds):
+                value = getattr(self, name)
+                got = "" if is_traced(value) else f", got {np.asarray(value)}"
+                raise ValueError(f"{type(self).__name__}: `{name}` must be {wanted}{got}.")
+
+
+def _power(s: Array, exponent: Any) -> Array:
+    return jnp.exp(exponent * jnp.log(s))
+
+
+def _up_to_one(name: str, value: Any) -> Limit:
+    return Limit(name, "above 0 and at most 1", (value > 0) & (value <= 1))
+
+
+def _finite(name: str, value: Any) -> Limit:
+    return Limit(name, "finite", abs(value) < np.inf)
+
+
+class Caputo(Operator):
+    """The Caputo derivative, Φ(s) = s^order, for 0 < order < 2.
+
+    Order 1 is the ordinary derivative. Above 1, `solve` takes the initial slope `dy0`.
+    """
+
+    order: Any
+
+    def __init__(self, order: Any):
+        self.order = as_real(order, "order")
+
+    def symbol(self, s: Array) -> Array:
+        return _power(s, self.order)
+
+    def takes_slope(self) -> Any:
+        return self.order > 1
+
+    def limits(self) -> list[Limit]:
+        return [Limit("order", "above 0 and below 2", (self.order > 0) & (self.order < 2))]
+
+
+class AtanganaBaleanu(Operator):
+    """The Atangana-Baleanu derivative in Caputo's sense, Φ(s) = B s^a / ((1 − a) s^a + a).
+
+    The order a is in (0, 1]. The normalization B is 1 − a + a/Γ(a) unless given.
+    """
+
+    per_component: ClassVar[tuple[str, ...]] = ("order", "normalization")
+    order: Any
+    normalization: Any
+
+    def __init__(self, order: Any, normalization: Any = None):
+        self.order = as_real(order, "order")
+        self.normalization = (
+            None if normalization is None else as_real(normalization, "normalization")
+        )
+
+    def scale(self) -> Any:
+        """The normalization B in force."""
+        if self.normalization is not None:
+            return self.normalization
+        return 1 - self.order + self.order / gamma_function(self.order)
+
+    def symbol(self, s: Array) -> Array:
+        return self.scale() / (1 - self.order + self.order * _power(s, -self.order))
+
+    def jump(self) -> Any:
+        return (1 - self.order) / self.scale()
+
+    def limits(self) -> list[Limit]:
+        limits = [_up_to_one("order", self.order)]
+        if (given := self.normalization) is not None:
+            limits.append(Limit("normalization", "positive", (given > 0) & (given < np.inf)))
+        return limits
+
+
+class CaputoFabrizio(Operator):
+    """The Caputo-Fabrizio derivative, Φ(s) = s / ((1 − a) s + a), for an order a in (0, 1]."""
+
+    order: Any
+
+    def __init__(self, order: Any):
+        self.order = as_real(order, "order")
+
+    def symbol(self, s: Array) -> Array:
+        return s / ((1 - self.order) * s + self.order)
+
+    def jump(self) -> Any:
+        return 1 - self.order
+
+    def limits(self) -> list[Limit]:
+        return [_up_to_one("order", self.order)]
+
+
+class _PrabhakarFactor(Operator):
+    """Operators whose symbol has the factor (1 − ω s^−ρ)^γ."""
+
+    rho: Any
+    gamma: Any
+    omega: Any
+
+    def __init__(self, rho: Any, gamma: Any, omega: Any):
+        self.rho = as_real(rho, "rho")
+        self.gamma = as_real(gamma, "gamma")
+        self.omega = as_real(omega, "omega")
+
+    def _factor(self, s: Array) -> Array:
+        return _power(1 - self.omega * _power(s, -self.rho), self.gamma)
+
+    def growth(self) -> Any:
+        grows = self.omega > 0
+        return jnp.where(grows, jnp.where(grows, self.omega, 1.0) ** (1 / self.rho), 0.0)
+
+    def limits(self) -> list[Limit]:
+        return [
+            _up_to_one("rho", self.rho),
+            _finite("gamma", self.gamma),
+            _finite("omega", self.omega),
+        ]
+
+
+class Prabhakar(_PrabhakarFactor):
+    """The Caputo-Prabhakar derivative, Φ(s) = s^order (1 − ω s^−ρ)^γ.
+
+    The order and ρ are in (0, 1]. With ω > 0 the kernel grows like exp(ω^(1/ρ) t).
+    """
+
+    per_component: ClassVar[tuple[str, ...]] = ("order", "rho", "gamma", "omega")
+    order: Any
+
+    def __init__(self, order: Any, rho: Any, gamma: Any, omega: Any):
+        super().__init__(rho, gamma, omega)
+        self.order = as_real(order, "order")
+
+    def symbol(self, s: Array) -> Array:
+        return _power(s, self.order) * self._factor(s)
+
+    def limits(self) -> list[Limit]:
+        return [_up_to_one("order", self.order), *super().limits()]
+
+
+class DistributedOrder(_PrabhakarFactor):
+    """A mixture of orders, Φ(s) = ∫₀¹ weight(a) s^a da · (1 − ω s^−ρ)^γ.
+
+    `weight` is a non-negative function of one order. It is integrated once, here, into `masses`
+    at the fixed `orders`, so numbers that it closes over can be traced and fitted.
+    """
+
+    per_component: ClassVar[tuple[str, ...]] = ("rho", "gamma", "omega")
+    orders: ClassVar[np.ndarray] = _order_rule.ORDERS
+    masses: Any
+
+    def __init__(
+        self, weight: Callable[[Any], Any], rho: Any = 1.0, gamma: Any = 0.0, omega: Any = 0.0
+    ):
+        super().__init__(rho, gamma, omega)
+        self.masses = _order_rule.masses(weight)
+
+    def symbol(self, s: Array) -> Array:
+        return _order_rule.mix_powers(self.masses, s) * self._factor(s)
+
+    def limits(self) -> list[Limit]:
+        positive = Limit("masses", "of positive total", self.masses.sum(-1) > 0)
+        return [positive, *super().limits()]
+
+
+class MultiTerm(Operator):
+    """A sum of Caputo derivatives, Φ(s) = Σ coefficients[k] s^orders[k].
+
+    Orders are in [0, 1] and coefficients are not negative. A term of order 0 is c (y − y0).
+    """
+
+    per_component: ClassVar[tuple[str, ...]] = ()
+    orders: Any
+    coefficients: Any
+
+    def __init__(self, orders: Any, coefficients: Any):
+        self.orders = as_real(orders, "orders")
+        self.coefficients = as_real(coefficients, "coefficients")
+        shapes = np.shape(self.orders), np.shape(self.coefficients)
+        if not shapes[0] or shapes[0][-1:] != shapes[1][-1:]:
+            raise ValueError(
+                "MultiTerm: `orders` and `coefficients` must be lists of one length, "
+                f"got shapes {shapes[0]} and {shapes[1]}."
+            )
+
+    def symbol(self, s: Array) -> Array:
+        return jnp.sum(self.coefficients * _power(jnp.expand_dims(s, -1), self.orders), axis=-1)
+
+    def limits(self) -> list[Limit]:
+        orders, coefficients = self.orders, self.coefficients
+        usable = (coefficients >= 0) & (coefficients < np.inf)
+        differentiates = ((orders > 0) & (coefficients > 0)).any(-1)
+        return [
+            Limit("orders", "between 0 and 1", (orders >= 0) & (orders <= 1)),
+            Limit("coefficients", "finite and not negative", usable),
+            Limit("coefficients", "positive for at least one order above 0", differentiates),
+        ]
+
+
+def within_limits(operator: Operator) -> Array:
+    """Whether every number of the operator is in range, as a value that can be traced."""
+    verdicts = [jnp.all(limit.holds) for limit in operator.limits()]
+    return jax.tree.reduce(jnp.logical_and, verdicts, jnp.asarray(True))

@@ -1,0 +1,73 @@
+"""How a solve can end."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """Why a solve ended. Under a trace or in a batch it is an array of these codes."""
+
+    SUCCESS = 0
+    INVALID_INPUT = 1
+    MAX_STEPS = 2
+    BLOW_UP = 3
+    NEWTON_FAILED = 4
+    NOT_FINITE = 5
+    STEP_TOO_SMALL = 6
+    JUMP_FAILED = 7
+    KERNEL_INACCURATE = 8
+    TOLERANCE_NOT_MET = 9
+
+    @property
+    def message(self) -> str:
+        """The cause, and what to do about it."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.SUCCESS: "The solve succeeded.",
+    Status.INVALID_INPUT: (
+        "An input is out of range: the operator's numbers, a value in `y0`, `dy0`, `ts` or "
+        "`breaks` that is not finite, or a time before `t0`."
+    ),
+    Status.MAX_STEPS: "All of `max_steps` were taken. Raise `max_steps` or loosen `rtol`.",
+    Status.BLOW_UP: "The solution blows up: it grows without bound.",
+    Status.NEWTON_FAILED: (
+        "Newton's iteration did not converge. The equation may have no solution past this time, "
+        "as when `f` jumps with the state."
+    ),
+    Status.NOT_FINITE: (
+        "`f` returned NaN or infinity. Check `args`, and roots, logarithms and divisions in `f`."
+    ),
+    Status.STEP_TOO_SMALL: (
+        "The step became too small to go on. If `f` jumps at this time, add the time to `breaks`. "
+        "If the solution really changes this fast, pass `method=fracjax.Radau(min_step=...)`."
+    ),
+    Status.JUMP_FAILED: (
+        "This operator makes the solution jump, to a root of y = y_before + κ (f(y) − f_before), "
+        "and no root connects to the state before. Move the order towards 1, or slow the rates."
+    ),
+    Status.KERNEL_INACCURATE: (
+        "The operator's kernel cannot be held to the tolerance this far, as happens when it grows "
+        "(omega > 0). Shorten the span or loosen `rtol`."
+    ),
+    Status.TOLERANCE_NOT_MET: (
+        "The method's estimate of its error exceeds the tolerance. Refine the method (its degree, "
+        "level or steps), loosen `rtol`, or use the default method."
+    ),
+}
+
+
+class SolveError(RuntimeError):
+    """A solve failed; `status` says why and `time` says where."""
+
+    def __init__(self, status: Status, time: float, context: str = ""):
+        super().__init__(status, time, context)
+        self.status = status
+        self.time = time
+        self._context = context
+
+    def __str__(self) -> str:
+        return (
+            f"The solve failed at t = {self.time:.10g}{self._context} ({self.status.name}). "
+            f"{self.status.message}"
+        )

@@ -1,0 +1,76 @@
+"""What `solve` hands to a method, and what it gets back."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+from jax import Array
+
+from fracjax._operators import Operator
+
+
+class Problem(eqx.Module):
+    """D y = f(t, y) for a flat, real state of length d.
+
+    `f` is a pytree whose leaves are every array that the user's function reads, so a method can
+    pass the whole problem through a custom derivative rule.
+    """
+
+    f: Callable[[Array, Array], Array]
+    y0: Array
+    #: Zero in components that take no initial slope.
+    dy0: Array
+    t0: Array
+    #: At least one time, none before `t0`; in any order, with repeats.
+    ts: Array
+    #: In any order, perhaps outside the span; of length 0 if there are none.
+    breaks: Array
+    operator: Operator
+
+
+class Settings(NamedTuple):
+    """The options that are fixed at compile time."""
+
+    rtol: float
+    #: None scales each component by its own size; a tuple has one value per component.
+    atol: float | tuple[float, ...] | None
+    max_steps: int
+    #: ln(span / shortest wait for an output after t0 or a break), rounded up.
+    log_range: int
+
+
+class Outcome(NamedTuple):
+    """A method's answer."""
+
+    #: Shape (len(ts), d).
+    ys: Array
+    #: A `Status` code.
+    status: Array
+    #: The time up to which `ys` can be trusted. After a failure `solve` sets later rows to NaN.
+    t_reached: Array
+    stats: dict[str, Array]
+    #: Whatever the method's `evaluate` and `residual` need, as a pytree.
+    data: Any = None
+
+
+class Method(eqx.Module):
+    """A way to solve a `Problem`. Fields that are not arrays are fixed at compile time.
+
+    All three functions run under `jit`, and raise only for what is known while tracing.
+    """
+
+    #: The `rtol` used when the caller gives none, if not the one that suits the precision.
+    default_rtol: ClassVar[float | None] = None
+
+    @abc.abstractmethod
+    def run(self, problem: Problem, settings: Settings) -> Outcome:
+        """Solve the problem."""
+
+    @abc.abstractmethod
+    def evaluate(self, problem: Problem, settings: Settings, data: Any, ts: Array) -> Array:
+        """The solution at a vector of times in the span, with shape (len(ts), d)."""
+
+    @abc.abstractmethod
+    def residual(self, problem: Problem, settings: Settings, data: Any, ts: Array) -> Array:
+        """D y − f at a vector of times in the span, with shape (len(ts), d)."""
