@@ -1,5 +1,6 @@
 """Fast, differentiable fractional differential equations in JAX."""
 
+from fracjax._composite import Blockwise, TimeScaled
 from fracjax._operators import (
     AtanganaBaleanu,
     Caputo,
@@ -13,6 +14,7 @@ from fracjax._status import SolveError, Status
 
 __all__ = [
     "AtanganaBaleanu",
+    "Blockwise",
     "Caputo",
     "CaputoFabrizio",
     "DistributedOrder",
@@ -21,4 +23,5 @@ __all__ = [
     "Prabhakar",
     "SolveError",
     "Status",
+    "TimeScaled",
 ]
