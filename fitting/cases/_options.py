@@ -1,0 +1,196 @@
+"""The options of the reader, checked as they come from TOML, flags or Python."""
+
+import datetime
+import difflib
+import math
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+import numpy as np
+
+from fitting.cases._errors import CaseFileError, option, quote, quoted
+
+WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
+CHOICES = {
+    "decimal": (".", ","),
+    "time_format": ("dmy", "mdy", "ymd", "iso_week", "mmwr_week", "spreadsheet", "number"),
+    "combine": ("sum", "first", "last"),
+    "negatives": ("keep", "drop", "zero", "spread"),
+    "week_ends": WEEKDAYS,
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """How to read a series.
+
+    The fields are the keywords of `read_cases`, keys of a study's `[[observe]]` table and, with
+    dashes, the flags of `fracjax data`. `None` means: tell from the file, or refuse.
+
+    Attributes:
+        column: The column of values. Where dates run along the header, the row's label.
+        time: The column of times, or a list of the columns of year and week, or of year, month
+            and day.
+        where: Keeps the rows in which each named column has the value, or one of a list.
+        sheet: The name of a workbook's sheet.
+        header_line: The line, from 1, that names the columns; 0 if there is none.
+        encoding: The text encoding, such as `"cp1250"`.
+        separator: The character between cells, or `"tab"` or `"space"`.
+        decimal: The decimal mark, `"."` or `","`. The other one marks thousands.
+        time_format: `"dmy"`, `"mdy"`, `"ymd"`, `"iso_week"`, `"mmwr_week"`, `"spreadsheet"`
+            (day numbers) or `"number"`.
+        missing: Further cell texts that stand for a missing value, such as `"-99"` or `"<5"`.
+        combine: For several rows of one time, take their `"sum"`, the `"first"` or the `"last"`.
+        cumulative: The values are running totals; turn them into new counts.
+        negatives: `"keep"` negative values, `"drop"` them as missing, set them to `"zero"`, or
+            `"spread"` each over the earlier counts in proportion, which keeps the total.
+        since: The first time to keep, a date or a number.
+        until: The last time to keep.
+        weekly: Sum daily counts over whole weeks.
+        week_ends: The last weekday of those weeks.
+    """
+
+    column: str | None = None
+    time: str | tuple[str, ...] | None = None
+    where: Mapping[str, Any] | None = None
+    sheet: str | None = None
+    header_line: int | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    time_format: str | None = None
+    missing: tuple[str, ...] = ()
+    combine: str | None = None
+    cumulative: bool = False
+    negatives: str = "keep"
+    since: datetime.date | float | None = None
+    until: datetime.date | float | None = None
+    weekly: bool = False
+    week_ends: str = "sunday"
+
+    def __post_init__(self) -> None:
+        # Values are stored in plain forms, so `dataclasses.asdict` gives them back as options.
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if value is not None or field.default is not None:
+                check = _choice if field.name in CHOICES else _CHECKS[field.name]
+                object.__setattr__(self, field.name, check(field.name, value))
+        since: Any = self.since
+        if since is not None and self.until is not None:
+            if type(since) is not type(self.until):
+                raise CaseFileError("`since` and `until` must both be dates or both be numbers.")
+            if since > self.until:
+                raise CaseFileError(f"`since` ({since}) is later than `until` ({self.until}).")
+        if self.week_ends != "sunday" and not self.weekly:
+            raise CaseFileError(f"{option('week_ends')} has no effect without {option('weekly')}.")
+
+    @classmethod
+    def _from_keywords(cls, keywords: Mapping[str, Any]) -> Self:
+        names = [field.name for field in fields(cls)]
+        for key in keywords:
+            if key not in names:
+                close = difflib.get_close_matches(key, names, 1)
+                hint = f"Did you mean `{close[0]}`?" if close else f"Use {', '.join(names)}."
+                raise CaseFileError(f"{quote(key)} is not an option for case files. {hint}")
+        return cls(**keywords)
+
+
+def _wrong(name: str, value: object, wanted: str) -> CaseFileError:
+    return CaseFileError(f"{option(name)} must be {wanted}, not {value!r:.80}.")
+
+
+def _choice(name: str, value: object) -> str:
+    if isinstance(value, str) and value.lower() in CHOICES[name]:
+        return value.lower()
+    raise _wrong(name, value, "one of " + quoted(CHOICES[name], 7))
+
+
+def _switch(name: str, value: object) -> bool:
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    raise _wrong(name, value, "true or false")
+
+
+def _text(name: str, value: object) -> str:
+    if isinstance(value, str | numbers.Real | datetime.date | np.bool_):
+        return str(value)
+    raise _wrong(name, value, "text")
+
+
+def _texts(name: str, value: object) -> tuple[str, ...]:
+    items = value if isinstance(value, list | tuple) else [value]
+    return tuple(_text(name, item) for item in items)
+
+
+def _time(name: str, value: object) -> str | tuple[str, ...]:
+    columns = _texts(name, value)
+    if not 1 <= len(columns) <= 3:
+        raise _wrong(name, value, "a column, or those of year and week, or of year, month and day")
+    return columns[0] if len(columns) == 1 else columns
+
+
+def _where(name: str, value: object) -> dict[str, str | tuple[str, ...]]:
+    if not isinstance(value, Mapping):
+        raise _wrong(name, value, 'a table of columns and values, such as {region = "North"}')
+    wanted = {_text(name, key): _texts(name, item) for key, item in value.items()}
+    if not all(wanted.values()):
+        raise _wrong(name, value, "a table with at least one value for each column")
+    return {key: items[0] if len(items) == 1 else items for key, items in wanted.items()}
+
+
+def _line(name: str, value: object) -> int:
+    if isinstance(value, int | np.integer) and not isinstance(value, bool) and 0 <= value < 2**31:
+        return int(value)
+    raise _wrong(name, value, "a line number from 1, or 0 for no header")
+
+
+def _encoding(name: str, value: Any) -> str:
+    try:
+        # Escape and domain-name codecs are no file encodings, and some take quadratic time.
+        if "a".encode(value) and "é\\".encode(value, "replace").decode(value)[-1] == "\\":
+            if b"\\u0041\\u0041".decode(value, "replace") != "AA" and b"a-" != "a".encode(value):
+                return value
+    except (LookupError, TypeError, ValueError):
+        pass
+    raise _wrong(name, value, 'a text encoding, such as "utf-8", "cp1252" or "utf-16"')
+
+
+def _separator(name: str, value: object) -> str:
+    if isinstance(value, str):
+        mark = {"tab": "\t", "\\t": "\t", "space": " "}.get(value, value)
+        if len(mark) == 1 and mark.isascii() and not mark.isalnum() and mark not in '"\r\n\0':
+            return mark
+    raise _wrong(name, value, 'one punctuation mark, "tab" or "space"')
+
+
+def _moment(name: str, value: Any) -> datetime.date | float:
+    try:
+        if isinstance(value, np.datetime64):
+            value = str(value.astype("datetime64[D]"))
+        if isinstance(value, datetime.date):
+            return datetime.date(value.year, value.month, value.day)
+        if isinstance(value, str) and value.count("-") == 2:
+            return datetime.date.fromisoformat(value.strip())
+        if not isinstance(value, bool) and math.isfinite(float(value)):
+            return float(value)
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise _wrong(name, value, "a date as YYYY-MM-DD, or a number")
+
+
+_CHECKS = {
+    "column": _text,
+    "time": _time,
+    "where": _where,
+    "sheet": _text,
+    "header_line": _line,
+    "encoding": _encoding,
+    "separator": _separator,
+    "missing": _texts,
+    "cumulative": _switch,
+    "since": _moment,
+    "until": _moment,
+    "weekly": _switch,
+}

@@ -1,0 +1,54 @@
+"""What the reader returns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fitting.cases._errors import CaseFileError
+
+
+@dataclass(frozen=True, eq=False)
+class CaseSeries:
+    """One series of observations, oldest first.
+
+    A count covers the reporting interval that ends at its time, so a week or a month is dated by
+    its last day. Missing values are left out, never zero.
+
+    Attributes:
+        name: The column that the values came from.
+        times: Strictly ascending, as `datetime64[D]` or float. Read-only.
+        values: One finite float for each time. Read-only.
+        interval: The regular reporting interval, in days or in the units of `times`. A longer
+            step is missing data. `None` where the times keep no regular step, as months do not.
+        notes: All that was done to the data, in plain sentences.
+    """
+
+    name: str
+    times: np.ndarray
+    values: np.ndarray
+    interval: float | None = None
+    notes: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        try:
+            dated = np.asarray(self.times).dtype.kind in "MOU"
+            times = np.array(self.times, dtype="datetime64[D]" if dated else float)
+            values = np.array(self.values, dtype=float)
+        except (TypeError, ValueError) as error:
+            raise CaseFileError(f"A series holds dates or numbers, and numbers: {error}") from None
+        if times.ndim != 1 or times.shape != values.shape:
+            raise CaseFileError(
+                f"A series needs one value for each time, but times has the shape {times.shape} "
+                f"and values {values.shape}."
+            )
+        if not (np.isfinite(times).all() and np.isfinite(values).all()):
+            raise CaseFileError("A series holds no missing or infinite entry; use `read_cases`.")
+        if (times[1:] <= times[:-1]).any():
+            raise CaseFileError("The times of a series must ascend; `read_cases` sorts them.")
+        times.flags.writeable = values.flags.writeable = False
+        object.__setattr__(self, "times", times)
+        object.__setattr__(self, "values", values)
+        object.__setattr__(self, "notes", tuple(self.notes))
+
+    def __len__(self) -> int:
+        return len(self.times)
