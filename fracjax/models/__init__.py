@@ -1,0 +1,31 @@
+"""Compartment models: write your own from flows, or take a built-in one."""
+
+from fracjax.models._built_in import (
+    BUILT_IN,
+    SIDARTHE_CHANGES,
+    reservoir,
+    seir,
+    seqir,
+    sidarthe,
+    sir,
+    sirc,
+)
+from fracjax.models._expression import Expression
+from fracjax.models._flow import Flow
+from fracjax.models._model import Model
+from fracjax.models._parser import ExpressionError
+
+__all__ = [
+    "BUILT_IN",
+    "SIDARTHE_CHANGES",
+    "Expression",
+    "ExpressionError",
+    "Flow",
+    "Model",
+    "reservoir",
+    "seir",
+    "seqir",
+    "sidarthe",
+    "sir",
+    "sirc",
+]
