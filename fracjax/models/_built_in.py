@@ -111,7 +111,7 @@ reservoir = Model(
         "asymptomatic": Flow("theta * rho * E", "E", "A"),
         "recovery_I": Flow("tau * I", "I", "R"),
         "recovery_A": Flow("tau_a * A", "A", "R"),
-        "shedding": Flow("shed_i * I + shed_a * A", target="M", new_infection=False),
+        "shedding": Flow("shed_i * I + shed_a * A", target="M"),
         "clearance": Flow("decay * M", "M"),
         **_deaths("S", "E", "I", "A", "R"),
     },

@@ -163,15 +163,8 @@ class Model:
         t = as_number(t, "t")
         values = self.parameters_at(t, args) | {"t": t}
         values |= {state: y[..., index] for index, state in enumerate(self.states)}
-        rates = {name: rate(values) for name, rate in self._rates.items()}
-        for name, rate in rates.items():
-            if rate is None or jnp.shape(rate) not in ((), y.shape[:-1], jnp.shape(t)):
-                got = "None" if rate is None else f"shape {jnp.shape(rate)}"
-                raise ValueError(
-                    f"{self.name}: the rate of flow {quoted(name)} must be one number, got {got}. "
-                    "For many values of a parameter, use `solve_batch`."
-                )
-        return rates
+        shape = np.broadcast_shapes(y.shape[:-1], np.shape(t))
+        return {name: self._flow_rate(name, values, shape) for name in self._rates}
 
     def __call__(self, t: Any, y: Any, args: Args = None) -> Array:
         """Inflow less outflow for each state. Parameters not in `args` take their defaults."""
@@ -182,6 +175,25 @@ class Model:
             terms[self._flows[name].source].append(-rate)
         net = [functools.reduce(operator.add, terms[state] or [0.0]) for state in self.states]
         return jnp.stack(jnp.broadcast_arrays(*net), axis=-1)
+
+    def _flow_rate(self, name: str, values: dict[str, Any], shape: tuple[int, ...]) -> Any:
+        function = self._rates[name]
+        if shape and not isinstance(function, Expression):
+            # A user's function is written for one state, and may not broadcast.
+            each = jnp.vectorize(lambda *row: function(dict(zip(values, row, strict=True))))
+            rate = each(*values.values())
+        else:
+            rate = function(values)
+        expected = ((), shape, np.shape(values["t"]), np.shape(values[self.states[0]]))
+        if rate is None or np.shape(rate) not in expected:
+            got = "None" if rate is None else f"shape {np.shape(rate)}"
+            raise ValueError(
+                f"{self.name}: the rate of flow {quoted(name)} must be one number, got {got}. "
+                "For many values of a parameter, use `solve_batch`."
+            )
+        if np.shape(rate) == shape:
+            return rate
+        return (jnp if isinstance(rate, jax.Array) else np).broadcast_to(rate, shape)
 
     def _given(self, args: Args) -> dict[str, Any]:
         args = _mapping(args, "args")

@@ -1,0 +1,99 @@
+"""The disease-free equilibrium, as a function that can be traced and differentiated."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fracjax._numbers import is_traced
+from fracjax.analysis._rates import (
+    AnalysisError,
+    checked_parameters,
+    checked_start,
+    checked_time,
+    linearised,
+    stoichiometry,
+)
+from fracjax.analysis._structure import infected_mask, new_infection_mask, origins, tallies
+from fracjax.models._model import Args, Model
+
+_STEPS = 80
+
+NO_EQUILIBRIUM = (
+    "no disease-free equilibrium was found: without infection the population does not come to "
+    "rest, or infection keeps arriving from outside. `reproduction_number` can be given a state "
+    "`y` instead."
+)
+
+
+def disease_free_equilibrium(
+    model: Model, args: Args = None, *, y0: Any = None, t: Any = 0.0
+) -> Array:
+    """The state at which the model rests without infection, with its rates frozen at time `t`.
+
+    The infected and recovered of `y0` (by default the model's initial state) return to the
+    susceptible states, and the population then settles. So `y0` matters only where a total is
+    conserved. A state that only counts, such as the dead, is infinite if it keeps growing.
+
+    Works under `jit`, `vmap` and `grad`, where a failure gives NaN in place of `AnalysisError`.
+    """
+    args = checked_parameters(model, args)
+    y, growing, found = settle(model, checked_time(t), checked_start(model, y0, args), args)
+    if not is_traced(found) and not found:
+        raise AnalysisError(f"{model.name}: {NO_EQUILIBRIUM}")
+    return jnp.where(growing, jnp.inf, y) * jnp.where(found, 1.0, jnp.nan)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def settle(model: Model, t: Any, y0: Array, args: Args) -> tuple[Array, Array, Array]:
+    """The equilibrium, which of its tallies still grow, and whether it was found."""
+    matrix, counts = stoichiometry(model), tallies(model)
+    y = start = _before_infection(model, y0)
+    leaves_filled = origins(model)[0] @ (matrix < 0)
+    if not (leaves_filled | new_infection_mask(model)).all():
+        y = _relax(model, t, start, args)
+    rates, slopes = jax.lax.stop_gradient(linearised(model, t, y, args))
+    size = jnp.max(jnp.where(counts, 0, jnp.maximum(abs(y), start)))
+    healthy_slopes = jnp.where(infected_mask(model), 0, abs(slopes)).sum(axis=1)
+    tolerance = jnp.finfo(y.dtype).eps ** 0.7
+    at_rest = abs(matrix @ rates) <= tolerance * abs(matrix) @ (abs(rates) + size * healthy_slopes)
+    found = jnp.all((at_rest | counts) & (y >= -tolerance * size))
+    return jnp.where(y < 0, 0, y), counts & ~at_rest, found
+
+
+def _before_infection(model: Model, y0: Array) -> Array:
+    filled, drew_on = origins(model)
+    weights = drew_on * y0
+    weights = jnp.where(weights.sum(axis=1, keepdims=True) > 0, weights, drew_on)
+    total = weights.sum(axis=1, keepdims=True)
+    return jnp.where(filled, 0, y0) + y0 @ (weights / jnp.where(total > 0, total, 1))
+
+
+def _relax(model: Model, t: Any, start: Array, args: Args) -> Array:
+    """Implicit Euler steps of growing length, with the infected states held at 0.
+
+    Unlike Newton's method this keeps conserved totals and needs no isolated root. For the same
+    reason derivatives go through the steps: the root alone does not determine them.
+    """
+    healthy = np.flatnonzero(~infected_mask(model))
+    matrix = stoichiometry(model)[healthy]
+    eps = jnp.finfo(start.dtype).eps
+
+    def step(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        y, damping = carry
+        rates, slopes = linearised(model, t, y, args)
+        jacobian = matrix @ slopes[:, healthy]
+        speeds = abs(slopes[:, healthy])
+        fastest = jnp.where(speeds.max() > 0, speeds.max(), 1)
+        slowest = jnp.where(speeds > eps**0.75 * fastest, speeds, fastest).min()
+        # Longer steps would magnify rounding in the totals, or leap over a growing population.
+        floor = jnp.maximum(slowest / 30, 2 * jacobian.sum(axis=0).max())
+        damping = jnp.maximum(jnp.where(damping > 0, damping / 3, fastest), floor)
+        damping = jax.lax.stop_gradient(damping)
+        change = jnp.linalg.solve(damping * jnp.eye(len(healthy)) - jacobian, matrix @ rates)
+        return (y.at[healthy].add(change), damping), None
+
+    return jax.lax.scan(step, (start, jnp.zeros((), start.dtype)), length=_STEPS)[0][0]

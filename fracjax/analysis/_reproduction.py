@@ -1,0 +1,175 @@
+"""Reproduction numbers by the next-generation matrix (van den Driessche and Watmough, 2002)."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fracjax._numbers import is_traced
+from fracjax.analysis._disease_free import NO_EQUILIBRIUM, settle
+from fracjax.analysis._rates import (
+    AnalysisError,
+    checked_parameters,
+    checked_start,
+    checked_state,
+    checked_time,
+    linearised,
+    stoichiometry,
+)
+from fracjax.analysis._structure import infected_mask, new_infection_mask
+from fracjax.models._model import Args, Model
+
+_SQUARINGS = 56
+_FAULTS = (
+    NO_EQUILIBRIUM,
+    "the state, or a rate at that state, is not finite.",
+    "a rate has no finite slope as infection vanishes (I ** 0.9 has none), so the reproduction "
+    "number is not defined.",
+    "some infections never end, so the reproduction number is not finite. Check that each "
+    "infected state has a way out, and that every new infection is counted as one.",
+    "new infections fall as the infected rise. Check the signs of the parameters and the state.",
+)
+
+
+def next_generation_matrix(
+    model: Model, args: Args = None, *, y: Any = None, t: Any = 0.0, y0: Any = None
+) -> Array:
+    """F V⁻¹ over `infection(model).states`: the new cases in state i from one case in state j.
+
+    The arguments are those of `reproduction_number`.
+    """
+    return _evaluate(model, args, y, t, y0)[0]
+
+
+def reproduction_number(
+    model: Model, args: Args = None, *, y: Any = None, t: Any = 0.0, y0: Any = None
+) -> Array:
+    """The spectral radius of the next-generation matrix: R0, or R(t) if a state `y` is given.
+
+    Works under `jit`, `vmap` and `grad`, where a failure gives NaN in place of `AnalysisError`.
+
+    Args:
+        model: Any compartment model.
+        args: Parameters that differ from the defaults.
+        y: The state, or a solution's `ys`. By default, the disease-free equilibrium.
+        t: The time at which the rates are frozen, or an array of times.
+        y0: Passed to `disease_free_equilibrium` when there is no `y`.
+    """
+    return _evaluate(model, args, y, t, y0)[1]
+
+
+def sensitivity_indices(
+    model: Model, args: Args = None, *, y: Any = None, t: Any = 0.0, y0: Any = None
+) -> dict[str, Array]:
+    """(p / R) ∂R/∂p for each parameter p: the relative change in R per relative change in p.
+
+    The arguments are those of `reproduction_number`. The equilibrium moves with p. A parameter
+    that the model's changes have replaced by time `t` has the index 0.
+    """
+    args = checked_parameters(model, args)
+    number = reproduction_number(model, args, y=y, t=t, y0=y0)
+    if not is_traced(number) and np.any(np.asarray(number) == 0):
+        raise AnalysisError(f"{model.name}: the reproduction number is 0, so it has no indices.")
+    indices = _indices(model, args, y, t, y0)
+    return {name: indices[name] for name in args}
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _indices(model: Model, args: dict[str, Any], y: Any, t: Any, y0: Any) -> dict[str, Array]:
+    def log_number(factors: Array) -> Array:
+        scaled = {name: args[name] * factors[index] for index, name in enumerate(args)}
+        return jnp.log(reproduction_number(model, scaled, y=y, t=t, y0=y0))
+
+    slopes = jax.jacfwd(log_number)(jnp.ones(len(args)))
+    return {name: slopes[..., index] for index, name in enumerate(args)}
+
+
+def _evaluate(model: Model, args: Args, y: Any, t: Any, y0: Any) -> tuple[Array, Array]:
+    args, t = checked_parameters(model, args), checked_time(t, several=True)
+    if y is not None and y0 is not None:
+        raise ValueError("Give `y` or `y0`, not both: `y0` only serves to find the equilibrium.")
+    state = (
+        checked_start(model, y0, args) if y is None else checked_state(model, y, "y", several=True)
+    )
+    if t.ndim and state.ndim > 1 and t.shape != state.shape[:-1]:
+        raise ValueError(f"`y` needs one row per time, got shapes {state.shape} and {t.shape}.")
+    matrix, number, faults = _generations(model, y is None, t, state, args)
+    if not is_traced(faults) and np.any(faults):
+        *where, cause = np.argwhere(faults)[0]
+        place = f" at t = {np.broadcast_to(t, number.shape)[tuple(where)]:g}" if where else ""
+        raise AnalysisError(f"{model.name}{place}: {_FAULTS[cause]}")
+    return matrix, number
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _generations(model: Model, settles: bool, t: Any, y: Array, args: Args) -> tuple[Array, ...]:
+    infected, new = infected_mask(model), new_infection_mask(model)
+    matrix = stoichiometry(model)[infected]
+    arrivals = np.maximum(matrix, 0) * new
+    entries = np.flatnonzero(arrivals.any(axis=1))
+
+    def at(t: Array, y: Array) -> tuple[Array, ...]:
+        found = jnp.asarray(True)
+        if settles:
+            y, _, found = settle(model, t, y, args)
+        slopes, smooth = _rates_per_case(model, t, y, args)
+        sojourns = jnp.linalg.inv((arrivals - matrix) @ slopes)
+        offspring = arrivals @ slopes @ sojourns
+        finite = jnp.isfinite(slopes).all() & ~jnp.isnan(y).any()
+        # Rounding can leave a singular V a huge inverse in place of an infinite one.
+        turnover = jnp.diagonal(abs(arrivals - matrix) @ abs(slopes) @ abs(sojourns))
+        ends = _not_negative(sojourns) & (turnover.max() < 0.01 / jnp.finfo(y.dtype).eps)
+        faults = ~jnp.stack([found, finite, smooth, ends, _not_negative(offspring)])
+        offspring *= jnp.where(faults.any(), jnp.nan, 1.0)
+        return offspring, _spectral_radius(offspring[np.ix_(entries, entries)]), faults
+
+    return jnp.vectorize(at, signature="(),(d)->(n,n),(),(k)")(t, y)
+
+
+def _not_negative(matrix: Array) -> Array:
+    return jnp.all(matrix >= -(jnp.finfo(matrix.dtype).eps ** 0.5) * abs(matrix).max())
+
+
+def _rates_per_case(model: Model, t: Array, y: Array, args: Args) -> tuple[Array, Array]:
+    """Each flow's rate per case in each infected state, and whether it has a limit at no cases.
+
+    Slopes are taken just above 0, the side that counts at a kink. During an outbreak they are
+    scaled to give the actual rates, so that β S I / (S + I + R) yields β S / (S + I + R).
+    """
+    infected = infected_mask(model)
+    precision = jnp.finfo(y.dtype)
+    trace = float(precision.tiny) ** (1 / 3)
+    y = jnp.where(y < 0, 0, y)
+    points = jnp.stack([jnp.where(infected, trace, y), jnp.where(infected, trace / 1000, y), y])
+    rates, slopes = jax.vmap(lambda y: linearised(model, t, y, args))(points)
+    slopes, nearer = slopes[0][:, infected], slopes[1][:, infected]
+    smooth = abs(slopes - nearer).max() <= precision.eps**0.5 * abs(slopes).max()
+    linear = slopes @ y[infected]
+    scalable = abs(linear) > precision.eps**0.5 * abs(rates[0]) + trace**0.75
+    ratio = jnp.where(scalable, (rates[2] - rates[0]) / jnp.where(scalable, linear, 1), 1)
+    return slopes * ratio[:, None], smooth
+
+
+def _spectral_radius(matrix: Array) -> Array:
+    """Of a non-negative matrix. Unlike `eigvals`, it has derivatives when that is defective."""
+    if len(matrix) == 1:
+        return matrix[0, 0]
+    # The shift parts the Perron root from others of its modulus, as with hosts and vectors.
+    shift = _growth_of_powers(jax.lax.stop_gradient(matrix))
+    return _growth_of_powers(matrix + shift * jnp.eye(len(matrix))) - shift
+
+
+def _growth_of_powers(matrix: Array) -> Array:
+    """Gelfand's limit of ‖Kⁿ‖^(1/n), by repeated squaring."""
+
+    def square(power: Array, _: None) -> tuple[Array, Array]:
+        norm = power.sum()
+        power /= jnp.where(norm == 0, 1, norm)
+        return power @ power, norm
+
+    norms = jax.lax.scan(square, matrix, length=_SQUARINGS)[1]
+    logarithm = jnp.log(jnp.where(norms == 0, 1, norms)) @ 0.5 ** np.arange(_SQUARINGS)
+    return jnp.where(norms[-1] == 0, 0, jnp.exp(logarithm))
