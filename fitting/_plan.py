@@ -1,0 +1,148 @@
+"""The structure of a study without its numbers: what a compiled program depends on.
+
+Every number of a study, fixed or fitted, has a place in one vector. A plan refers to places only,
+so studies that differ in values, bounds, data or what is fitted share a plan, and so a program.
+"""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fracjax.models import Expression, Model
+
+#: A place in the vector of values or, if negative, the formula numbered `~ref`.
+Ref = int
+
+
+class Formula(NamedTuple):
+    """A constant that is computed from others."""
+
+    expression: Expression
+    inputs: tuple[tuple[str, Ref], ...]
+
+
+@dataclass(frozen=True)
+class Steps:
+    """A piecewise constant rate, whose `count` values and then its breaks begin at `offset`."""
+
+    offset: int
+    count: int
+
+    def at(self, t: Array, numbers: Array) -> Array:
+        values, breaks = jnp.split(numbers[self.offset :][: 2 * self.count - 1], [self.count])
+        piece = jnp.sum(t[..., None] > breaks, axis=-1, keepdims=True)
+        return jnp.sum(jnp.where(piece == np.arange(self.count), values, 0.0), axis=-1)
+
+
+@dataclass(frozen=True)
+class LogSpline:
+    """A rate whose logarithm is a clamped cubic spline, with values that begin at `offset`."""
+
+    offset: int
+    knots: tuple[float, ...]
+
+    @functools.cached_property
+    def _cardinals(self) -> np.ndarray:
+        from scipy.interpolate import CubicSpline
+
+        return CubicSpline(self.knots, np.eye(len(self.knots)), bc_type="clamped").c
+
+    def at(self, t: Array, numbers: Array) -> Array:
+        knots = np.array(self.knots)
+        t = jnp.clip(t, knots[0], knots[-1])[..., None]
+        cubic = jnp.sum(self._cardinals * jnp.log(numbers[self.offset :][: len(knots)]), axis=-1)
+        lag = t - knots[:-1]
+        pieces = ((cubic[0] * lag + cubic[1]) * lag + cubic[2]) * lag + cubic[3]
+        piece = jnp.sum(t > knots[1:-1], axis=-1, keepdims=True)
+        return jnp.exp(jnp.sum(jnp.where(piece == np.arange(len(knots) - 1), pieces, 0), axis=-1))
+
+
+@dataclass(frozen=True)
+class System:
+    """The right-hand side of a region: the model, then the flows to be integrated.
+
+    Its `args` is a vector that begins with the `constants`.
+    """
+
+    model: Model
+    constants: tuple[str, ...]
+    #: Each may use those before it.
+    varying: tuple[tuple[str, Steps | LogSpline | Expression], ...]
+    #: A flow's name, or an expression.
+    integrands: tuple[str | Expression, ...]
+
+    def parameters_at(self, t: Any, numbers: Array) -> dict[str, Any]:
+        """The study's parameters at `t`, before any of the model's own changes."""
+        t = jnp.asarray(t)
+        values = {name: numbers[index] for index, name in enumerate(self.constants)}
+        for name, rule in self.varying:
+            is_formula = isinstance(rule, Expression)
+            values[name] = rule(values | {"t": t}) if is_formula else rule.at(t, numbers)  # type: ignore[operator, union-attr]
+        return values
+
+    def model_args(self, t: Any, numbers: Array) -> dict[str, Any]:
+        """The `args` of the model at `t`."""
+        values = self.parameters_at(t, numbers)
+        return {name: values[name] for name in self.model.parameters}
+
+    def scope(self, t: Any, y: Array, numbers: Array) -> dict[str, Any]:
+        """All that an observed expression can name, but for the flows."""
+        values = self.parameters_at(t, numbers) | {"t": t}
+        values |= self.model.parameters_at(t, self.model_args(t, numbers))
+        return values | {state: y[..., index] for index, state in enumerate(self.model.states)}
+
+    def __call__(self, t: Array, y: Array, numbers: Array) -> Array:
+        states, args = y[: len(self.model.states)], self.model_args(t, numbers)
+        change = self.model(t, states, args)
+        if not self.integrands:
+            return change
+        flows = self.model.flow_rates(t, states, args)
+        scope = flows | self.scope(t, states, numbers)
+        rates = [flows[rate] if isinstance(rate, str) else rate(scope) for rate in self.integrands]
+        return jnp.concatenate([change, jnp.stack(rates)])
+
+
+class RegionPlan(NamedTuple):
+    system: System
+    numbers: tuple[Ref, ...]
+    initial: tuple[Ref, ...]
+    breaks: tuple[Ref, ...]
+    #: The operator's arguments by name; `weight` holds the weight's inputs, sorted by name.
+    operator: tuple[tuple[str, tuple[Ref, ...]], ...]
+
+
+class StreamPlan(NamedTuple):
+    region: int
+    #: A level, or the number of one of the region's integrands.
+    source: Expression | int
+    scale: Ref
+    reporting: Ref
+    delay: Ref | None
+    weekday: tuple[Ref, ...]
+
+
+class Plan(NamedTuple):
+    formulas: tuple[Formula, ...]
+    regions: tuple[RegionPlan, ...]
+    streams: tuple[StreamPlan, ...]
+    operator: str
+    weight: Expression | None
+    origin: float
+    method: str | None
+    method_options: tuple[tuple[str, Any], ...]
+    rtol: float | None
+
+
+def with_formulas(formulas: Sequence[Formula], values: Any) -> Any:
+    """The vector of values, extended so that every `Ref` indexes it."""
+    computed: list[Any] = []
+    for expression, inputs in formulas:
+        scope = {name: values[ref] if ref >= 0 else computed[~ref] for name, ref in inputs}
+        computed.append(expression(scope))
+    xp = np if isinstance(values, np.ndarray) else jnp
+    return xp.concatenate([values, xp.asarray(computed[::-1], dtype=float)])

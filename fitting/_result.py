@@ -1,0 +1,193 @@
+"""What a fit returns, as plain data.
+
+Times are floats on the model's clock; `fitting._clock.to_dates` turns them into dates. Intervals
+and bands are 95%. No number is NaN or infinite unless its description says so.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from fitting._study import Study
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A fitted parameter or a derived quantity.
+
+    Attributes:
+        estimate: Its value.
+        stderr: From the Hessian of the log-likelihood, or the spread of draws for a derived
+            quantity. None if there is none.
+        interval: The 95% interval. None if there is none.
+        method: How the interval was found: `hessian`, `profile`, `bootstrap` or `draws`.
+        reason: Why `stderr` or `interval` is missing, or what to know in reading them.
+        on_bound: `min` or `max` if the estimate is on that bound.
+        identified: False if the data cannot tell it apart from other parameters.
+        is_time: Whether the numbers are times on the model's clock, to be shown as dates.
+        gauss_newton_stderr: The error that least-squares tools report, with n − p degrees of
+            freedom. Only for one stream with a normal likelihood.
+    """
+
+    estimate: float
+    stderr: float | None = None
+    interval: tuple[float, float] | None = None
+    method: str | None = None
+    reason: str | None = None
+    on_bound: str | None = None
+    identified: bool = True
+    is_time: bool = False
+    gauss_newton_stderr: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """A profile likelihood: the best fit with one parameter held at each of `values`.
+
+    Attributes:
+        values: Ascending, with the estimate among them.
+        deviance: Twice the fall of the log-likelihood. The interval is where it is below 3.84.
+    """
+
+    values: np.ndarray
+    deviance: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """A quantity over time, with the band that the parameters' uncertainty gives it, if any."""
+
+    times: np.ndarray
+    values: np.ndarray
+    lower: np.ndarray | None = None
+    upper: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class StreamFit:
+    """The fit to one stream of data.
+
+    Attributes:
+        times: The times of the data.
+        observed: The data.
+        fitted: The expected value of each; the median for a lognormal likelihood.
+        residuals: Observed less fitted, in standard deviations of the noise (of the logarithms
+            for a lognormal likelihood).
+        rmse: The root mean square of observed less fitted.
+        log_likelihood: This stream's share.
+        curve: The expected value on a fine grid, without the day-of-week effect.
+        lower: For each datum, the foot of the band that includes observation noise.
+        upper: Its top. Both are None without draws.
+    """
+
+    times: np.ndarray
+    observed: np.ndarray
+    fitted: np.ndarray
+    residuals: np.ndarray
+    rmse: float
+    log_likelihood: float
+    curve: Curve
+    lower: np.ndarray | None = None
+    upper: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class MemoryTest:
+    """The same model at order 1, against the fractional one.
+
+    Attributes:
+        fit: The fit at order 1, with standard errors but no profiles.
+        aic_difference: Its AIC less the fractional model's; positive favours memory.
+        statistic: Twice the gain in log-likelihood over order 1. None if order 1 is not a special
+            case of the fitted model.
+        p_value: Of that statistic, allowing for a bound at order 1. None likewise.
+        memory: Whether the data favour the fractional model: p < 0.05, or without a test an AIC
+            lower by more than 2.
+        verdict: The conclusion in plain sentences.
+    """
+
+    fit: "FitResult"
+    aic_difference: float
+    statistic: float | None
+    p_value: float | None
+    memory: bool
+    verdict: str
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """How the optimum was found.
+
+    Attributes:
+        starts: How many searches were run.
+        agreed: How many ended within 0.01 of the best log-likelihood.
+        log_likelihoods: Where each ended, with any log-prior added; None if it could not begin.
+        iterations: Adam's and L-BFGS's steps in the best search.
+        evaluations: Solves in all the searches.
+        decrement: The squared distance left to the optimum, in standard errors.
+        message: Why the best search stopped.
+    """
+
+    starts: int
+    agreed: int
+    log_likelihoods: tuple[float | None, ...]
+    iterations: int
+    evaluations: int
+    decrement: float
+    message: str
+
+
+@dataclass(frozen=True, eq=False)
+class FitResult:
+    """A fitted study.
+
+    Attributes:
+        study: What was fitted, data included.
+        converged: Whether the search passed its convergence test.
+        log_likelihood: At the estimate, with all constants and without priors.
+        aic: 2 × the number of fitted parameters, scales included, − 2 × `log_likelihood`.
+        parameters: The fitted parameters.
+        values: Every fixed and fitted number at the estimate.
+        correlations: Between the estimates, in the order of `parameters`; NaN where one has no
+            standard error.
+        unidentified: Groups of parameters that the data cannot tell apart.
+        profiles: By parameter.
+        derived: `R0`; each stream's `NAME.peak`, `NAME.peak_time` and, for a negative binomial,
+            `NAME.phi`. With regions, `north.R0`.
+        streams: By name, in the order of the study's observations.
+        reproduction: R(t) by region, under the name "" without regions. Empty if the model has no
+            reproduction number.
+        rates: The parameters that change with time.
+        memory_test: None if the study is at order 1 or the comparison is turned off.
+        search: How the optimum was found.
+        draws: For each fitted parameter, values drawn jointly from its uncertainty.
+        draws_method: `hessian` or `bootstrap`; None without draws.
+        warnings: What the reader should know before trusting the fit.
+        versions: Of Python and of the libraries that did the work.
+    """
+
+    study: Study
+    converged: bool
+    log_likelihood: float
+    aic: float
+    parameters: Mapping[str, Estimate]
+    values: Mapping[str, float]
+    correlations: np.ndarray
+    unidentified: tuple[tuple[str, ...], ...]
+    profiles: Mapping[str, Profile]
+    derived: Mapping[str, Estimate]
+    streams: Mapping[str, StreamFit]
+    reproduction: Mapping[str, Curve]
+    rates: Mapping[str, Curve]
+    memory_test: MemoryTest | None
+    search: Search
+    draws: Mapping[str, np.ndarray]
+    draws_method: str | None
+    warnings: tuple[str, ...]
+    versions: Mapping[str, str]
+
+    @property
+    def rmse(self) -> dict[str, float]:
+        """The root mean square error of each stream."""
+        return {name: stream.rmse for name, stream in self.streams.items()}

@@ -1,0 +1,227 @@
+"""A study: what to fit or simulate, as plain data that mirrors a study file."""
+
+import datetime
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TypeAlias
+
+from fitting._errors import InputError
+from fitting.cases import CaseSeries
+from fracjax.models import Model
+
+#: A date, or a number on the model's clock. With a dated `start` the clock counts days from it.
+Time: TypeAlias = datetime.date | float
+
+
+class StudyError(InputError):
+    """A mistake in a study. The message names the key as a study file spells it."""
+
+
+@dataclass(frozen=True)
+class Prior:
+    """A prior density, cut off at the parameter's bounds.
+
+    Attributes:
+        distribution: `normal`, `lognormal`, `gamma` or `beta`, each given by `mean` and `sd`, or
+            `exponential`, given by `mean` alone.
+        mean: The mean of the parameter itself, never of its logarithm, before the cut.
+        sd: Its standard deviation, likewise.
+    """
+
+    distribution: str
+    mean: float
+    sd: float | None = None
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """A parameter to estimate. One whose `start` or bounds are dates is a date.
+
+    Attributes:
+        start: Where the search begins. If None, the model's default.
+        min: The lower bound, which the estimate may reach. If None, the natural one of an order,
+            a scale or a fraction; 0 for a model's parameter that starts positive.
+        max: The upper bound, likewise. An order that starts at 1 or below stays there.
+        prior: With any prior, the estimate is the posterior mode.
+    """
+
+    start: Time | None = None
+    min: Time | None = None
+    max: Time | None = None
+    prior: Prior | None = None
+
+
+#: A fixed number, a fitted one, or an expression of constant parameters.
+Value: TypeAlias = float | Fitted | str
+
+
+@dataclass(frozen=True)
+class Piecewise:
+    """A rate that is constant between breaks. Its pieces are named `beta[0]`, `beta[1]`, ...
+
+    Attributes:
+        values: One more than there are breaks. At a break's own time the earlier value holds.
+        breaks: Ascending times. One that is `Fitted` is named `beta.breaks[0]`, ...; rates share
+            a break by naming a parameter here.
+    """
+
+    values: tuple[Value, ...]
+    breaks: tuple[Time | Fitted | str, ...]
+
+
+@dataclass(frozen=True)
+class Spline:
+    """A positive rate that changes smoothly. Its values are named `beta[0]`, `beta[1]`, ...
+
+    Its logarithm is a cubic spline through the knots, which levels off at the first and the last
+    and is constant beyond them.
+
+    Attributes:
+        values: The rate at each knot.
+        knots: At least two ascending times.
+    """
+
+    values: tuple[Value, ...]
+    knots: tuple[Time, ...]
+
+
+Parameter: TypeAlias = Value | datetime.date | Piecewise | Spline
+
+
+@dataclass(frozen=True)
+class Observation:
+    """One stream of data, and how it arises from the model. Give `level` or `incidence`.
+
+    Its own parameters are named after it: `in_bed.sigma`, `cases.overdispersion`,
+    `cases.reporting`, `cases.delay`, `cases.monday`.
+
+    Attributes:
+        data: The series, from `read_cases`.
+        level: An expression of states and parameters, read at each time.
+        incidence: A flow's name, or an expression of flows, states and parameters, integrated
+            over the reporting interval that ends at each time.
+        likelihood: `normal`, `lognormal`, `poisson` or `negative_binomial`.
+        sigma: The standard deviation of a normal likelihood, or of the logarithm in a lognormal
+            one. Fitted if None.
+        overdispersion: k in the negative binomial's variance m + k m², so 1/φ. Fitted if None.
+        reporting: The fraction that is reported.
+        delay: The time from an event to its report, or the probabilities of a delay of
+            0, 1, 2, ... days (or units of time).
+        weekday: True fits a factor for each day of the week, relative to Wednesday; seven numbers
+            from Monday on fix them. They are scaled to average 1.
+        region: The region observed, if the study has regions.
+        name: The stream's name. By default the data column's, after the region's if there is one.
+    """
+
+    data: CaseSeries
+    level: str | None = None
+    incidence: str | None = None
+    likelihood: str = "normal"
+    sigma: Value | None = None
+    overdispersion: Value | None = None
+    reporting: Value = 1.0
+    delay: Value | tuple[float, ...] = 0.0
+    weekday: bool | tuple[float, ...] = False
+    region: str | None = None
+    name: str | None = None
+
+    @property
+    def label(self) -> str:
+        """The name that results use."""
+        if self.name is not None:
+            return self.name
+        return self.data.name if self.region is None else f"{self.region}.{self.data.name}"
+
+
+@dataclass(frozen=True)
+class Region:
+    """A population of its own. What it sets is local, named `north.beta`; the rest is shared."""
+
+    parameters: Mapping[str, Parameter] = field(default_factory=dict)
+    initial: Mapping[str, Value] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """The `[fit]` table of a study.
+
+    Attributes:
+        seed: Seeds the starts, the draws and the bootstrap.
+        starts: How many searches to run. The first begins at the given starting values.
+        intervals: `auto` profiles the likelihood for orders and wherever the Hessian is a poor
+            guide, as on a bound. Or `profile`, `hessian` or `bootstrap` for all, or `none`.
+        profile: More parameters to profile, by name.
+        bootstrap: How many simulated data sets to refit.
+        draws: How many parameter draws to keep, for bands, derived quantities and forecasts.
+        compare: Whether to fit the same model at order 1 too.
+        max_iterations: The most L-BFGS iterations of one search.
+    """
+
+    seed: int = 0
+    starts: int = 4
+    intervals: str = "auto"
+    profile: tuple[str, ...] = ()
+    bootstrap: int = 0
+    draws: int = 200
+    compare: bool = True
+    max_iterations: int = 500
+
+
+@dataclass(frozen=True)
+class Study:
+    """A model, its parameters and the data that it should explain. It checks itself when built.
+
+    The operator's numbers are entries of `parameters`, fixed or fitted like any other:
+
+    | `operator` | Parameters |
+    |---|---|
+    | `caputo`, `caputo_fabrizio` | `order`, and `order_S` where the state S has its own |
+    | `atangana_baleanu` | the same, and optionally `operator_normalization` |
+    | `prabhakar` | the same orders, `operator_rho`, `operator_gamma`, `operator_omega` |
+    | `distributed_order` | those in `weight`, and optionally the last three above |
+    | `multi_term` | `order_1`, `coefficient_1`, `order_2`, `coefficient_2`, ... |
+
+    Each also takes `time_scale`. An `order` left out is 1. Above order 1 the initial slope is 0.
+
+    Attributes:
+        model: The compartment model.
+        parameters: By name. Those left out take the model's defaults. New names may be declared
+            for use in expressions, and an expression here may use `t`.
+        initial: Each state at `start`. One that is `Fitted` is named `initial.I`. Those left out
+            take the model's defaults, or else 0.
+        observations: The data streams. A study without any can be simulated.
+        operator: The kind of derivative.
+        start: When the initial state holds.
+        weight: For `distributed_order`, an expression of `order` and of parameters.
+        phases: Whether a built-in model goes through its published phases, counted from `start`.
+            Then `parameters` sets the first phase, unless it makes a rate change with time.
+        regions: Populations that are solved apart and fitted together.
+        local: Parameters of which every region gets its own copy.
+        method: The name of a class in `fracjax.methods`, in snake case; None for the default.
+        method_options: That class's arguments.
+        rtol: The solver's tolerance; None for its default.
+        options: How to fit.
+        title: A heading for reports.
+    """
+
+    model: Model
+    parameters: Mapping[str, Parameter] = field(default_factory=dict)
+    initial: Mapping[str, Value] = field(default_factory=dict)
+    observations: tuple[Observation, ...] = ()
+    operator: str = "caputo"
+    start: Time = 0.0
+    weight: str | None = None
+    phases: bool = False
+    regions: Mapping[str, Region] = field(default_factory=dict)
+    local: tuple[str, ...] = ()
+    method: str | None = None
+    method_options: Mapping[str, float | str | bool] = field(default_factory=dict)
+    rtol: float | None = None
+    options: FitOptions = FitOptions()
+    title: str = ""
+
+    def __post_init__(self) -> None:
+        # The checks need these classes, so they are imported late.
+        from fitting._study_checks import check_study
+
+        check_study(self)

@@ -1,0 +1,73 @@
+"""A study's likelihood and prior as functions on the whole of ℝⁿ, for samplers."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fitting._likelihood import families, log_density, log_prior, prior_table
+from fitting._predictor import Predictor
+from fitting._study import Study
+
+
+class Unconstrained:
+    """The fitted parameters as a vector z without bounds. All but `point` are pure JAX.
+
+    One bound is removed by a logarithm and two by a logit. A parameter without a prior has a flat
+    one between its bounds.
+
+    Attributes:
+        names: The fitted parameters, in the order of z.
+    """
+
+    def __init__(self, study: Study):
+        self._predictor = Predictor(study)
+        self._families = families(study)
+        self._observed = [observation.data.values for observation in study.observations]
+        slots = [slot for slot in self._predictor.layout.slots if slot.fitted]
+        self.names = self._predictor.fitted
+        self._priors = prior_table([slot.prior for slot in slots])
+        lower, upper = np.array([[slot.lower, slot.upper] for slot in slots]).reshape(-1, 2).T
+        self._both = np.isfinite(lower) & np.isfinite(upper)
+        self._neither = np.isinf(lower) & np.isinf(upper)
+        self._anchor = np.where(np.isfinite(lower), lower, np.where(self._neither, 0.0, upper))
+        self._width = np.where(self._both, upper - lower, 1.0)
+        self._width[np.isinf(lower) & np.isfinite(upper)] = -1.0
+
+    def values(self, z: Array) -> dict[str, Array]:
+        """The parameters at z, by name. z may have leading axes."""
+        vector = self._vector(z)
+        return {name: vector[..., index] for index, name in enumerate(self.names)}
+
+    def point(self, values: Mapping[str, float], margin: float = 1e-3) -> np.ndarray:
+        """The z of these values. One on a bound is first moved `margin` inside it."""
+        share = (np.array([values[name] for name in self.names]) - self._anchor) / self._width
+        inside = np.where(share > 0, share, margin)
+        inside = np.where(self._both & (inside >= 1), 1 - margin, inside)
+        z = np.log(inside) - np.log1p(-np.where(self._both, inside, 0.0))
+        return np.where(self._neither, share, z)
+
+    def pointwise_log_likelihood(self, z: Array) -> tuple[Array, ...]:
+        """For each stream, the log-density of each datum; NaN where the solve fails."""
+        prediction = self._predictor(self.values(z))
+        parts = (self._families, self._observed, prediction.expected, prediction.scales)
+        return tuple(log_density(*stream) for stream in zip(*parts, strict=True))
+
+    def log_likelihood(self, z: Array) -> Array:
+        """The log-likelihood; −∞ where the solve fails."""
+        total = sum(part.sum() for part in self.pointwise_log_likelihood(z))
+        return jnp.where(jnp.isfinite(total), total, -jnp.inf)
+
+    def log_prior(self, z: Array) -> Array:
+        """The log-density of the prior on z, so with the Jacobian of the change of variables."""
+        logit = jax.nn.log_sigmoid(z) + jax.nn.log_sigmoid(-z) + np.log(np.abs(self._width))
+        jacobian = jnp.where(self._both, logit, jnp.where(self._neither, 0.0, z))
+        return log_prior(self._priors, self._vector(z)) + jacobian.sum()
+
+    def _vector(self, z: Any) -> Array:
+        grown = jnp.exp(jnp.where(self._both | self._neither, 0.0, z))
+        share = jnp.where(self._both, jax.nn.sigmoid(z), jnp.where(self._neither, z, grown))
+        return self._anchor + self._width * share
