@@ -1,9 +1,11 @@
 """The options of the reader, checked as they come from TOML, flags or Python."""
 
+import codecs
 import datetime
 import difflib
 import math
 import numbers
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any, Self
@@ -15,8 +17,9 @@ from fitting.cases._errors import CaseFileError, option, quote, quoted
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 CHOICES = {
     "decimal": (".", ","),
-    "time_format": ("dmy", "mdy", "ymd", "iso_week", "mmwr_week", "spreadsheet", "number"),
-    "combine": ("sum", "first", "last"),
+    "time_format": ("dmy", "mdy", "ymd", "iso_week", "mmwr_week", "month", "spreadsheet", "number"),
+    "dated_by": ("last_day", "first_day"),
+    "combine": ("sum", "sum_present", "first", "last"),
     "negatives": ("keep", "drop", "zero", "spread"),
     "week_ends": WEEKDAYS,
 }
@@ -39,10 +42,12 @@ class ReadOptions:
         encoding: The text encoding, such as `"cp1250"`.
         separator: The character between cells, or `"tab"` or `"space"`.
         decimal: The decimal mark, `"."` or `","`. The other one marks thousands.
-        time_format: `"dmy"`, `"mdy"`, `"ymd"`, `"iso_week"`, `"mmwr_week"`, `"spreadsheet"`
-            (day numbers) or `"number"`.
+        time_format: `"dmy"`, `"mdy"`, `"ymd"`, `"iso_week"`, `"mmwr_week"`, `"month"`,
+            `"spreadsheet"` (day numbers) or `"number"`.
+        dated_by: Whether weekly or monthly dates are each period's `"last_day"` or `"first_day"`.
         missing: Further cell texts that stand for a missing value, such as `"-99"` or `"<5"`.
-        combine: For several rows of one time, take their `"sum"`, the `"first"` or the `"last"`.
+        combine: For several rows of one time, take their `"sum"`, which is missing where a part is;
+            `"sum_present"`, the sum of what there is; the `"first"`; or the `"last"`.
         cumulative: The values are running totals; turn them into new counts.
         negatives: `"keep"` negative values, `"drop"` them as missing, set them to `"zero"`, or
             `"spread"` each over the earlier counts in proportion, which keeps the total.
@@ -61,6 +66,7 @@ class ReadOptions:
     separator: str | None = None
     decimal: str | None = None
     time_format: str | None = None
+    dated_by: str | None = None
     missing: tuple[str, ...] = ()
     combine: str | None = None
     cumulative: bool = False
@@ -97,6 +103,13 @@ class ReadOptions:
         return cls(**keywords)
 
 
+def names_in(options: ReadOptions, *, values: bool = False) -> list[str]:
+    """The columns that the options name and, with `values`, the labels in `where` too."""
+    where = options.where or {}
+    named = [options.column, options.time, *where, *(where.values() if values else ())]
+    return [name for item in named if item is not None for name in _texts("", item)]
+
+
 def _wrong(name: str, value: object, wanted: str) -> CaseFileError:
     return CaseFileError(f"{option(name)} must be {wanted}, not {value!r:.80}.")
 
@@ -104,7 +117,7 @@ def _wrong(name: str, value: object, wanted: str) -> CaseFileError:
 def _choice(name: str, value: object) -> str:
     if isinstance(value, str) and value.lower() in CHOICES[name]:
         return value.lower()
-    raise _wrong(name, value, "one of " + quoted(CHOICES[name], 7))
+    raise _wrong(name, value, "one of " + quoted(CHOICES[name], 10))
 
 
 def _switch(name: str, value: object) -> bool:
@@ -148,10 +161,10 @@ def _line(name: str, value: object) -> int:
 
 def _encoding(name: str, value: Any) -> str:
     try:
-        # Escape and domain-name codecs are no file encodings, and some take quadratic time.
-        if "a".encode(value) and "é\\".encode(value, "replace").decode(value)[-1] == "\\":
-            if b"\\u0041\\u0041".decode(value, "replace") != "AA" and b"a-" != "a".encode(value):
-                return value
+        name_in_python = codecs.lookup(value).name
+        # Python's own codecs are no file encodings, and punycode takes quadratic time.
+        if "a".encode(value) and not re.search("escape|idna|punycode", name_in_python):
+            return value
     except (LookupError, TypeError, ValueError):
         pass
     raise _wrong(name, value, 'a text encoding, such as "utf-8", "cp1252" or "utf-16"')

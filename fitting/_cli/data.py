@@ -1,0 +1,117 @@
+"""`fracjax data`: print a series as the reader sees it."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fitting.cases import CaseFileError, read_cases
+from fitting.cases._errors import quote
+from fitting.cases._options import CHOICES
+from fitting.cases._table import text_of
+
+_CHOOSE, _FORMAT, _CHANGE = "Choosing the series", "The file's format", "Changing the series"
+
+
+def _flag(panel: str, metavar: str, help: str) -> typer.models.OptionInfo:
+    return typer.Option(metavar=metavar, help=help, rich_help_panel=panel)
+
+
+def _choices(name: str) -> str:
+    return ", ".join(CHOICES[name])
+
+
+def data(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A CSV, TSV or xlsx file.")],
+    column: Annotated[str | None, _flag(_CHOOSE, "C", "The column of values.")] = None,
+    time: Annotated[
+        list[str] | None,
+        _flag(_CHOOSE, "C", "The column of times. Repeat for year and week, or year, month, day."),
+    ] = None,
+    where: Annotated[
+        list[str] | None,
+        _flag(_CHOOSE, "K=V", "Keep rows whose column K is V. Repeat for more columns or values."),
+    ] = None,
+    sheet: Annotated[str | None, _flag(_CHOOSE, "NAME", "The sheet of a workbook.")] = None,
+    header_line: Annotated[
+        int | None, _flag(_FORMAT, "N", "The line that names the columns; 0 if there is none.")
+    ] = None,
+    encoding: Annotated[str | None, _flag(_FORMAT, "NAME", "Such as cp1250.")] = None,
+    separator: Annotated[
+        str | None, _flag(_FORMAT, "MARK", "The mark between cells, or tab or space.")
+    ] = None,
+    decimal: Annotated[str | None, _flag(_FORMAT, "MARK", "The decimal mark: '.' or ','.")] = None,
+    time_format: Annotated[
+        str | None, _flag(_FORMAT, "FORMAT", f"One of {_choices('time_format')}.")
+    ] = None,
+    dated_by: Annotated[
+        str | None, _flag(_FORMAT, "DAY", "Weeks or months go by their last_day or first_day.")
+    ] = None,
+    missing: Annotated[
+        list[str] | None, _flag(_FORMAT, "TEXT", "A cell that stands for a missing value.")
+    ] = None,
+    combine: Annotated[
+        str | None, _flag(_CHANGE, "HOW", f"For several rows of a time: {_choices('combine')}.")
+    ] = None,
+    cumulative: Annotated[
+        bool,
+        typer.Option(
+            "--cumulative", help="Turn running totals into new counts.", rich_help_panel=_CHANGE
+        ),
+    ] = False,
+    negatives: Annotated[
+        str, _flag(_CHANGE, "HOW", f"For negative values: {_choices('negatives')}.")
+    ] = "keep",
+    since: Annotated[
+        str | None, _flag(_CHANGE, "TIME", "The first time to keep: YYYY-MM-DD or a number.")
+    ] = None,
+    until: Annotated[str | None, _flag(_CHANGE, "TIME", "The last time to keep.")] = None,
+    weekly: Annotated[
+        bool,
+        typer.Option(
+            "--weekly", help="Sum daily counts over whole weeks.", rich_help_panel=_CHANGE
+        ),
+    ] = False,
+    week_ends: Annotated[str, _flag(_CHANGE, "DAY", "The last day of those weeks.")] = "sunday",
+) -> None:
+    """Print a series from a case file as it is read, oldest first.
+
+    Rows of time,value go to standard output, and notes on what was done to standard error.
+    """
+    series = read_cases(
+        file,
+        column,
+        time=time or None,
+        where=_conditions(where or []),
+        sheet=sheet,
+        header_line=header_line,
+        encoding=encoding,
+        separator=separator,
+        decimal=decimal,
+        time_format=time_format,
+        dated_by=dated_by,
+        missing=missing or (),
+        combine=combine,
+        cumulative=cumulative,
+        negatives=negatives,
+        since=since,
+        until=until,
+        weekly=weekly,
+        week_ends=week_ends,
+    )
+    for note in series.notes:
+        print(f"Note: {note}", file=sys.stderr)
+    show = str if series.times.dtype.kind == "M" else text_of
+    rows = zip(map(show, series.times.tolist()), map(text_of, series.values.tolist()), strict=True)
+    print("time,value", *map(",".join, rows), sep="\n")
+
+
+def _conditions(pairs: list[str]) -> dict[str, list[str]]:
+    conditions: dict[str, list[str]] = {}
+    for pair in pairs:
+        column, equals, value = pair.partition("=")
+        if not equals:
+            raise CaseFileError(f"--where takes COLUMN=VALUE, not {quote(pair)}.")
+        conditions.setdefault(column, []).append(value)
+    return conditions

@@ -1,0 +1,60 @@
+"""Words that agencies put in their tables, in the form that `fold` gives."""
+
+import re
+
+from fitting.cases._table import Cell, fold
+
+DATE = frozenset(
+    ["date", "dates", "daterep", "datum", "meldedatum", "data", "fecha", "dato", "datetime", "timestamp", "дата", "日期", "日付"]
+)
+YEAR = frozenset(["year", "jahr", "meldejahr", "anno", "ano", "annee", "jaar"])
+MONTH = frozenset(["month", "monat", "mese", "mes", "mois", "maand"])
+MMWR_WEEK = frozenset(["mmwr", "mmwrweek", "epiweek"])
+WEEK = MMWR_WEEK | set(
+    ["week", "weeks", "wk", "isoweek", "yearweek", "woche", "meldewoche", "kalenderwoche", "kw", "settimana", "semana", "semaine"]
+)
+DAY = frozenset(["day", "days", "tag", "giorno", "dia", "jour", "dag"])
+TIME = DATE | YEAR | MONTH | WEEK | DAY | set(["t", "time", "times", "zeit", "tempo", "tiempo", "temps"])
+START = frozenset(["start", "starting", "begin", "beginning", "commencing", "beginn", "inizio", "inicio", "debut"])
+
+# Beside any error of a spreadsheet, such as #N/A.
+MISSING = frozenset(
+    ["", ".", "..", "...", "-", "--", "\u2013", "\u2014", "?", ":", "*", "\\n", "<na>"]
+    + ["na", "n/a", "n.a.", "nan", "nat", "nd", "n/d", "n.d.", "k.a.", "null", "none", "missing"]
+)
+
+_TOTAL = re.compile(
+    r"\W*(grand |sub)?(totale?s?|totaal|totali|sum|summe|somma|suma|gesamt\w*|insgesamt|overall|"
+    r"all|alle|tutti|todos|tous|ensemble|both|world|итого|всего|合计|合計)\b"
+)
+_MONTH_NAMES = (
+    "january januar janner janvier gennaio enero janeiro januari",
+    "february februar fevrier febbraio febrero fevereiro februari",
+    "march marz mrz mars marzo marco maart mrt",
+    "april avril aprile abril",
+    "may mai maggio mayo maio mei",
+    "june juni juin giugno junio junho",
+    "july juli juillet luglio julio julho",
+    "august aout agosto augustus",
+    "september septembre settembre septiembre setembro",
+    "october oktober octobre ottobre octubre outubro",
+    "november novembre noviembre novembro",
+    "december dezember decembre dicembre diciembre dezembro",
+)
+MONTHS = {
+    name[:length]: month
+    for month, names in enumerate(_MONTH_NAMES, 1)
+    for name in names.split()
+    for length in range(3, len(name) + 1)
+    if name[:length] != "jui"  # juin or juillet
+}
+
+
+def words(name: str) -> set[str]:
+    """The words of a column's name, be it `weekEnding` or `week_ending`."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
+    return set(re.findall(r"[^\W\d]+", f"{fold(spaced)} {fold(name)}"))
+
+
+def is_total(cell: Cell) -> bool:
+    return isinstance(cell, str) and _TOTAL.match(fold(cell[:40])) is not None
