@@ -314,5 +314,5 @@ def _written(values: Mapping[str, float | Expression]) -> dict[str, float | str]
 
 def _frozen(value: Any) -> Any:
     if isinstance(value, dict):
-        return frozenset((key, _frozen(item)) for key, item in value.items())
+        return tuple((key, _frozen(item)) for key, item in value.items())
     return value
