@@ -1,6 +1,8 @@
 """Fast, differentiable fractional differential equations in JAX."""
 
+from fracjax import analysis, bases, kernels, methods, models, quadrature
 from fracjax._composite import Blockwise, TimeScaled
+from fracjax._mittag_leffler import mittag_leffler
 from fracjax._operators import (
     AtanganaBaleanu,
     Caputo,
@@ -10,7 +12,10 @@ from fracjax._operators import (
     Operator,
     Prabhakar,
 )
+from fracjax._solution import Solution
+from fracjax._solve import solve
 from fracjax._status import SolveError, Status
+from fracjax.methods import Radau
 
 __all__ = [
     "AtanganaBaleanu",
@@ -21,7 +26,17 @@ __all__ = [
     "MultiTerm",
     "Operator",
     "Prabhakar",
+    "Radau",
+    "Solution",
     "SolveError",
     "Status",
     "TimeScaled",
+    "analysis",
+    "bases",
+    "kernels",
+    "methods",
+    "mittag_leffler",
+    "models",
+    "quadrature",
+    "solve",
 ]

@@ -14,6 +14,8 @@ def is_traced(tree: Any) -> bool:
 
 def as_real(value: Any, name: str) -> Any:
     """A float array: NumPy's if the value is known, so that checks on it stay off the device."""
+    if isinstance(value, dict):
+        return {key: as_real(entry, f"{name}[{key!r}]") for key, entry in value.items()}
     try:
         array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
     except (TypeError, ValueError):

@@ -54,11 +54,23 @@ class Operator(eqx.Module):
         return []
 
     def __check_init__(self) -> None:
-        for name, wanted, holds in self.limits():
-            if not is_traced(holds) and not np.all(holds):
-                value = getattr(self, name)
-                got = "" if is_traced(value) else f", got {np.asarray(value)}"
-                raise ValueError(f"{type(self).__name__}: `{name}` must be {wanted}{got}.")
+        # Numbers given by name are checked in `solve`, once they are lined up with the state.
+        if not has_named_numbers(self):
+            check_limits(self)
+
+
+def has_named_numbers(operator: Operator) -> bool:
+    nodes = jax.tree.leaves(operator, is_leaf=lambda node: isinstance(node, dict))
+    return any(isinstance(node, dict) for node in nodes)
+
+
+def check_limits(operator: Operator) -> None:
+    # Called through the class, since Equinox's bound methods cost a tenth of a solve.
+    for name, wanted, holds in type(operator).limits(operator):
+        if not isinstance(holds, jax.core.Tracer) and not np.asarray(holds).all():
+            value = getattr(operator, name, None)
+            got = "" if value is None or is_traced(value) else f", got {np.asarray(value)}"
+            raise ValueError(f"{type(operator).__name__}: `{name}` must be {wanted}{got}.")
 
 
 def _power(s: Array, exponent: Any) -> Array:

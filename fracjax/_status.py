@@ -40,7 +40,7 @@ _MESSAGES = {
     ),
     Status.STEP_TOO_SMALL: (
         "The step became too small to go on. If `f` jumps at this time, add the time to `breaks`. "
-        "If the solution really changes this fast, pass `method=fracjax.Radau(min_step=...)`."
+        "If the solution really changes this fast, pass `method=fracjax.Radau(resolution=1e-20)`."
     ),
     Status.JUMP_FAILED: (
         "This operator makes the solution jump, to a root of y = y_before + κ (f(y) − f_before), "

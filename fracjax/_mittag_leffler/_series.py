@@ -27,12 +27,17 @@ def _reflected(x: Array) -> tuple[Array, Array]:
     return jnp.where(left, sine, 1), jnp.where(left, log_gamma, -log_gamma)
 
 
+def reciprocal_gamma(x: Array) -> Array:
+    """1/Γ(x), with the right derivatives at its zeros."""
+    factor, log_size = _reflected(x)
+    return factor * jnp.exp(log_size)
+
+
 def short_series(z: Array, alpha: Array, beta: Array) -> Array:
     """The two-parameter function for |z| < SMALL."""
     powers = jnp.arange(_SHORT_TERMS, dtype=alpha.dtype).reshape(-1, *[1] * alpha.ndim)
-    factor, log_size = _reflected(alpha * powers + beta)
     start = jnp.zeros(jnp.broadcast_shapes(z.shape, alpha.shape), z.dtype)
-    coefficients = factor * jnp.exp(log_size)
+    coefficients = reciprocal_gamma(alpha * powers + beta)
     return jax.lax.scan(lambda total, c: (total * z + c, None), start, coefficients[::-1])[0]
 
 

@@ -1,5 +1,26 @@
 """Ways to solve an equation, for the `method` argument of `solve`."""
 
 from fracjax.methods._base import Method, Outcome, Problem, Settings
+from fracjax.methods._lagrange import TwoStepLagrange
+from fracjax.methods._radau import Radau
+from fracjax.methods._spectral import (
+    ChebyshevCollocation,
+    JacobiRadau,
+    LegendreOperational,
+    LegendreTau,
+    LegendreWavelets,
+)
 
-__all__ = ["Method", "Outcome", "Problem", "Settings"]
+__all__ = [
+    "ChebyshevCollocation",
+    "JacobiRadau",
+    "LegendreOperational",
+    "LegendreTau",
+    "LegendreWavelets",
+    "Method",
+    "Outcome",
+    "Problem",
+    "Radau",
+    "Settings",
+    "TwoStepLagrange",
+]

@@ -5,9 +5,10 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 from jax import Array
 
-from fracjax._operators import Operator
+from fracjax._operators import Operator, within_limits
 
 
 class Problem(eqx.Module):
@@ -28,6 +29,12 @@ class Problem(eqx.Module):
     breaks: Array
     operator: Operator
 
+    def is_valid(self) -> Array:
+        """The checks on the inputs that `solve` cannot make while they are traced."""
+        numbers = jnp.concatenate([self.y0, self.dy0, self.t0[None], self.ts])
+        in_span = jnp.all(self.ts >= self.t0) & ~jnp.any(jnp.isnan(self.breaks))
+        return jnp.all(jnp.isfinite(numbers)) & in_span & within_limits(self.operator)
+
 
 class Settings(NamedTuple):
     """The options that are fixed at compile time."""
@@ -38,6 +45,8 @@ class Settings(NamedTuple):
     max_steps: int
     #: ln(span / shortest wait for an output after t0 or a break), rounded up.
     log_range: int
+    #: Whether the output times are known to be in ascending order.
+    in_order: bool = False
 
 
 class Outcome(NamedTuple):

@@ -1,0 +1,64 @@
+"""Lining up an operator's numbers with the components of the state."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from fracjax._composite import Blockwise, TimeScaled
+from fracjax._operators import Operator, check_limits, has_named_numbers
+from fracjax._state import Layout
+
+
+def _check_counts(operator: Operator, size: int, batched: bool) -> None:
+    for name in operator.per_component:
+        shape = np.shape(getattr(operator, name, None))
+        if shape[batched:] not in ((), (1,), (size,)):
+            raise ValueError(
+                f"{type(operator).__name__}: `{name}` must be one number or one for each of the "
+                f"{size} components of `y0`, got shape {shape}."
+            )
+    if isinstance(operator, TimeScaled):
+        _check_counts(operator.operator, size, batched)
+    if isinstance(operator, Blockwise):
+        if sum(operator.sizes) != size:
+            raise ValueError(
+                f"Blockwise: `sizes` add up to {sum(operator.sizes)}, but `y0` has {size} components."
+            )
+        for block, block_size in zip(operator.operators, operator.sizes, strict=True):
+            _check_counts(block, block_size, batched)
+
+
+def _check_order_is_plain(operator: Operator, y0: Any, batched: bool) -> None:
+    """JAX takes a dictionary's entries in the order of their keys, not as they were written."""
+    if not isinstance(y0, dict) or list(y0) == sorted(y0):
+        return
+    for name in operator.per_component:
+        if np.shape(getattr(operator, name, None))[batched:] not in ((), (1,)):
+            raise ValueError(
+                f"{type(operator).__name__}: `y0` is a dictionary, so give `{name}` as a "
+                f"dictionary with the same keys, {list(y0)}; a list could be read in two orders."
+            )
+
+
+def align_operator(operator: Any, layout: Layout, y0: Any, batched: bool) -> Operator:
+    """The operator with one flat value per component wherever it has several."""
+    if not isinstance(operator, Operator):
+        raise TypeError(f"`operator` must be one such as fracjax.Caputo(0.9), got {operator!r}.")
+    if has_named_numbers(operator):
+        real = Layout(layout.structure, layout.shapes, is_complex=False)
+        operator = jax.tree.map(
+            lambda node: real.flatten(node, "operator", True) if isinstance(node, dict) else node,
+            operator,
+            is_leaf=lambda node: isinstance(node, dict),
+        )
+        check_limits(operator)
+    else:
+        _check_order_is_plain(operator, y0, batched)
+    _check_counts(operator, layout.size, batched)
+    return operator
+
+
+def for_complex_state(operator: Operator, size: int) -> Operator:
+    """The operator on the real parts, then on the imaginary."""
+    return Blockwise([operator, operator], [size, size])

@@ -1,0 +1,215 @@
+"""Derivatives of every order and mode for a loop whose length is known only when it runs.
+
+JAX cannot reverse a `while_loop`, and `custom_vjp` rules out forward mode. But given a loop F that
+forward mode can pass through, and its pull-back, every derivative is one of
+
+    push(x, v1..vk) = DᵏF(x)[v1..vk]        pull(x, v1..vk, c) = ∇ₓ c·DᵏF(x)[v1..vk]
+
+and this family is closed under differentiation and transposition. It is one JAX primitive here.
+Each member is a whole program, so nothing is stored between the passes.
+"""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from fracjax._single_kernel import as_single_kernel
+
+Indices = tuple[int, ...]
+
+
+class Loop(Protocol):
+    """A hashable function of flat inputs. `active` lists the inputs being differentiated."""
+
+    def forward(self, inputs: Sequence[Array], active: Sequence[int]) -> tuple[Array, Any]:
+        """The output, and a pytree of extras that have no derivative."""
+
+    def shapes(self, inputs: Sequence[Array]) -> tuple[Any, Any]:
+        """What `forward` returns, as shapes, without the cost of tracing it."""
+
+    def pull_back(
+        self,
+        inputs: Sequence[Array],
+        active: Sequence[int],
+        cotangent: Array,
+        wanted: Sequence[int],
+    ) -> list[Array]:
+        """The cotangents of the `wanted` inputs."""
+
+
+@dataclasses.dataclass(frozen=True)
+class _Form:
+    """One member of the family. Its operands are x, then each direction, then c if it pulls."""
+
+    loop: Loop
+    input_shapes: tuple[jax.ShapeDtypeStruct, ...]
+    #: The output and the extras, flat.
+    output_shapes: tuple[jax.ShapeDtypeStruct, ...]
+    #: For each direction, the inputs along which it points.
+    directions: tuple[Indices, ...] = ()
+    #: The inputs whose cotangents it pulls back; None if it pushes.
+    wanted: Indices | None = None
+    #: For each `vmap`, outermost first: its size and which inputs it maps. It maps all the rest.
+    batches: tuple[tuple[int, tuple[bool, ...]], ...] = ()
+
+    @property
+    def is_value(self) -> bool:
+        return not self.directions and self.wanted is None
+
+    @property
+    def results(self) -> list[jax.ShapeDtypeStruct]:
+        if self.wanted is not None:
+            return [self.input_shapes[index] for index in self.wanted]
+        return list(self.output_shapes if self.is_value else self.output_shapes[:1])
+
+    def split(self, operands: Sequence[Any]) -> tuple[list, list[dict[int, Any]], list]:
+        rest = iter(operands)
+        inputs = list(itertools.islice(rest, len(self.input_shapes)))
+        directions = [{index: next(rest) for index in indices} for indices in self.directions]
+        return inputs, directions, list(rest)
+
+    def bind(
+        self,
+        inputs: Sequence[Array],
+        directions: Sequence[dict[int, Array]],
+        cotangent: Sequence[Array],
+        wanted: Indices | None,
+    ) -> list[Array]:
+        form = dataclasses.replace(self, directions=tuple(map(tuple, directions)), wanted=wanted)
+        flat = [value for direction in directions for value in direction.values()]
+        return _loop_p.bind(*inputs, *flat, *cotangent, form=form)
+
+    def compute(self, *operands: Array) -> list[Array]:
+        inputs, directions, cotangent = self.split(operands)
+        active = sorted({*itertools.chain(*self.directions), *(self.wanted or ())})
+
+        def base(inputs: list[Array]) -> list[Array]:
+            if self.wanted is not None:
+                return self.loop.pull_back(inputs, active, cotangent[0], self.wanted)
+            output, extras = self.loop.forward(inputs, active)
+            return [output, *jax.tree.leaves(extras)] if self.is_value else [output]
+
+        return functools.reduce(_along, directions, base)(inputs)
+
+
+def _along(function: Callable, direction: dict[int, Array]) -> Callable:
+    def derivative(inputs: list[Array]) -> list[Array]:
+        def moved(changed: dict[int, Array]) -> list[Array]:
+            return function([changed.get(index, x) for index, x in enumerate(inputs)])
+
+        return jax.jvp(moved, ({index: inputs[index] for index in direction},), (direction,))[1]
+
+    return derivative
+
+
+def _mapped(function: Callable, mapped: Sequence[bool], in_turn: bool) -> Callable:
+    def over_batch(*operands: Array) -> list[Array]:
+        flags = [*mapped, *[True] * (len(operands) - len(mapped))]
+        if not (in_turn and any(mapped)):
+            return jax.vmap(function, [0 if flag else None for flag in flags])(*operands)
+        batch = {index: x for index, x in enumerate(operands) if flags[index]}
+        return lax.map(lambda one: function(*(one.get(*x) for x in enumerate(operands))), batch)
+
+    return over_batch
+
+
+def _lowered(*operands: Array, form: _Form, cpu: bool) -> list[Array]:
+    # On a CPU, members that each take their own steps are quickest one after another.
+    function = form.compute
+    for _, mapped in reversed(form.batches):
+        function = _mapped(function, mapped, in_turn=cpu)
+    return as_single_kernel(function, *operands) if cpu else function(*operands)
+
+
+def _jvp(primals: Sequence, tangents: Sequence, *, form: _Form) -> tuple[list, list]:
+    results = _loop_p.bind(*primals, form=form)
+    inputs, directions, cotangent = form.split(primals)
+    d_inputs, d_directions, d_cotangent = form.split(tangents)
+
+    def nonzero(values: dict[int, Any]) -> dict[int, Array]:
+        return {index: x for index, x in values.items() if not isinstance(x, ad.Zero)}
+
+    def over_all_batches(index: int, x: Array) -> Array:
+        for axis, (size, mapped) in enumerate(form.batches):
+            x = x if mapped[index] else jnp.repeat(jnp.expand_dims(x, axis), size, axis)
+        return x
+
+    terms = []
+    if moved := nonzero(dict(enumerate(d_inputs))):
+        new = {index: over_all_batches(index, x) for index, x in moved.items()}
+        terms.append(form.bind(inputs, [*directions, new], cotangent, form.wanted))
+    for k, direction in enumerate(map(nonzero, d_directions)):
+        if direction:
+            swapped = [*directions[:k], direction, *directions[k + 1 :]]
+            terms.append(form.bind(inputs, swapped, cotangent, form.wanted))
+    if nonzero(dict(enumerate(d_cotangent))):
+        terms.append(form.bind(inputs, directions, d_cotangent, form.wanted))
+    sums = [functools.reduce(jnp.add, parts) for parts in zip(*terms, strict=True)]
+    return results, sums + [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in results[len(sums) :]]
+
+
+def _transpose(cotangents: Sequence, *operands: Any, form: _Form) -> list:
+    inputs, directions, cotangent = form.split(operands)
+    cotangents = [ad.instantiate_zeros(x) for x in cotangents]
+    # What comes back to a pull is one more direction; what comes back to a push is its c.
+    if form.wanted is None:
+        extra, cotangent = [], cotangents
+    else:
+        extra = [dict(zip(form.wanted, cotangents, strict=True))]
+    result: list = [None] * len(inputs)
+    for k, direction in enumerate(directions):
+        wanted = tuple(index for index, x in direction.items() if ad.is_undefined_primal(x))
+        others = [*directions[:k], *directions[k + 1 :], *extra]
+        pulled = form.bind(inputs, others, cotangent, wanted) if wanted else []
+        result += map(dict(zip(wanted, pulled, strict=True)).get, direction)
+    if form.wanted is not None:
+        linear = ad.is_undefined_primal(cotangent[0])
+        result += form.bind(inputs, [*directions, *extra], [], None) if linear else [None]
+    return result
+
+
+def _batch(operands: Sequence, axes: Sequence, *, form: _Form) -> tuple[list, list]:
+    size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
+    count = len(form.input_shapes)
+
+    def in_front(index: int, x: Array, axis: int | None) -> Array:
+        if axis is not None:
+            return jnp.moveaxis(x, axis, 0)
+        return x if index < count else jnp.broadcast_to(x, (size, *x.shape))
+
+    mapped = tuple(axis is not None for axis in axes[:count])
+    form = dataclasses.replace(form, batches=((size, mapped), *form.batches))
+    results = _loop_p.bind(*map(in_front, itertools.count(), operands, axes), form=form)
+    return results, [0] * len(results)
+
+
+def _abstract(*_: Any, form: _Form) -> list:
+    sizes = [size for size, _ in form.batches]
+    return [jax.core.ShapedArray((*sizes, *x.shape), x.dtype) for x in form.results]
+
+
+_loop_p = Primitive("fracjax_loop")
+_loop_p.multiple_results = True
+_loop_p.def_abstract_eval(_abstract)
+_loop_p.def_impl(functools.partial(_lowered, cpu=False))
+ad.primitive_jvps[_loop_p] = _jvp
+ad.primitive_transposes[_loop_p] = _transpose
+batching.primitive_batchers[_loop_p] = _batch
+mlir.register_lowering(_loop_p, mlir.lower_fun(functools.partial(_lowered, cpu=False)))
+mlir.register_lowering(_loop_p, mlir.lower_fun(functools.partial(_lowered, cpu=True)), "cpu")
+
+
+def run_loop(loop: Loop, inputs: Sequence[Array]) -> tuple[Array, Any]:
+    """`loop.forward(inputs)`, open to any composition of JAX's transformations."""
+    shapes, structure = jax.tree.flatten(loop.shapes(inputs))
+    input_shapes = tuple(jax.ShapeDtypeStruct(jnp.shape(x), jax.typeof(x).dtype) for x in inputs)
+    results = _loop_p.bind(*inputs, form=_Form(loop, input_shapes, tuple(shapes)))
+    return structure.unflatten(results)

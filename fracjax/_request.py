@@ -1,0 +1,193 @@
+"""A call to `solve`, checked and put in the form that compiled code takes.
+
+This runs on every call, so it keeps to NumPy and to as few arrays as it can.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fracjax._alignment import align_operator, for_complex_state
+from fracjax._numbers import as_real, is_traced
+from fracjax._operators import Operator
+from fracjax._options import check_method, make_settings
+from fracjax._rates import Snapshot, trace_rates
+from fracjax._state import Layout
+from fracjax.methods._base import Method, Problem, Settings
+
+
+class Plan(NamedTuple):
+    """All that decides what is compiled."""
+
+    f: Snapshot
+    layout: Layout
+    settings: Settings
+    #: The structure of (f's own arrays, args, operator, method), and how each leaf is passed.
+    structure: Any
+    slots: tuple[Any, ...]
+    #: The shapes of the arrays that are packed into one.
+    shapes: tuple[tuple[int, ...], ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Fixed:
+    """A leaf that is not a number, such as a string or a function."""
+
+    value: Any
+
+
+_PACKED, _LOOSE = "packed", "loose"
+
+
+@functools.partial(
+    jax.tree_util.register_dataclass, data_fields=["packed", "loose"], meta_fields=["plan"]
+)
+@dataclasses.dataclass(frozen=True)
+class Request:
+    plan: Plan
+    #: Every real number known on the host, since each argument of a compiled call costs time.
+    packed: Any
+    loose: list[Any]
+
+    @classmethod
+    def pack(cls, f: Snapshot, layout: Layout, settings: Settings, tree: Any) -> "Request":
+        leaves, structure = jax.tree.flatten(tree)
+        numbers: list[Any] = []
+        slots, shapes, loose = [], [], []
+        for leaf in leaves:
+            kind = type(leaf)
+            if kind is float or kind is int:
+                numbers.append(leaf)
+                shapes.append(())
+                slots.append(_PACKED)
+            elif (
+                isinstance(leaf, np.ndarray | np.generic)
+                and leaf.dtype.kind == "f"
+                and leaf.size <= 256
+            ):
+                numbers += leaf.ravel().tolist()
+                shapes.append(leaf.shape)
+                slots.append(_PACKED)
+            elif eqx.is_array(leaf) or kind is complex:
+                loose.append(leaf)
+                slots.append(_LOOSE)
+            else:
+                slots.append(leaf if kind is _Fixed else _Fixed(leaf))
+        plan = Plan(f, layout, settings, structure, tuple(slots), tuple(shapes))
+        return cls(plan, np.array(numbers, float), loose)
+
+    def unpack(self, on_host: bool = False) -> Any:
+        as_array: Callable = (lambda leaf: leaf) if on_host else jnp.asarray
+        ends = np.cumsum([math.prod(shape) for shape in self.plan.shapes]).tolist()
+        packed = (
+            self.packed[end - math.prod(shape) : end].reshape(shape)
+            for end, shape in zip(ends, self.plan.shapes, strict=True)
+        )
+        sources = {_PACKED: packed, _LOOSE: iter(self.loose)}
+        return self.plan.structure.unflatten(
+            slot.value if isinstance(slot, _Fixed) else as_array(next(sources[slot]))
+            for slot in self.plan.slots
+        )
+
+
+class Inputs(NamedTuple):
+    """The arguments of `solve` that may hold arrays, with the state flat."""
+
+    #: f itself if it is a pytree, such as a neural network.
+    f: Any
+    y0: Array
+    dy0: Array | None
+    t0: Array
+    ts: Array
+    breaks: Array
+    operator: Operator
+    args: Any
+    method: Method | None
+
+    def problem(self, plan: Plan) -> Problem:
+        dtype = jnp.result_type(float)
+        y0, t0, ts, breaks = (
+            jnp.asarray(x, dtype) for x in (self.y0, self.t0, self.ts, self.breaks)
+        )
+        operator = jax.tree.map(lambda x: jnp.asarray(x, dtype), self.operator)
+        if plan.layout.is_complex:
+            operator = for_complex_state(operator, plan.layout.size)
+        dy0 = jnp.zeros_like(y0)
+        if self.dy0 is not None:
+            dy0 = jnp.where(operator.takes_slope(), jnp.asarray(self.dy0, dtype), dy0)
+        f = plan.f.function if self.f is None else self.f
+        return Problem(
+            trace_rates(f, self.args, plan.layout, y0), y0, dy0, t0, ts, breaks, operator
+        )
+
+
+def _check_finite(values: Any, name: str) -> None:
+    if isinstance(values, np.ndarray) and not np.isfinite(values).all():
+        place = np.argwhere(~np.isfinite(np.atleast_1d(values)))[0]
+        bad = np.atleast_1d(values)[tuple(place)]
+        raise ValueError(f"`{name}` must be finite, but entry {place[-1]} is {bad}.")
+
+
+def checked_times(values: Any, name: str) -> Any:
+    """A number or a list of times, as an array of the same shape."""
+    times = as_real(values, name)
+    if times.ndim > 1:
+        raise ValueError(f"`{name}` must be a list of times, got shape {times.shape}.")
+    _check_finite(times, name)
+    return times
+
+
+def _no_function() -> None:
+    """Stands in for an `f` that is passed as a pytree."""
+
+
+def make_request(
+    f: Callable,
+    y0: Any,
+    ts: Any,
+    operator: Operator,
+    args: Any,
+    *,
+    t0: Any,
+    method: Method | None,
+    rtol: float | None,
+    atol: Any,
+    breaks: Any,
+    dy0: Any,
+    max_steps: int,
+    over: tuple[str, ...] = (),
+    whole_numbers_fixed: bool = False,
+) -> Request:
+    """Check every argument whose value is known. `over` names those with a batch axis."""
+    if not callable(f):
+        raise TypeError(f"`f` must be a function f(t, y, args), got {f!r}.")
+    layout, flat_y0 = Layout.of(y0, "y0" in over)
+    if "y0" not in over:
+        _check_finite(flat_y0, "y0")
+    if dy0 is not None:
+        dy0 = layout.flatten(dy0, "dy0", broadcast=True)
+        _check_finite(dy0, "dy0")
+    t0, ts = checked_times(t0, "t0"), checked_times(ts, "ts").reshape(-1)
+    if t0.ndim:
+        raise ValueError(f"`t0` must be a single time, got shape {t0.shape}.")
+    if not is_traced((ts, t0)) and ts.size and ts.min() < t0:
+        raise ValueError(f"`ts` must not come before `t0` = {t0}, but holds {ts.min()}.")
+    breaks = np.empty(0) if breaks is None else as_real(breaks, "breaks").reshape(-1)
+    if not is_traced(breaks) and np.isnan(breaks).any():
+        raise ValueError("`breaks` must be times, but holds NaN.")
+    check_method(method)
+    operator = align_operator(operator, layout, y0, "operator" in over)
+    settings = make_settings(method, layout, rtol, atol, max_steps, t0, ts, breaks)
+    if whole_numbers_fixed:
+        args = jax.tree.map(lambda leaf: _Fixed(leaf) if type(leaf) is int else leaf, args)
+    f_is_tree = not jax.tree_util.all_leaves([f])
+    inputs = Inputs(f if f_is_tree else None, flat_y0, dy0, t0, ts, breaks, operator, args, method)
+    return Request.pack(Snapshot(_no_function if f_is_tree else f), layout, settings, inputs)

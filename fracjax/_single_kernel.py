@@ -1,0 +1,83 @@
+"""Compiling a loop over small arrays as one CPU kernel.
+
+XLA's CPU runtime launches each fused operation of a loop on its own, which costs more than the
+arithmetic of a small system. It can instead compile a whole call to one function, and does so
+unasked for the very smallest loops. We ask for it when every operation is of a kind that this
+emitter is known to take. The results are the same; set FRACJAX_SINGLE_KERNEL=0 to go without.
+"""
+
+import math
+import os
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import jaxlib
+from jax import Array
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+
+# The attribute is not a public interface of XLA, so only releases that the tests ran on get it.
+_TESTED_JAXLIB = ("0.10.2",)
+# From this size XLA hands a reduction to a library, which a single kernel cannot call.
+_LARGEST_REDUCTION = 4095
+_LARGEST_MATRIX = 16384
+
+_REDUCTIONS = frozenset(
+    ["reduce_sum", "reduce_max", "reduce_min", "reduce_prod", "reduce_and", "reduce_or"]
+)
+_PLAIN = frozenset(
+    """
+    abs add add_any and atan2 broadcast_in_dim ceil clamp complex concatenate conj
+    convert_element_type copy cos div dynamic_slice dynamic_update_slice empty eq erf exp exp2
+    expm1 floor gather ge gt imag integer_pow iota is_finite le le_to lgamma digamma log log1p
+    logistic lt lt_to max min mul ne neg not or pad population_count pow real rem reshape rev
+    round rsqrt select_n shift_right_logical sign sin slice split sqrt square squeeze stack
+    stop_gradient sub tan tanh tile transpose unstack xor
+    closed_call cond custom_jvp_call custom_linear_solve custom_vjp_call jit scan while
+    """.split()  # noqa: SIM905
+)
+
+
+def _fits(equation: JaxprEqn) -> bool:
+    name = equation.primitive.name
+    shapes = [getattr(operand.aval, "shape", ()) for operand in equation.invars]
+    if name in _REDUCTIONS:
+        return math.prod(shapes[0]) <= _LARGEST_REDUCTION or _is_flag(equation)
+    if name == "dot_general":
+        (contracted, _), (batched, _) = equation.params["dimension_numbers"]
+        small = max(map(math.prod, shapes)) <= _LARGEST_MATRIX
+        return small and not batched and (not contracted or min(map(len, shapes)) == 1)
+    if name == "custom_linear_solve":
+        return all(_all_fit(part.jaxpr) for part in equation.params["jaxprs"] if part is not None)
+    return name in _PLAIN and all(map(_all_fit, jaxprs_in_params(equation.params)))
+
+
+def _is_flag(equation: JaxprEqn) -> bool:
+    return getattr(equation.invars[0].aval, "dtype", None) == bool
+
+
+def _all_fit(jaxpr: Jaxpr) -> bool:
+    return all(map(_fits, jaxpr.eqns))
+
+
+def as_single_kernel(function: Callable[..., Sequence[Array]], *operands: Array) -> list[Array]:
+    """`function(*operands)`, for use while lowering to a CPU."""
+    wanted = os.environ.get("FRACJAX_SINGLE_KERNEL") != "0"
+    if not (wanted and jaxlib.__version__ in _TESTED_JAXLIB):
+        return list(function(*operands))
+
+    # The emitter aborts on an operand that is never read. So each is read, none is empty, and a
+    # barrier keeps XLA from copying constants into the call in their place.
+    @jax.jit
+    def call(*filled: Array) -> list[Array]:
+        rest = iter(filled)
+        whole = [next(rest) if x.size else jnp.zeros(x.shape, x.dtype) for x in operands]
+        return [*function(*whole), sum(x.ravel()[0].real.astype("float32") for x in filled)]
+
+    filled = jax.lax.optimization_barrier([x for x in operands if x.size])
+    fits = _all_fit(call.trace(*filled).jaxpr.jaxpr)
+    first, *rest, _ = call(*filled)
+    if fits:
+        first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
+    return [first, *rest]

@@ -1,0 +1,122 @@
+"""What `solve` returns."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fracjax._numbers import is_traced
+from fracjax._options import log_range
+from fracjax._request import Inputs, Plan, Request, checked_times
+from fracjax._state import Layout
+from fracjax._status import Status
+from fracjax.methods._base import Method, Problem, Settings
+from fracjax.methods._radau import Radau
+
+
+def method_of(inputs: Inputs) -> Method:
+    return Radau() if inputs.method is None else inputs.method
+
+
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["problem", "method"],
+    meta_fields=["layout", "settings"],
+)
+@dataclasses.dataclass(frozen=True)
+class Posed:
+    """A request with its function traced, so that it holds no value of an enclosing trace."""
+
+    problem: Problem
+    method: Method
+    layout: Layout
+    settings: Settings
+
+    @classmethod
+    def of(cls, inputs: Inputs, plan: Plan) -> "Posed":
+        return cls(inputs.problem(plan), method_of(inputs), plan.layout, plan.settings)
+
+
+@functools.partial(jax.jit, static_argnames=("what", "wanted_range"))
+def _read(
+    source: Request | Posed, data: Any, t_reached: Array, t: Array, what: str, wanted_range: int
+) -> Any:
+    posed = Posed.of(source.unpack(), source.plan) if isinstance(source, Request) else source
+    settings = posed.settings._replace(log_range=max(posed.settings.log_range, wanted_range))
+    problem, ts = posed.problem, t.reshape(-1)
+    inside = (ts >= problem.t0) & (ts <= t_reached)
+    rows = getattr(posed.method, what)(problem, settings, data, jnp.where(inside, ts, problem.t0))
+    rows = jnp.where(inside[:, None], rows, jnp.nan)
+    return posed.layout.unflatten(rows.reshape(*t.shape, problem.y0.size))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Solution:
+    """The result of `solve` or `solve_batch`. It is a pytree, so it can leave `jit` and `vmap`.
+
+    Attributes:
+        ts: The output times, as given.
+        ys: Like `y0`, with one leading row per output time. NaN from a failure on.
+        t_reached: The last output time, or the time at which the solve failed.
+        stats: Counts of the work done, by name.
+    """
+
+    ts: Any
+    ys: Any
+    t_reached: Array
+    stats: dict[str, Array]
+    _code: Array
+    _source: Request | Posed | None
+    _data: Any
+
+    @property
+    def status(self) -> Any:
+        """A `Status`; under a trace or for a batch, an array of their codes."""
+        if isinstance(self._code, jax.core.Tracer) or self._code.ndim:
+            return self._code
+        return Status(int(self._code))
+
+    @property
+    def success(self) -> Any:
+        """Whether the solve reached every output time within its tolerance."""
+        return self.status == int(Status.SUCCESS)
+
+    def evaluate(self, t: Any) -> Any:
+        """The solution at a time, or at a list of times, from `t0` to `t_reached`.
+
+        The default method solves again to do so, which is what makes it accurate close to `t0`
+        too: pass all the times in one call. Under a trace, a time outside the span gives NaN.
+        """
+        return self._at(t, "evaluate")
+
+    def residual(self, t: Any) -> Any:
+        """D y − f(t, y) for the computed solution, at a time or a list of times in the span."""
+        return self._at(t, "residual")
+
+    def _at(self, t: Any, what: str) -> Any:
+        source = self._source
+        if source is None or self._code.ndim:
+            raise ValueError(
+                f"`{what}` takes a single solve with at least one output time. For a batch, add "
+                f"the times to `ts`, or call `{what}` inside the function given to `vmap`."
+            )
+        t, wanted_range = checked_times(t, "t"), 0
+        if isinstance(source, Request) and not is_traced((source, t, self.t_reached)):
+            inputs = source.unpack(on_host=True)
+            end = np.asarray(self.t_reached)
+            if np.any(t < inputs.t0) or np.any(t.astype(end.dtype) > end):
+                raise ValueError(f"`t` must lie in the solved span, {inputs.t0} to {end}, got {t}.")
+            wanted_range = log_range(inputs.t0, np.append(t, inputs.ts), inputs.breaks)
+        elif is_traced(t):
+            wanted_range = log_range(0.0, t, None)
+        return _read(source, self._data, self.t_reached, t, what, wanted_range)
+
+    def __repr__(self) -> str:
+        status = self.status
+        shown = status.name if isinstance(status, Status) else status
+        return f"Solution(status={shown}, ys of shape {jax.tree.map(jnp.shape, self.ys)})"

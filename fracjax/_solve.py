@@ -1,0 +1,121 @@
+"""`solve`: one fractional initial value problem."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fracjax._operators import Operator
+from fracjax._options import DEFAULT_MAX_STEPS
+from fracjax._request import Request, make_request
+from fracjax._solution import Posed, Solution
+from fracjax._status import SolveError, Status
+from fracjax.methods._base import Method, Outcome
+
+
+def run_method(posed: Posed) -> Outcome:
+    """The method's outcome, with no plausible number left past a failure."""
+    problem = posed.problem
+    if not problem.ts.size:
+        return Outcome(jnp.zeros((0, problem.y0.size)), jnp.int32(Status.SUCCESS), problem.t0, {})
+    outcome = posed.method.run(problem, posed.settings)
+    valid = problem.is_valid()
+    status = jnp.where(valid, outcome.status, int(Status.INVALID_INPUT)).astype(jnp.int32)
+    t_reached = jnp.where(valid, outcome.t_reached, problem.t0)
+    beyond = (status != int(Status.SUCCESS)) & (~valid | (problem.ts > t_reached))
+    # Rows that are NaN already are left alone, since they carry NaN into their derivatives too.
+    ys = jnp.where(beyond[:, None] & ~jnp.isnan(outcome.ys), jnp.nan, outcome.ys)
+    return outcome._replace(ys=ys, status=status, t_reached=jax.lax.stop_gradient(t_reached))
+
+
+@jax.jit
+def _solve(request: Request) -> tuple[Array, Outcome]:
+    posed = Posed.of(request.unpack(), request.plan)
+    outcome = run_method(posed)
+    return posed.problem.ts, outcome._replace(ys=posed.layout.unflatten(outcome.ys))
+
+
+def call_with_request(
+    compiled: Callable, request_for: Callable[..., Request]
+) -> tuple[Request, Any]:
+    """Call with whole numbers in `args` as floats, or fixed if `f` counts or indexes with them."""
+    request = request_for()
+    try:
+        return request, compiled(request)
+    except (TypeError, IndexError):
+        fixed = request_for(whole_numbers_fixed=True)
+        if fixed.plan == request.plan:
+            raise
+    return fixed, compiled(fixed)
+
+
+def solve(
+    f: Callable[[Any, Any, Any], Any],
+    y0: Any,
+    ts: Any,
+    operator: Operator,
+    args: Any = None,
+    *,
+    t0: Any = 0.0,
+    method: Method | None = None,
+    rtol: float | None = None,
+    atol: Any = None,
+    breaks: Any = None,
+    dy0: Any = None,
+    max_steps: int = DEFAULT_MAX_STEPS,
+    throw: bool = True,
+) -> Solution:
+    """Solve D y = f(t, y, args) from y(t0) = y0, where D is the operator.
+
+    The solve is compiled on the first call, and new values of the numbers reuse that. It composes
+    with `jit`, `vmap` and derivatives of any order, in `y0`, `ts`, `args`, `t0`, `breaks`, `dy0`
+    and the operator's numbers.
+
+    Args:
+        f: The right-hand side, written with `jax.numpy`. It returns something like `y`.
+        y0: The initial state: a number, a list, an array or any pytree, real or complex.
+        ts: The output times, in any order, none before `t0`.
+        operator: The derivative, such as `Caputo(0.9)`.
+        args: Any pytree, passed on to `f`.
+        t0: The initial time, at which memory starts.
+        method: One from `fracjax.methods`; `Radau()` by default.
+        rtol: The relative tolerance: by default 1e-8 in 64-bit and 1e-4 in 32-bit.
+        atol: An error that is small enough whatever the state: one number, or one per component.
+            By default each component is held to `rtol` down to a millionth of its peak.
+        breaks: Times at which `f` jumps. An output at a break has the value just before it.
+        dy0: The initial slope of components whose order is above 1; 0 by default.
+        max_steps: The most steps to try. An unused allowance costs nothing.
+        throw: Whether a failure raises. Under a trace it never does: see `Solution.status`.
+
+    Raises:
+        SolveError: If the solve fails, `throw` is true and no trace is under way.
+    """
+    request_for = functools.partial(
+        make_request,
+        f,
+        y0,
+        ts,
+        operator,
+        args,
+        t0=t0,
+        method=method,
+        rtol=rtol,
+        atol=atol,
+        breaks=breaks,
+        dy0=dy0,
+        max_steps=max_steps,
+    )
+    request, (times, outcome) = call_with_request(_solve, request_for)
+    status = outcome.status
+    if throw and not isinstance(status, jax.core.Tracer) and (code := int(np.asarray(status))):
+        raise SolveError(Status(code), float(outcome.t_reached))
+    source: Request | Posed | None = request if times.size else None
+    if times.size and request.plan.f.holds_tracer:
+        source = Posed.of(request.unpack(), request.plan)
+    return Solution(
+        times, outcome.ys, outcome.t_reached, outcome.stats, status, source, outcome.data
+    )

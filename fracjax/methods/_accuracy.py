@@ -1,0 +1,85 @@
+"""How the methods of fixed resolution judge their own answers."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from fracjax._status import Status
+from fracjax.methods._base import Outcome, Problem, Settings
+
+DEFAULT_RTOL = 1e-3
+
+
+def frozen(tree: Any) -> Any:
+    """The tree with no derivatives."""
+    return jax.tree.map(
+        lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, Array) else leaf, tree
+    )
+
+
+def span_of(problem: Problem) -> Array:
+    """The length of the span, or 1 if it has none."""
+    span = problem.ts.max() - problem.t0
+    return jnp.where(span > 0, span, 1)
+
+
+def inside(t: Array, start: Array, end: Array) -> Array:
+    """Times moved just off the ends of a piece, so that `t > b` and `t >= b` agree in f."""
+    info = jnp.finfo(float)
+    low, high = (
+        edge + sign * (16 * info.eps * abs(edge) + info.tiny**0.5)
+        for edge, sign in ((start, 1), (end, -1))
+    )
+    middle = (start + end) / 2
+    moved = jnp.clip(t, jnp.minimum(low, middle), jnp.maximum(high, middle))
+    return jax.lax.stop_gradient(moved) + (t - jax.lax.stop_gradient(t))
+
+
+def largest_gain(
+    f: Callable[[Array, Array], Array], ts: Array, ys: Array, reach: Array, active: Any = True
+) -> Array:
+    """The largest nearly real eigenvalue of reach · ∂f/∂y, over the points and `active` states.
+
+    With the step response over some lag as `reach`, a gain above 1 means that a mode grows
+    faster than that lag can resolve.
+    """
+    matrices = reach[..., None] * jax.vmap(jax.jacfwd(f, 1))(ts, ys)
+    modes = jnp.linalg.eigvals(jnp.where(jnp.isfinite(matrices) & active, matrices, 0))
+    return jnp.max(jnp.where(abs(modes.imag) <= modes.real / 2, modes.real, 0))
+
+
+def estimate_error(ys: Array, finer: Array, peak: Array, settings: Settings) -> Array:
+    """Twice the change on doubling the resolution, which bounds an error of order 1 or better.
+
+    It is relative to each component's largest output. `peak`, the largest value anywhere, keeps
+    outputs that all fall on zeros of the solution from being judged against nothing.
+    """
+    scale = jnp.maximum(abs(finer).max(axis=0), 1e-3 * peak)
+    if settings.atol is not None:
+        scale += jnp.asarray(settings.atol) / settings.rtol
+    change = abs(frozen(ys) - finer).max(axis=0)
+    relative = jnp.where(change == 0, 0, 2 * change / scale)
+    return jnp.where(jnp.isnan(relative), jnp.inf, relative).max()
+
+
+def judged(problem: Problem, settings: Settings, outcome: Outcome, estimate: Array) -> Outcome:
+    """The outcome with its estimate, and the failure that this implies, if any."""
+    eps, growth = jnp.finfo(float).eps, problem.operator.growth()
+    exponent = 0.0 if growth is None else jnp.max(growth) * (problem.ts.max() - problem.t0)
+    # Both resolutions share the kernel's table, so their difference misses its error.
+    kernel_error = 100 * eps * jnp.expm1(frozen(exponent))
+    estimate = jnp.where(outcome.status == 0, estimate + kernel_error + 10 * eps, jnp.inf)
+    lost = kernel_error > settings.rtol
+    status = jnp.select(
+        [lost, outcome.status != 0, ~(estimate <= settings.rtol)],
+        [int(Status.KERNEL_INACCURATE), outcome.status, int(Status.TOLERANCE_NOT_MET)],
+        0,
+    )
+    return outcome._replace(
+        status=status,
+        t_reached=jnp.where(lost, problem.t0, outcome.t_reached),
+        stats=outcome.stats | {"error_estimate": estimate},
+    )

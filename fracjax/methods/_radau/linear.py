@@ -1,0 +1,157 @@
+"""The Jacobian of f, and the systems I − g J into which a step's stages decouple."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+import numpy as np
+from jax import Array, lax
+
+# Up to this size, elimination in XLA is quicker than a call to LAPACK.
+_SMALL = 12
+
+
+def _finite(jacobian: Array) -> Array:
+    # A root of a state at 0 has an infinite slope. Newton needs only a rough Jacobian.
+    return jnp.where(jnp.isfinite(jacobian), jacobian, 0)
+
+
+def _invert(matrices: Array) -> tuple[Array, Array]:
+    """Gauss-Jordan inverses of a stack of matrices, and whether the first has det > 0.
+
+    Without pivoting the result does not depend on the states' units. A poor pivot only slows
+    Newton's iteration, and the shorter step that follows brings the matrices closer to I.
+    """
+    index = jnp.arange(matrices.shape[-1])
+
+    def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        work, positive = state
+        row = lax.dynamic_slice_in_dim(work, k, 1, axis=1)
+        column = lax.dynamic_slice_in_dim(work, k, 1, axis=2)
+        pivot = lax.dynamic_slice_in_dim(row, k, 1, axis=2)
+        row = jnp.where(index == k, 1, row) * (pivot.conj() / (pivot.real**2 + pivot.imag**2))
+        work = jnp.where(index[:, None] == k, row, jnp.where(index == k, 0, work) - column * row)
+        return work, positive ^ (pivot[0, 0, 0].real < 0)
+
+    return lax.fori_loop(0, index.size, eliminate, (matrices, jnp.asarray(True)))
+
+
+class Dense(NamedTuple):
+    """A full Jacobian, with the factors of I − g J for each row g of the gains."""
+
+    jacobian: Array
+    factors: Array | tuple[Array, Array]
+    #: det(I − g J) > 0 for the real gain: false once a root has crossed a pole or a fold.
+    regular: Array
+
+    @classmethod
+    def at(cls, f: Callable[[Array], Array], y: Array, gains: Array) -> "Dense":
+        jacobian = _finite(jax.jacfwd(f)(y))
+        matrices = jnp.eye(y.size, dtype=y.dtype) - gains[:, :, None] * jacobian
+        if y.size <= _SMALL:
+            return cls(jacobian, *_invert(matrices))
+        lu, pivots = jax.scipy.linalg.lu_factor(matrices)
+        flips = jnp.sum(pivots[0] != jnp.arange(y.size)) + jnp.sum(jnp.diag(lu[0]).real < 0)
+        return cls(jacobian, (lu, pivots), flips % 2 == 0)
+
+    def solve(self, rows: Array) -> Array:
+        if isinstance(self.factors, tuple):
+            return jax.scipy.linalg.lu_solve(self.factors, rows[..., None])[..., 0]
+        return jnp.sum(self.factors * rows[:, None], axis=-1)
+
+    def times(self, rows: Array) -> Array:
+        if isinstance(self.factors, tuple):
+            return rows @ self.jacobian.T
+        return jnp.sum(self.jacobian * rows[:, None], axis=-1)
+
+    def diagonal(self) -> Array:
+        return jnp.sum(self.jacobian * np.eye(len(self.jacobian), dtype=bool), axis=-1)
+
+    def absolute_times(self, y: Array) -> Array:
+        return jnp.sum(abs(self.jacobian * y), axis=-1)
+
+
+class Banded(NamedTuple):
+    """A Jacobian that is zero beyond a bandwidth, held as a block-tridiagonal matrix.
+
+    It costs three products with J per column of a block, and work linear in the states.
+    """
+
+    #: Shape (blocks, 3, width, width): the blocks left of, on and right of the diagonal.
+    blocks: Array
+    #: Block LU of each system, with a leading axis of blocks.
+    multipliers: Array
+    inverses: Array
+    uppers: Array
+    regular: Array
+
+    @classmethod
+    def at(cls, f: Callable[[Array], Array], y: Array, gains: Array, width: int) -> "Banded":
+        count = -(-y.size // width)
+        colours = np.arange(y.size) % (3 * width) == np.arange(3 * width)[:, None]
+        products = jax.vmap(jax.linearize(f, y)[1])(colours.astype(y.dtype))
+        products = _blocked(_finite(products), width).reshape(3, width, count, width)
+        block = np.arange(count)[:, None]
+        blocks = products[(block + np.arange(-1, 2)) % 3, :, block].swapaxes(-1, -2)
+        block_gains = _blocked(jnp.broadcast_to(gains, (len(gains), y.size)), width).swapaxes(0, 1)
+        lower, middle, upper = -block_gains[..., None] * blocks.swapaxes(0, 1)[:, :, None]
+
+        def eliminate(above: tuple, row: tuple) -> tuple[tuple, tuple]:
+            (inverse, upper_above, regular), (left, centre, right) = above, row
+            multiplier = _product(left, inverse)
+            inverse, positive = _invert(centre - _product(multiplier, upper_above))
+            return (inverse, right, regular == positive), (multiplier, inverse)
+
+        start = (jnp.zeros_like(middle[0]), jnp.zeros_like(middle[0]), jnp.asarray(True))
+        rows = (lower, middle + np.eye(width, dtype=y.dtype), upper)
+        (_, _, regular), (multipliers, inverses) = lax.scan(eliminate, start, rows)
+        return cls(blocks, multipliers, inverses, upper, regular)
+
+    def solve(self, rows: Array) -> Array:
+        def down(above: Array, row: tuple) -> tuple[Array, Array]:
+            value = row[0] - _product(row[1], above)
+            return value, value
+
+        def up(below: Array, row: tuple) -> tuple[Array, Array]:
+            value = _product(row[1], row[0] - _product(row[2], below))
+            return value, value
+
+        columns = _blocked(rows, self.blocks.shape[-1]).swapaxes(0, 1)[..., None]
+        start = jnp.zeros(columns.shape[1:], columns.dtype)
+        _, columns = lax.scan(down, start, (columns, self.multipliers))
+        _, columns = lax.scan(up, start, (columns, self.inverses, self.uppers), reverse=True)
+        return columns.swapaxes(0, 1).reshape(len(rows), -1)[:, : rows.shape[-1]]
+
+    def times(self, rows: Array) -> Array:
+        padded = jnp.pad(_blocked(rows, self.blocks.shape[-1]), ((0, 0), (1, 1), (0, 0)))
+        neighbours = jnp.stack([padded[:, :-2], padded[:, 1:-1], padded[:, 2:]], axis=2)
+        product = jnp.sum(self.blocks * neighbours[:, :, :, None], axis=(2, 4))
+        return product.reshape(len(rows), -1)[:, : rows.shape[-1]]
+
+    def diagonal(self) -> Array:
+        """Padded with zeros to a whole number of blocks."""
+        return jnp.diagonal(self.blocks[:, 1], axis1=1, axis2=2).ravel()
+
+    def absolute_times(self, y: Array) -> Array:
+        return self._replace(blocks=abs(self.blocks)).times(abs(y)[None])[0]
+
+
+def _blocked(rows: Array, width: int) -> Array:
+    return jnp.pad(rows, ((0, 0), (0, -rows.shape[-1] % width))).reshape(len(rows), -1, width)
+
+
+def _product(left: Array, right: Array) -> Array:
+    return jnp.sum(left[..., None] * right[..., None, :, :], axis=-2)
+
+
+Linearisation = Dense | Banded
+
+
+def linearise(
+    f: Callable[[Array], Array], y: Array, gains: Array, bandwidth: int | None
+) -> Linearisation:
+    if bandwidth is None:
+        return Dense.at(f, y, gains)
+    return Banded.at(f, y, gains, max(bandwidth, 1))

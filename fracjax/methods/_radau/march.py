@@ -1,0 +1,154 @@
+"""The loop over steps, forwards in time."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fracjax._status import Status
+from fracjax.methods._radau import control
+from fracjax.methods._radau.attempt import Attempt, Course, Rules, attempt, start_course
+from fracjax.methods._radau.control import select
+from fracjax.methods._radau.error import Sizes
+from fracjax.methods._radau.probe import Leaves, Probe
+from fracjax.methods._radau.step import Equation, State, initial_state, interpolate
+from fracjax.methods._radau.timeline import entry, slack
+
+#: Outputs are read off a step this many at a time.
+WINDOW = 8
+
+
+class Task(NamedTuple):
+    """Every array that a solve reads."""
+
+    equation: Equation
+    #: The output times in order, then WINDOW infinities.
+    ts: Array
+    #: The count of outputs at t0, which need no step.
+    skipped: Array
+    max_step: Array
+    #: Other than SUCCESS if the solve is not to start.
+    status: Array
+
+
+class Position(NamedTuple):
+    state: State
+    course: Course
+    #: The index of the next output.
+    output: Array
+
+
+class Tally(NamedTuple):
+    status: Array
+    t_reached: Array
+    accepted: Array
+    rejected: Array
+    iterations: Array
+
+
+def window(values: Array, start: Array) -> Array:
+    return lax.dynamic_slice_in_dim(values, start, WINDOW, allow_negative_indices=False)
+
+
+def put(values: Array, rows: Array, start: Array) -> Array:
+    return lax.dynamic_update_slice_in_dim(values, rows, start, 0, allow_negative_indices=False)
+
+
+def start(task: Task, direction: Leaves, rules: Rules) -> Position:
+    fixed = lax.stop_gradient(task)
+    output = entry(fixed.ts, task.skipped)
+    pace = control.open_segment(fixed.equation, jnp.int32(0), output, rules.settings.rtol)
+    probe = Probe.start(fixed.equation, direction) if direction else None
+    course = start_course(fixed.equation, pace, task.status, probe)
+    return Position(initial_state(task.equation), course, task.skipped)
+
+
+def under_way(task: Task, position: Position) -> Array:
+    course = position.course
+    segments_left = course.pace.segment < task.equation.timeline.segments
+    return segments_left & (course.status == int(Status.SUCCESS))
+
+
+def advance(
+    task: Task, position: Position, direction: Leaves, rules: Rules
+) -> tuple[Position, Attempt]:
+    """The position after one attempt at a step."""
+    fixed = lax.stop_gradient(task)
+    equation, settings = fixed.equation, rules.settings
+    tried = attempt(
+        task.equation,
+        position.state,
+        position.course,
+        entry(fixed.ts, position.output),
+        fixed.max_step,
+        direction,
+        rules,
+    )
+    step, course = tried.step, tried.course
+    opening, closing = equation.timeline.bounds(step.segment)
+    end = jnp.where(tried.closed, closing - opening, step.start + step.length)
+    reach = jnp.where(tried.kept & (step.length > 0), end + slack(opening + end), -jnp.inf)
+
+    def count(index: Array) -> Array:
+        return index + jnp.sum(window(fixed.ts, index) - opening <= reach, dtype=jnp.int32)
+
+    output = lax.while_loop(
+        lambda index: entry(fixed.ts, index) - opening <= reach, count, position.output
+    )
+    pace = control.open_segment(equation, step.segment + 1, entry(fixed.ts, output), settings.rtol)
+    sizes = Sizes.opening(course.anchor, course.sizes.peak)
+    course = course._replace(
+        pace=select(tried.closed, pace, course.pace),
+        sizes=select(tried.closed, sizes, course.sizes),
+    )
+    moved = Position(tried.state, course, output)
+    # Derivatives take a finer mesh, which must not fail where the solve did not.
+    allowance = min(settings.max_steps * (4 if direction else 1), 2**31 - 1)
+    exhausted = under_way(task, moved) & (course.accepted + course.rejected >= allowance)
+    status = jnp.where(exhausted, jnp.int32(Status.MAX_STEPS), course.status)
+    return moved._replace(course=course._replace(status=status)), tried
+
+
+def times_from(ts: Array, index: Array, stop: Array) -> tuple[Array, Array]:
+    """A window of output times, made finite, and which of them come before `stop`."""
+    wanted = index + jnp.arange(WINDOW, dtype=jnp.int32) < stop
+    return jnp.where(wanted, window(ts, index), 0), wanted
+
+
+def read_solution(task: Task, before: State, tried: Attempt, ts: Array) -> Array:
+    return interpolate(tried.piece, ts)
+
+
+def march(
+    task: Task,
+    direction: Leaves,
+    rules: Rules,
+    read: Callable[[Task, State, Attempt, Array], Array] = read_solution,
+) -> tuple[Array, Tally]:
+    """What `read` gives at each output time, and how the solve went."""
+
+    def step(carry: tuple[Position, Array]) -> tuple[Position, Array]:
+        position, rows = carry
+        moved, tried = advance(task, position, direction, rules)
+
+        def write(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            index, rows = state
+            ts, _ = times_from(task.ts, index, moved.output)
+            return index + WINDOW, put(rows, read(task, position.state, tried, ts), index)
+
+        _, rows = lax.while_loop(lambda s: s[0] < moved.output, write, (position.output, rows))
+        return moved, rows
+
+    y0 = task.equation.y0
+    first = (start(task, direction, rules), jnp.zeros((task.ts.size, y0.size), y0.dtype))
+    last, rows = lax.while_loop(lambda carry: under_way(task, carry[0]), step, first)
+    course = last.course
+    failed = course.status != int(Status.SUCCESS)
+    edges = lax.stop_gradient(task.equation.timeline.edges)
+    t_reached = jnp.where(failed, entry(edges, course.pace.segment) + course.pace.start, edges[-1])
+    # As a factor, so that the derivatives of outputs that were not reached are NaN too.
+    missed = jnp.arange(task.ts.size)[:, None] >= last.output
+    rows = rows * jnp.where(missed, jnp.nan, 1).astype(rows.dtype)
+    counts = (course.accepted, course.rejected, course.iterations)
+    return rows, Tally(course.status, t_reached, *counts)

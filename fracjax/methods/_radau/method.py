@@ -1,0 +1,112 @@
+"""The `Radau` method: from a problem to the loop over steps, and back."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from fracjax._loop import run_loop
+from fracjax._status import Status
+from fracjax.methods._base import Method, Outcome, Problem, Settings
+from fracjax.methods._radau.attempt import Attempt, Rules
+from fracjax.methods._radau.march import WINDOW, Tally, Task, march
+from fracjax.methods._radau.program import RadauLoop, prepare
+from fracjax.methods._radau.step import Equation, State, defect
+from fracjax.methods._radau.tableau import stage_count
+from fracjax.methods._radau.timeline import Timeline, entry, slack
+
+
+class Radau(Method):
+    """The default: adaptive Radau collocation, with the memory held in exponential modes.
+
+    It takes every operator and stiff systems, and its work grows linearly with the span.
+
+    Args:
+        max_step: The longest step. Set it below the width of a pulse that could be stepped over.
+        resolution: The shortest step that must be possible, as a fraction of the span. By
+            default about 1e-9 of the shortest wait for an output; finer costs more modes.
+        bandwidth: If f[i] depends only on y[j] with |i − j| ≤ bandwidth, the work is linear in
+            the number of states.
+    """
+
+    max_step: float | None = eqx.field(static=True, default=None)
+    resolution: float | None = eqx.field(static=True, default=None)
+    bandwidth: int | None = eqx.field(static=True, default=None)
+
+    def __check_init__(self) -> None:
+        if self.max_step is not None and not self.max_step > 0:
+            raise ValueError(f"Radau: `max_step` must be positive, got {self.max_step}.")
+        if self.resolution is not None and not 1e-60 <= self.resolution < 1:
+            raise ValueError(f"Radau: `resolution` must be in [1e-60, 1), got {self.resolution}.")
+        if self.bandwidth is not None and (
+            not isinstance(self.bandwidth, int) or self.bandwidth < 0
+        ):
+            raise ValueError(f"Radau: `bandwidth` must be a whole number, got {self.bandwidth!r}.")
+
+    def rules(self, settings: Settings, dtype: np.dtype) -> Rules:
+        # Loose tolerances still meet fast transients, and their modes are widely spaced anyway.
+        digits = max(-math.log(settings.rtol), 18 if stage_count(dtype) > 3 else 10)
+        reach = digits + settings.log_range + 3
+        if self.resolution is not None:
+            reach = max(reach, 4 - math.log(self.resolution))
+        # Responses hold the square of the fastest rate.
+        return Rules(settings, self.bandwidth, min(reach, math.log(np.finfo(dtype).max) / 2 - 2))
+
+    def _task(self, problem: Problem, ts: Array) -> Task:
+        """The task of reaching the sorted times `ts`."""
+        t0, dtype = problem.t0, problem.y0.dtype
+        end = lax.stop_gradient(jnp.maximum(ts[-1], t0))
+        timeline = Timeline.build(t0, end, problem.breaks)
+        first = lax.stop_gradient(entry(timeline.edges, timeline.next_live[0]))
+        return Task(
+            equation=Equation(problem.f, problem.y0, problem.dy0, problem.operator, timeline, None),
+            ts=jnp.concatenate([ts, jnp.full(WINDOW, jnp.inf, dtype)]),
+            skipped=jnp.sum(ts <= first + slack(first), dtype=jnp.int32),
+            max_step=jnp.asarray(self.max_step or jnp.inf, dtype),
+            status=jnp.where(problem.is_valid(), jnp.int32(0), jnp.int32(Status.INVALID_INPUT)),
+        )
+
+    def run(self, problem: Problem, settings: Settings) -> Outcome:
+        ts, restore = _in_order(problem.ts, settings.in_order)
+        task = self._task(problem, ts)
+        leaves, structure = jax.tree.flatten(task)
+        rows, tally = run_loop(RadauLoop(structure, self.rules(settings, ts.dtype)), leaves)
+        at_start = jnp.arange(ts.size)[:, None] < task.skipped
+        ys = jnp.where(at_start, problem.y0, rows[: ts.size])
+        return Outcome(ys[restore], tally.status, tally.t_reached, _stats(tally, ts.dtype))
+
+    def evaluate(self, problem: Problem, settings: Settings, data: Any, ts: Array) -> Array:
+        # Solving again costs little, and is as accurate just after t0 as at an output time.
+        both = eqx.tree_at(lambda p: p.ts, problem, jnp.concatenate([ts, problem.ts]))
+        return self.run(both, settings._replace(in_order=False)).ys[: ts.size]
+
+    def residual(self, problem: Problem, settings: Settings, data: Any, ts: Array) -> Array:
+        def read(task: Task, before: State, tried: Attempt, ts: Array) -> Array:
+            return defect(task.equation, before, tried.step, tried.piece, ts)
+
+        both, restore = _in_order(jnp.concatenate([ts, problem.ts]), False)
+        rules = self.rules(settings, ts.dtype)
+        # At t0 the equation holds by definition, and the rows keep their initial zeros.
+        rows, _ = march(prepare(self._task(problem, both), rules), {}, rules, read)
+        return rows[: both.size][restore][: ts.size]
+
+
+def _in_order(ts: Array, already: bool) -> tuple[Array, Array | slice]:
+    """The times in order, and the index that takes their rows back."""
+    if already:
+        return ts, slice(None)
+    order = jnp.argsort(ts)
+    return ts[order], jnp.argsort(order)
+
+
+def _stats(tally: Tally, dtype: np.dtype) -> dict[str, Array]:
+    return {
+        "steps": tally.accepted,
+        "rejected_steps": tally.rejected,
+        "newton_iterations": tally.iterations,
+        "f_evaluations": tally.iterations * stage_count(dtype),
+    }

@@ -1,0 +1,167 @@
+"""Memory as a sum of exponentials: K(t) ≈ κ δ(t) + c + Re Σ w_q exp(λ_q t).
+
+The sum is the trapezoid rule for the inverse Laplace transform of 1/Φ on a hyperbola (López-
+Fernández, Palencia and Schädle, 2006). The rates λ_q do not depend on the operator's numbers, so
+gradients flow through the weights alone and are smooth at order 1.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from fracjax._operators import Operator
+from fracjax.methods._radau.tableau import Tableau
+
+_ANGLE = 0.8
+# The shortest step, in units of the fastest mode's time constant.
+_SHORTEST_STEP = 8.0
+# Past this many components one matrix product beats a product per stage.
+_FEW_COMPONENTS = 16
+
+
+class Pair(NamedTuple):
+    """A complex array as two real ones, which XLA vectorises and complex ones it does not."""
+
+    re: Array
+    im: Array
+
+    def times(self, other: "Pair") -> "Pair":
+        return Pair(
+            self.re * other.re - self.im * other.im, self.re * other.im + self.im * other.re
+        )
+
+
+class Modes(NamedTuple):
+    weights: Pair  # (components or 1, modes)
+    rates: Pair  # (modes,)
+    #: c, the weight of an exact mode of rate 0. At order 1 it is the whole kernel.
+    constant: Array
+    #: The components whose kernel is that constant alone.
+    memoryless: Array
+    growth: Array
+    shortest_step: Array
+    #: Whether the sum reproduces the symbol to the tolerance.
+    accurate: Array
+
+
+class Memory(NamedTuple):
+    """The past of f, as the modes hold it."""
+
+    #: y0 + c ∫ f
+    base: Array
+    #: w_q ∫ exp(λ_q (t − τ)) f(τ) dτ, with shape (components, modes).
+    modes: Pair
+
+
+def finest_error(dtype: np.dtype) -> float:
+    """The least relative error that rounding leaves in the sum."""
+    return 100 * float(np.finfo(dtype).eps)
+
+
+def kernel_transform(operator: Operator, s: Array) -> Array:
+    """1/Φ at a vector of points, with shape (points, components or 1)."""
+    return 1 / operator.symbol(s.astype(jnp.result_type(s, 1j))[:, None])
+
+
+def _hyperbola(error: float, reach: float, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and trapezoid weights for a span of 1, out to rates near exp(reach)."""
+    spacing = 4.4 / (4 - math.log(error))
+    u = spacing * np.arange(8 * math.ceil(reach / spacing / 8))
+    weights = spacing * np.cos(1j * u - _ANGLE) / np.pi * np.where(u > 0, 1, 0.5)
+    as_complex = np.result_type(dtype, np.complex64)
+    return (1 + np.sin(1j * u - _ANGLE)).astype(as_complex), weights.astype(as_complex)
+
+
+def build_modes(operator: Operator, span: Array, rtol: float, reach: float) -> Modes:
+    """Modes that hold the kernel to `rtol` at lags from about span·exp(−reach) to `span`."""
+    dtype = span.dtype
+    growth, jump = operator.growth(), operator.jump()
+    # A growing kernel multiplies the error of the sum by exp(σ span), so take all there is.
+    error = max(rtol / 4 if growth is None else 0.0, finest_error(dtype))
+    shift = lax.stop_gradient(jnp.max(jnp.asarray(0.0 if growth is None else growth, dtype)))
+    nodes, quadrature = _hyperbola(error, reach, dtype)
+    checks = np.array([2.0, 4.0, 8.0], dtype)
+    fastest = np.abs(nodes[-1:])
+
+    points = shift + np.concatenate([nodes, checks, fastest]) / span
+    whole = kernel_transform(operator, points)
+    transform = whole - (0.0 if jump is None else jump)
+    # The kernel's least value at the two ends of its range: taking out more would cancel digits.
+    levels = lax.stop_gradient(points[:, None] * transform).real
+    constant = jnp.minimum(levels[nodes.size], levels[-1])
+    rest = transform - constant / points[:, None]
+    memoryless = jnp.all(abs(rest) <= finest_error(dtype) * abs(whole), axis=0)
+    rest = rest - lax.stop_gradient(jnp.where(memoryless, rest, 0))
+    weights = (quadrature[:, None] * rest[: nodes.size]).T / span
+
+    # Cauchy's formula gives back a divided difference of the transform, unless the transform has
+    # a singularity beyond the hyperbola, or one too strong for the rule.
+    by_modes = jnp.sum(weights * span / np.prod(checks[:, None] - nodes, axis=0), axis=1).real
+    direct = jnp.sum(rest[nodes.size : -1].real.T / np.array([12, -8, 24], dtype), axis=1)
+    allowed = max(rtol, finest_error(dtype)) * abs(whole[nodes.size])
+    rates = points[: nodes.size]
+    return Modes(
+        rates=Pair(rates.real, rates.imag),
+        weights=Pair(weights.real, weights.imag),
+        constant=constant,
+        memoryless=memoryless,
+        growth=shift,
+        shortest_step=jnp.where(jnp.all(memoryless), 0, _SHORTEST_STEP * span / fastest[0]),
+        accurate=jnp.all(abs(by_modes - direct) <= allowed),
+    )
+
+
+def empty_memory(modes: Modes, y0: Array) -> Memory:
+    zeros = jnp.zeros((y0.size, modes.rates.re.size), y0.dtype)
+    return Memory(y0, Pair(zeros, zeros))
+
+
+def responses(tableau: Tableau, rates: Pair, h: Array) -> Pair:
+    """φ_k(hλ_q), with shape (stages, modes); see `Tableau.poles`."""
+
+    def term(poles: np.ndarray, mixers: np.ndarray) -> Pair:
+        product = Pair(h * rates.re, h * rates.im).times(_columns(poles))
+        size = 1 / ((1 - product.re) ** 2 + product.im**2)
+        return Pair((1 - product.re) * size, product.im * size).times(_columns(mixers))
+
+    direct = term(tableau.poles, tableau.mixers)
+    mirrored = term(tableau.poles.conj(), tableau.mixers.conj())
+    return Pair(direct.re + mirrored.re, direct.im + mirrored.im)
+
+
+def _columns(values: np.ndarray) -> Pair:
+    return Pair(jnp.asarray(values.real[:, None]), jnp.asarray(values.imag[:, None]))
+
+
+def mix(matrix: np.ndarray | Array, rows: Array) -> Array:
+    """A small matrix times `rows`, written so that XLA fuses it with its neighbours."""
+    return jnp.sum(matrix[:, :, None] * rows, axis=1)
+
+
+def history(tableau: Tableau, memory: Memory, response: Pair) -> Array:
+    """What the past contributes at each stage of a step, with shape (stages, components)."""
+    held = memory.modes
+    if memory.base.size > _FEW_COMPONENTS:
+        moments = response.re @ held.re.T - response.im @ held.im.T
+    else:
+        moments = jnp.stack([held.re @ re - held.im @ im for re, im in zip(*response, strict=True)])
+    return memory.base + mix(tableau.from_modes, moments)
+
+
+def remember(
+    tableau: Tableau, modes: Modes, memory: Memory, response: Pair, h: Array, rates: Array
+) -> Memory:
+    """The memory after a step of length h with these values of f at its stages."""
+
+    def spread(amounts: Array | np.ndarray) -> Pair:
+        return Pair(*(sum(amounts[k, :, None] * part[k] for k in stages) for part in response))
+
+    stages = range(tableau.nodes.size)
+    # As an increment, so that slow modes do not gather a rounding error with every step.
+    decay = spread(tableau.to_modes.sum(1, keepdims=True)).times(modes.rates).times(memory.modes)
+    inflow = spread(mix(tableau.to_modes, rates)).times(modes.weights)
+    held = Pair(*(old + h * (a + b) for old, a, b in zip(memory.modes, decay, inflow, strict=True)))
+    return Memory(memory.base + h * modes.constant * mix(tableau.weights[None], rates)[0], held)

@@ -1,0 +1,90 @@
+"""Error control for derivatives.
+
+A mesh that suits the solution need not suit its derivative: at order 1 the solution is smooth and
+its derivative in the order is not, and an equilibrium is flat however fast its neighbours part.
+So a pass that computes derivatives also carries one tangent, in a fixed direction that mixes all
+the inputs being differentiated, and keeps that accurate too.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fracjax.methods._base import Settings
+from fracjax.methods._radau import error
+from fracjax.methods._radau.error import Outlook, Sizes
+from fracjax.methods._radau.stages import Root
+from fracjax.methods._radau.step import Equation, State, initial_state, replay
+from fracjax.methods._radau.timeline import Step
+
+# Derivatives are held to this multiple of `rtol`, relative to their largest value.
+_LOOSENING = 10.0
+
+#: Values for some of a tree's leaves, by their index.
+Leaves = dict[int, Array]
+
+
+def with_leaves(equation: Equation, changed: Leaves) -> Equation:
+    leaves, structure = jax.tree.flatten(equation)
+    return structure.unflatten([changed.get(index, leaf) for index, leaf in enumerate(leaves)])
+
+
+def some_leaves(equation: Equation, indices: Iterable[int]) -> Leaves:
+    leaves = jax.tree.leaves(equation)
+    return {index: leaves[index] for index in indices}
+
+
+def mixed_direction(inputs: Leaves) -> Leaves:
+    """A relative change of every input, irregular enough that no two cancel."""
+    draw = np.random.default_rng(0).uniform
+    return {
+        index: jnp.where(x == 0, 1, abs(x)) * np.asarray(draw(0.3, 1, x.shape), x.dtype)
+        for index, x in inputs.items()
+    }
+
+
+class Probe(NamedTuple):
+    tangent: State
+    peak: Array
+
+    @classmethod
+    def start(cls, equation: Equation, direction: Leaves) -> "Probe":
+        _, tangent = jax.jvp(
+            lambda changed: initial_state(with_leaves(equation, changed)),
+            (some_leaves(equation, direction),),
+            (direction,),
+        )
+        return cls(tangent, abs(tangent.y))
+
+    def follow(
+        self,
+        equation: Equation,
+        direction: Leaves,
+        state: State,
+        step: Step,
+        root: Root,
+        outlook: Outlook,
+        settings: Settings,
+    ) -> tuple["Probe", Array]:
+        """The probe after a step, and its error as a multiple of what is allowed."""
+
+        def advance(changed: Leaves, state: State) -> tuple[State, Array]:
+            state, piece = replay(with_leaves(equation, changed), state, step, root, settings.rtol)
+            return state, piece.values
+
+        inputs = (some_leaves(equation, direction), state)
+        _, (tangent, values) = jax.jvp(advance, inputs, (direction, self.tangent))
+        peak = jnp.maximum(self.peak, error.magnitude(values))
+        sizes = Sizes(peak, jnp.full_like(peak, jnp.inf))
+        allowed = _LOOSENING * (
+            error.tolerance(peak, sizes, outlook, settings._replace(atol=0.0)) + 4 * outlook.noise
+        )
+        excess = jnp.max(error.fading_error(values, outlook) / allowed)
+        # Once the tangent is lost the derivative is NaN too, and there is nothing left to steer.
+        was_lost = ~jnp.all(jnp.isfinite(self.peak))
+        excess = jnp.where(jnp.all(jnp.isfinite(values)), excess, jnp.nan)
+        return Probe(tangent, peak), jnp.where(was_lost, 0, excess)

@@ -1,0 +1,93 @@
+"""A solve as one differentiable loop over flat inputs."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fracjax._status import Status
+from fracjax.methods._radau.attempt import Rules
+from fracjax.methods._radau.march import Tally, Task, march
+from fracjax.methods._radau.modes import build_modes
+from fracjax.methods._radau.probe import Leaves, mixed_direction, some_leaves, with_leaves
+from fracjax.methods._radau.reverse import pull_back
+from fracjax.methods._radau.step import Equation
+
+
+def _with_modes(equation: Equation, rules: Rules) -> Equation:
+    edges = lax.stop_gradient(equation.timeline.edges)
+    span = jnp.where(edges[-1] > edges[0], edges[-1] - edges[0], 1)
+    modes = build_modes(equation.operator, span, rules.settings.rtol, rules.reach)
+    return equation._replace(modes=modes)
+
+
+def prepare(task: Task, rules: Rules) -> Task:
+    """The task with its modes built."""
+    equation = _with_modes(task.equation, rules)
+    sound = equation.modes.accurate | (task.status != int(Status.SUCCESS))
+    status = jnp.where(sound, task.status, jnp.int32(Status.KERNEL_INACCURATE))
+    return task._replace(equation=equation, status=status)
+
+
+def _dependents(equation: Equation, rules: Rules) -> Callable[[Leaves], Leaves]:
+    """From some leaves of an equation without modes, to those and the weights that they move."""
+    count = len(jax.tree.leaves(equation))
+    numbering = jax.tree.structure(equation).unflatten(range(count))
+    in_operator = set(jax.tree.leaves(numbering.operator))
+
+    def dependents(changed: Leaves) -> Leaves:
+        if in_operator.isdisjoint(changed):
+            return changed
+        weights = _with_modes(with_leaves(equation, changed), rules).modes.weights
+        # The modes are the equation's last field, and the weights their first.
+        return changed | dict(enumerate(weights, count))
+
+    return dependents
+
+
+@dataclasses.dataclass(frozen=True)
+class RadauLoop:
+    """The `Loop` whose inputs are the leaves of a task without modes."""
+
+    structure: Any
+    rules: Rules
+
+    def _direction(self, equation: Equation, active: Sequence[int]) -> Leaves:
+        equation = lax.stop_gradient(equation)
+        count = len(jax.tree.leaves(equation))
+        inputs = some_leaves(equation, [index for index in active if index < count])
+        return jax.jvp(_dependents(equation, self.rules), (inputs,), (mixed_direction(inputs),))[1]
+
+    def forward(self, inputs: Sequence[Array], active: Sequence[int]) -> tuple[Array, Any]:
+        task = self.structure.unflatten(inputs)
+        return march(prepare(task, self.rules), self._direction(task.equation, active), self.rules)
+
+    def shapes(self, inputs: Sequence[Array]) -> tuple[Any, Any]:
+        task = self.structure.unflatten(inputs)
+        real = functools.partial(jax.ShapeDtypeStruct, dtype=task.ts.dtype)
+        count: Any = jax.ShapeDtypeStruct((), jnp.int32)
+        return real((task.ts.size, task.equation.y0.size)), Tally(count, real(()), *[count] * 3)
+
+    def pull_back(
+        self,
+        inputs: Sequence[Array],
+        active: Sequence[int],
+        cotangent: Array,
+        wanted: Sequence[int],
+    ) -> list[Array]:
+        task = self.structure.unflatten(inputs)
+        times_index = len(jax.tree.leaves(task.equation))
+        leaves = some_leaves(task.equation, [index for index in wanted if index < times_index])
+        moved, pull = jax.vjp(_dependents(task.equation, self.rules), leaves)
+        direction = self._direction(task.equation, active)
+        d_moved, d_ts = pull_back(
+            prepare(task, self.rules), cotangent, tuple(moved), direction, self.rules
+        )
+        found = pull(d_moved)[0] | {times_index: d_ts}
+        # A failed solve that the loss ignores must not leave NaN in inputs shared with others.
+        matters = jnp.any(cotangent != 0)
+        return [jnp.where(matters, found.get(i, jnp.zeros_like(inputs[i])), 0) for i in wanted]

@@ -1,0 +1,160 @@
+"""The collocation equations of one step, Y = history + W f(t, Y): their root and its derivative."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from fracjax.methods._radau.linear import Linearisation
+from fracjax.methods._radau.modes import mix
+from fracjax.methods._radau.tableau import radau_tableau
+
+_MAX_ITERATIONS = 12
+_MAX_LINEAR_ITERATIONS = 30
+
+
+class System(NamedTuple):
+    f: Callable[[Array, Array], Array]
+    times: Array
+    history: Array
+    #: The eigenvalues of W, 1/Φ(1/(h e_j)), with shape (eigenvalues, components or 1).
+    gains: Array
+
+    def rates(self, values: Array) -> Array:
+        return jax.vmap(self.f)(self.times, values)
+
+
+class Root(NamedTuple):
+    values: Array
+    rates: Array
+    linearisation: Linearisation
+
+
+class Progress(NamedTuple):
+    iterations: Array
+    converged: Array
+    #: Whether f was finite at the first guess.
+    finite: Array
+
+
+def to_eigen(rows: Array) -> Array:
+    matrix = radau_tableau(rows.dtype).to_eigen
+    return lax.complex(mix(matrix.real, rows), mix(matrix.imag, rows))
+
+
+def from_eigen(rows: Array) -> Array:
+    matrix = radau_tableau(rows.real.dtype).from_eigen
+    return mix(matrix.real, rows.real) - mix(matrix.imag, rows.imag)
+
+
+def convolve(gains: Array, rates: Array) -> Array:
+    """W F: the part of the fractional integral that lies within the step."""
+    return from_eigen(gains * to_eigen(rates))
+
+
+def newton(
+    system: System, linearisation: Linearisation, guess: Array, tolerance: Callable[[Array], Array]
+) -> tuple[Root, Progress]:
+    """Simplified Newton. `tolerance(values)` is the error allowed in each component."""
+
+    def iterate(state: tuple) -> tuple:
+        values, _, _, previous, (count, _, finite), _ = state
+        rates = system.rates(values)
+        defect = to_eigen(system.history - values) + system.gains * to_eigen(rates)
+        change = from_eigen(linearisation.solve(defect))
+        values = values + change
+        size = jnp.max(abs(change) / tolerance(values))
+        size = jnp.where(jnp.all(jnp.isfinite(values)), size, jnp.nan)
+        contraction = size / previous
+        converged = size * jnp.where(count == 0, 1, jnp.minimum(1, 3 * contraction)) <= 1
+        # Components that start at 0 wake one per iteration, which looks like divergence at first.
+        hopeless = jnp.isnan(size) | ((count >= 4) & (contraction > 1))
+        finite = jnp.where(count == 0, jnp.all(jnp.isfinite(rates)), finite)
+        done = converged | hopeless | (count + 1 >= _MAX_ITERATIONS)
+        return values, rates, change, size, Progress(count + 1, converged, finite), done
+
+    false = jnp.asarray(False)
+    start = (guess, guess, guess, jnp.ones((), guess.dtype), Progress(jnp.int32(0), false, false))
+    values, rates, change, _, progress, _ = lax.while_loop(
+        lambda state: ~state[-1], iterate, (*start, false)
+    )
+    # Evaluating f again would multiply the remaining error by the stiffness. This F gives back Y.
+    return Root(values, rates + linearisation.times(change), linearisation), progress
+
+
+def _refine(
+    operator: Callable[[Array], Array],
+    right: Array,
+    precondition: Callable[[Array], Array],
+    rtol: float,
+) -> Array:
+    """Solve operator(x) = right by iterative refinement; NaN if it does not converge."""
+
+    def iterate(state: tuple) -> tuple:
+        x, defect, _, count = state
+        change = precondition(defect)
+        x = x + change
+        return x, right - operator(x), jnp.max(abs(change), axis=0), count + 1
+
+    def unfinished(state: tuple) -> Array:
+        x, _, change, count = state
+        return (count < _MAX_LINEAR_ITERATIONS) & jnp.any(change > rtol * jnp.max(abs(x), axis=0))
+
+    start = (jnp.zeros_like(right), right, jnp.full_like(right[0], jnp.inf), 0)
+    x, _, change, _ = lax.while_loop(unfinished, iterate, start)
+    # A component that is all rounding error never settles, so the verdict is on the whole.
+    return jnp.where(jnp.max(change) <= max(100 * rtol, 1e-7) * jnp.max(abs(x)), x, jnp.nan)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def differentiable_root(rtol: float, system: System, root: Root) -> tuple[Array, Array]:
+    """The root's values and rates, with the derivatives that the equations imply."""
+    return root.values, root.rates
+
+
+def jvp_where_perturbed(function: Callable, primals: Any, tangents: Any) -> Any:
+    """The tangent of function(primals), leaving out symbolic zeros, since 0 · ∞ is NaN."""
+    leaves, structure = jax.tree.flatten(primals)
+    moving = {
+        index: tangent
+        for index, tangent in enumerate(structure.flatten_up_to(tangents))
+        if not isinstance(tangent, SymbolicZero)
+    }
+
+    def partial(changed: dict[int, Array]) -> Any:
+        return function(structure.unflatten([changed.get(i, x) for i, x in enumerate(leaves)]))
+
+    return jax.jvp(partial, ({index: leaves[index] for index in moving},), (moving,))[1]
+
+
+def _root_jvp(rtol: float, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    system, root = primals
+    values, rates = differentiable_root(rtol, system, root)
+
+    def explicit(moved: System) -> tuple[Array, Array]:
+        forcing = moved.rates(values)
+        image = convolve(moved.gains, rates) + convolve(system.gains, forcing)
+        return moved.history + image, forcing
+
+    def precondition(defect: Array) -> Array:
+        return from_eigen(root.linearisation.solve(to_eigen(defect)))
+
+    def precondition_transposed(defect: Array) -> Array:
+        return jax.linear_transpose(precondition, values)(defect)[0]
+
+    _, jacobian_times = jax.linearize(system.rates, values)
+    right, d_forcing = jvp_where_perturbed(explicit, system, tangents[0])
+    d_values = lax.custom_linear_solve(
+        lambda x: x - convolve(system.gains, jacobian_times(x)),
+        right,
+        solve=functools.partial(_refine, precondition=precondition, rtol=rtol),
+        transpose_solve=functools.partial(_refine, precondition=precondition_transposed, rtol=rtol),
+    )
+    return (values, rates), (d_values, d_forcing + jacobian_times(d_values))
+
+
+differentiable_root.defjvp(_root_jvp, symbolic_zeros=True)

@@ -1,0 +1,133 @@
+"""One step as a differentiable map, given where it lies and the root of its equations."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fracjax._operators import Operator
+from fracjax.methods._radau import modes as mode_sums
+from fracjax.methods._radau.modes import Memory, Pair
+from fracjax.methods._radau.stages import Root, System, differentiable_root, from_eigen, to_eigen
+from fracjax.methods._radau.tableau import radau_tableau
+from fracjax.methods._radau.timeline import Step, Timeline, clip_value
+
+
+class Equation(NamedTuple):
+    """A problem, made ready for stepping."""
+
+    f: Callable[[Array, Array], Array]
+    y0: Array
+    dy0: Array
+    operator: Operator
+    timeline: Timeline
+    #: `Modes`, built inside the loop's program so that they move with the operator's numbers.
+    modes: Any
+
+
+class State(NamedTuple):
+    """All that one step hands to the next."""
+
+    memory: Memory
+    y: Array
+    rate: Array
+
+
+class Piece(NamedTuple):
+    """The solution on one step: a polynomial through `values`, at the start and the stages."""
+
+    opening: Array
+    start: Array
+    length: Array
+    values: Array
+
+
+def initial_state(equation: Equation) -> State:
+    y0 = equation.y0
+    return State(mode_sums.empty_memory(equation.modes, y0), y0, jnp.zeros_like(y0))
+
+
+def stage_system(
+    equation: Equation, state: State, step: Step, share: Array | float = 1.0
+) -> tuple[System, Pair]:
+    """A step's equations, and the modes' responses over it.
+
+    A step of length 0 is the jump y = y_before + κ (f(y) − f_before), with `share` of κ.
+    """
+    tableau = radau_tableau(state.y.dtype)
+    timeline = equation.timeline
+    opening, start, length = timeline.place(step)
+    response = mode_sums.responses(tableau, equation.modes.rates, length)
+    elapsed = (opening - timeline.edges[0]) + (start + tableau.nodes * length)
+    history = mode_sums.history(tableau, state.memory, response) + elapsed[:, None] * equation.dy0
+    jumps = step.length == 0
+    points = (1 / tableau.eigenvalues) * (1 / jnp.where(jumps, 1, length))
+    gains = mode_sums.kernel_transform(equation.operator, points)
+    if (jump := equation.operator.jump()) is not None:
+        history = jnp.where(jumps, state.y - share * jump * state.rate, history)
+        gains = jnp.where(jumps, share * jump, gains)
+    times = timeline.stage_times(step, jnp.asarray(tableau.nodes))
+    return System(equation.f, times, history, gains), response
+
+
+def complete(
+    equation: Equation,
+    state: State,
+    step: Step,
+    posed: tuple[System, Pair],
+    root: Root,
+    rtol: float,
+) -> tuple[State, Piece]:
+    """The state after a step whose equations are `posed`, and the solution on it."""
+    system, response = posed
+    values, rates = differentiable_root(rtol, system, root)
+    opening, start, length = equation.timeline.place(step)
+    tableau = radau_tableau(values.dtype)
+    memory = mode_sums.remember(tableau, equation.modes, state.memory, response, length, rates)
+    piece = Piece(opening, start, length, jnp.concatenate([state.y[None], values]))
+    return State(memory, values[-1], rates[-1]), piece
+
+
+def replay(
+    equation: Equation, state: State, step: Step, root: Root, rtol: float
+) -> tuple[State, Piece]:
+    """A step again, to differentiate it."""
+    return complete(equation, state, step, stage_system(equation, state, step), root, rtol)
+
+
+def lagrange_weights(fractions: Array) -> Array:
+    """The weight of each of a piece's values at these fractions of it: (fractions, values)."""
+    nodes = np.r_[0, radau_tableau(fractions.dtype).nodes].astype(fractions.dtype)
+    weights = jnp.ones((), fractions.dtype)
+    for shift in range(1, nodes.size):
+        others = np.roll(nodes, shift)
+        weights = weights * ((fractions[:, None] - others) * (1 / (nodes - others)))
+    return weights
+
+
+def _fractions(piece: Piece, ts: Array) -> Array:
+    return clip_value(((ts - piece.opening) - piece.start) / piece.length, 0, 1)
+
+
+def interpolate(piece: Piece, ts: Array) -> Array:
+    return mode_sums.mix(lagrange_weights(_fractions(piece, ts)), piece.values)
+
+
+def defect(equation: Equation, state: State, step: Step, piece: Piece, ts: Array) -> Array:
+    """D y − f at times within a step.
+
+    D y(t) is the rate that a step ending at t would need, to give the values of the piece.
+    """
+    nodes = radau_tableau(ts.dtype).nodes
+
+    def at(fraction: Array) -> Array:
+        system, _ = stage_system(equation, state, step._replace(length=fraction * step.length))
+        values = mode_sums.mix(lagrange_weights(fraction * nodes), piece.values)
+        derivative = from_eigen(to_eigen(values - system.history) / system.gains)
+        return derivative[-1] - equation.f(system.times[-1], values[-1])
+
+    # Nearer to the step's start, the division by the gains leaves only rounding error.
+    return jax.vmap(at)(jnp.maximum(_fractions(piece, ts), 1e-3))

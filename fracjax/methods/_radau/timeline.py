@@ -1,0 +1,74 @@
+"""The span, cut at the breaks into segments.
+
+Time within a segment is counted from its start, so that the tiny first steps keep their digits
+however large t is. Steps are fixed fractions of their segment, so they move with the breaks and
+the derivative in a break follows from the collocation equations like any other.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+class Step(NamedTuple):
+    """Where a step lies. Nothing here is differentiated."""
+
+    segment: Array
+    start: Array
+    length: Array
+
+
+def slack(t: Array) -> Array:
+    """Times closer to t than this are t."""
+    return 4 * jnp.finfo(t.dtype).eps * abs(lax.stop_gradient(t))
+
+
+def clip_value(x: Array, lower: Array | float, upper: Array | float) -> Array:
+    """Clip away a rounding error, and keep the derivative."""
+    return lax.stop_gradient(jnp.clip(x, lower, upper)) + (x - lax.stop_gradient(x))
+
+
+def entry(values: Array, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(values, index, keepdims=False, allow_negative_indices=False)
+
+
+class Timeline(NamedTuple):
+    #: t0, the breaks in order, and the last output time.
+    edges: Array
+    #: For each segment, the first from there on that is longer than a rounding error.
+    next_live: Array
+
+    @classmethod
+    def build(cls, t0: Array, end: Array, breaks: Array) -> "Timeline":
+        inner = jnp.where(breaks > t0, jnp.where(breaks < end, breaks, end), t0)
+        edges = jnp.concatenate([t0[None], jnp.sort(inner), end[None]])
+        count = breaks.size + 1
+        live = jnp.diff(edges) > slack(edges[:-1])
+        index = jnp.arange(count + 1, dtype=jnp.int32)
+        return cls(edges, lax.cummin(jnp.where(jnp.append(live, True), index, count), reverse=True))
+
+    @property
+    def segments(self) -> int:
+        return self.edges.size - 1
+
+    def bounds(self, segment: Array) -> tuple[Array, Array]:
+        return entry(self.edges, segment), entry(self.edges, segment + 1)
+
+    def place(self, step: Step) -> tuple[Array, Array, Array]:
+        """The segment's start, and the step's offset from it and length, all differentiable."""
+        opening, closing = self.bounds(step.segment)
+        if self.segments == 1:
+            return opening, step.start, step.length
+        length = closing - opening
+        stretch = 1 + (length - lax.stop_gradient(length)) / lax.stop_gradient(length)
+        return opening, step.start * stretch, step.length * stretch
+
+    def stage_times(self, step: Step, nodes: Array) -> Array:
+        """Times strictly inside the segment, so that `t > b` and `t >= b` mean the same."""
+        opening, start, length = self.place(step)
+        closing = self.bounds(step.segment)[1]
+        times = opening + (start + nodes * length)
+        earliest = opening + slack(opening) / 2 + jnp.finfo(times.dtype).tiny
+        latest = jnp.minimum(times[-1], closing) - slack(times[-1]) / 2
+        return clip_value(times, earliest, jnp.maximum(latest, earliest))
