@@ -23,7 +23,7 @@ def _check_counts(operator: Operator, size: int, batched: bool) -> None:
     if isinstance(operator, Blockwise):
         if sum(operator.sizes) != size:
             raise ValueError(
-                f"Blockwise: `sizes` add up to {sum(operator.sizes)}, but `y0` has {size} components."
+                f"Blockwise: `sizes` add up to {sum(operator.sizes)}, not the {size} of `y0`."
             )
         for block, block_size in zip(operator.operators, operator.sizes, strict=True):
             _check_counts(block, block_size, batched)

@@ -1,5 +1,6 @@
 """Turning what people pass into arrays, on the host wherever the values are known."""
 
+import numbers
 from typing import Any
 
 import jax
@@ -23,3 +24,10 @@ def as_real(value: Any, name: str) -> Any:
     if array is None or array.dtype.kind not in "fiu":
         raise TypeError(f"`{name}` must be a real number or an array of them, got {value!r}.")
     return array.astype(float)
+
+
+def as_count(value: Any, name: str, least: int = 1) -> int:
+    """A whole number that fixes a shape, and so must be known."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"`{name}` must be a whole number of at least {least}, got {value!r}.")
+    return int(value)

@@ -54,7 +54,7 @@ def _fits(equation: JaxprEqn) -> bool:
 
 
 def _is_flag(equation: JaxprEqn) -> bool:
-    return getattr(equation.invars[0].aval, "dtype", None) == bool
+    return getattr(equation.invars[0].aval, "dtype", None) == jnp.bool_
 
 
 def _all_fit(jaxpr: Jaxpr) -> bool:

@@ -4,9 +4,11 @@ import os
 import tempfile
 
 import jax
+import matplotlib
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+matplotlib.use("Agg")
 
 # One cache for the run: workers, commands and notebooks inherit it from the environment.
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
