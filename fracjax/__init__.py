@@ -1,6 +1,6 @@
 """Fast, differentiable fractional differential equations in JAX."""
 
-from fracjax import analysis, bases, kernels, methods, models, quadrature
+from fracjax import analysis, bases, fuzzy, kernels, methods, models, quadrature
 from fracjax._composite import Blockwise, TimeScaled
 from fracjax._mittag_leffler import mittag_leffler
 from fracjax._operators import (
@@ -33,6 +33,7 @@ __all__ = [
     "TimeScaled",
     "analysis",
     "bases",
+    "fuzzy",
     "kernels",
     "methods",
     "mittag_leffler",
