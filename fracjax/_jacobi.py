@@ -1,6 +1,5 @@
 """The three-term recurrence of the Jacobi polynomials, orthonormal on [0, 1]."""
 
-import operator
 from typing import Any
 
 import jax
@@ -10,20 +9,6 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from fracjax._numbers import as_real, is_traced
-
-
-def as_count(value: Any, name: str, least: int, most: int | None = None) -> int:
-    """A whole number that fixes a shape."""
-    try:
-        count = None if isinstance(value, bool) else operator.index(value)
-    except TypeError:
-        count = None
-    if count is None:
-        raise TypeError(f"`{name}` must be a whole number, known before tracing, got {value!r}.")
-    if count < least or (most is not None and count > most):
-        wanted = f"at least {least}" if most is None else f"from {least} to {most}"
-        raise ValueError(f"`{name}` must be {wanted}, got {count}.")
-    return count
 
 
 def as_above(value: Any, name: str, bound: float) -> Any:

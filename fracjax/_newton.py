@@ -10,8 +10,8 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import lu_factor, lu_solve
 
-from fracjax._jacobi import as_above, as_count
-from fracjax._numbers import as_real
+from fracjax._jacobi import as_above
+from fracjax._numbers import as_count, as_real
 from fracjax._status import Status
 
 VectorFunction = Callable[[Array], Array]

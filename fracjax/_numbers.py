@@ -1,6 +1,6 @@
 """Turning what people pass into arrays, on the host wherever the values are known."""
 
-import numbers
+import operator
 from typing import Any
 
 import jax
@@ -26,8 +26,15 @@ def as_real(value: Any, name: str) -> Any:
     return array.astype(float)
 
 
-def as_count(value: Any, name: str, least: int = 1) -> int:
-    """A whole number that fixes a shape, and so must be known."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise ValueError(f"`{name}` must be a whole number of at least {least}, got {value!r}.")
-    return int(value)
+def as_count(value: Any, name: str, least: int, most: int | None = None) -> int:
+    """A whole number that fixes a shape."""
+    try:
+        count = None if isinstance(value, bool) else operator.index(value)
+    except TypeError:
+        count = None
+    if count is None:
+        raise TypeError(f"`{name}` must be a whole number, known before tracing, got {value!r}.")
+    if count < least or (most is not None and count > most):
+        wanted = f"at least {least}" if most is None else f"from {least} to {most}"
+        raise ValueError(f"`{name}` must be {wanted}, got {count}.")
+    return count

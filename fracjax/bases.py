@@ -16,8 +16,8 @@ import numpy as np
 from jax import Array
 
 from fracjax import _jacobi
-from fracjax._jacobi import as_above, as_count
-from fracjax._numbers import as_real, is_traced
+from fracjax._jacobi import as_above
+from fracjax._numbers import as_count, as_real, is_traced
 from fracjax._pieces import Pieces
 from fracjax._response import Response, gauss_rule
 from fracjax.quadrature import gauss_jacobi

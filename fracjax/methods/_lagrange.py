@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fracjax import _newton
-from fracjax._jacobi import as_count
+from fracjax._numbers import as_count
 from fracjax._response import Response
 from fracjax._status import Status
 from fracjax.methods import _accuracy, _roots

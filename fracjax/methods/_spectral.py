@@ -11,7 +11,7 @@ from jax import Array
 from scipy.special import eval_sh_legendre, roots_sh_legendre
 
 from fracjax import bases
-from fracjax._jacobi import as_count
+from fracjax._numbers import as_count
 from fracjax._response import Rule, gauss_rule, simpson_rule
 from fracjax.methods import _roots
 from fracjax.methods._accuracy import frozen
