@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from fitting._study import Spline as Spline
     from fitting._study import Study as Study
     from fitting._study import StudyError as StudyError
+    from fitting._study_file import load_study as load_study
     from fitting.cases import CaseSeries as CaseSeries
     from fitting.cases import read_cases as read_cases
 
@@ -37,6 +38,7 @@ _MODULES = {
     "Spline": "_study",
     "Study": "_study",
     "StudyError": "_study",
+    "load_study": "_study_file",
     "read_cases": "cases",
 }
 __all__ = sorted(_MODULES)

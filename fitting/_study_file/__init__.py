@@ -1,0 +1,134 @@
+"""Study files: TOML in, a checked `Study` out."""
+
+import contextlib
+import dataclasses
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from fitting._errors import InputError
+from fitting._study import FitOptions, Observation, Region, Study, StudyError
+from fitting._study_checks import as_list
+from fitting._study_file._model import MODEL_KEYS, read_model
+from fitting._study_file._parameters import read_initial, read_parameters, read_value
+from fitting._study_file._runs import read_fuzzy, read_simulate, read_sweep
+from fitting._study_file._toml import as_table, as_text, read_toml, unquote_date
+from fitting.cases import CaseFileError, ReadOptions, read_cases
+
+MAX_STREAMS = 5_000
+
+
+def _fields(kind: Any) -> tuple[str, ...]:
+    return tuple(field.name for field in dataclasses.fields(kind))
+
+
+_TABLES = (
+    *("title", "model", "flows", "initial", "parameters", "regions", "observe"),
+    *("fit", "simulate", "fuzzy", "sweep"),
+)
+_SETTINGS = ("operator", "start", "weight", "phases", "local", "method", "method_options", "rtol")
+_OBSERVING = tuple(name for name in _fields(Observation) if name != "data")
+_HOMES = {
+    **dict.fromkeys((*MODEL_KEYS, *_SETTINGS), "under [model]"),
+    **dict.fromkeys(_fields(FitOptions), "under [fit]"),
+    **dict.fromkeys(("file", "column", "level", "incidence", "likelihood"), "under [[observe]]"),
+    **dict.fromkeys(("order", "time_scale"), "under [parameters]"),
+    **dict.fromkeys(("format", "title"), "at the top of the file, before any [table]"),
+}
+
+
+class StudyFile(NamedTuple):
+    """A study, and the keywords that its file gives for `simulate` and `sweep`."""
+
+    study: Study
+    simulate: dict[str, Any]
+    fuzzy: dict[str, Any]
+    sweep: dict[str, Any]
+
+
+def load_study(path: str | os.PathLike[str]) -> Study:
+    """Read a study file and the case files that it names.
+
+    Raises:
+        StudyError: There is a mistake in any of them. The message names the key.
+    """
+    return read_study_file(Path(path)).study
+
+
+def read_study_file(path: Path) -> StudyFile:
+    with naming(path):
+        document = as_table("", read_toml(path), _TABLES, homes=_HOMES)
+        return StudyFile(
+            _study(document, path.parent),
+            read_simulate(document.get("simulate", {})),
+            read_fuzzy(document.get("fuzzy", {})),
+            read_sweep(document.get("sweep", {}), path.parent),
+        )
+
+
+@contextlib.contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Put the file's name before the message of any mistake found meanwhile."""
+    try:
+        yield
+    except InputError as error:
+        raise StudyError(f"{str(path)[:300]}: {error}") from None
+
+
+def _study(document: dict[str, Any], folder: Path) -> Study:
+    model = as_table("model", document.get("model", {}), MODEL_KEYS + _SETTINGS, homes=_HOMES)
+    settings = {name: model[name] for name in _SETTINGS if name in model}
+    settings["start"] = unquote_date("model.start", settings.get("start", 0.0))
+    shared = _region("", {key: document.get(key, {}) for key in _fields(Region)})
+    regions = {
+        name: _region(f"regions.{name}.", table)
+        for name, table in as_table("regions", document.get("regions", {})).items()
+    }
+    scopes = [shared, *regions.values()]
+    states = dict.fromkeys(name for scope in scopes for name in scope.initial)
+    parameters = dict.fromkeys(name for scope in scopes for name in scope.parameters)
+    options = as_table("fit", document.get("fit", {}), _fields(FitOptions), homes=_HOMES)
+    options["profile"] = as_list("fit.profile", options.get("profile", ()))
+    return Study(
+        read_model(model, document.get("flows"), states, parameters),
+        shared.parameters,
+        shared.initial,
+        _observations(document.get("observe", []), folder),
+        regions=regions,
+        options=FitOptions(**options),
+        title=document.get("title", ""),
+        **settings,
+    )
+
+
+def _region(prefix: str, given: Any) -> Region:
+    table = as_table(prefix[:-1], given, _fields(Region))
+    return Region(
+        read_parameters(f"{prefix}parameters", table.get("parameters", {})),
+        read_initial(f"{prefix}initial", table.get("initial", {})),
+    )
+
+
+def _observations(given: Any, folder: Path) -> tuple[Observation, ...]:
+    tables = [given] if isinstance(given, dict) else as_list("observe", given)
+    if len(tables) > MAX_STREAMS:
+        raise StudyError(f"observe: at most {MAX_STREAMS:,} streams, got {len(tables):,}.")
+    return tuple(
+        _observation(f"observe[{number}]", table, folder) for number, table in enumerate(tables, 1)
+    )
+
+
+def _observation(key: str, given: Any, folder: Path) -> Observation:
+    reading = as_table(key, given, ("file", *_OBSERVING, *_fields(ReadOptions)), ["file"], _HOMES)
+    path = folder / as_text(f"{key}.file", reading.pop("file"))
+    fields = {name: reading.pop(name) for name in _OBSERVING if name in reading}
+    for name, value in fields.items():
+        if isinstance(value, list):
+            fields[name] = tuple(value)
+        elif name in ("sigma", "overdispersion", "reporting", "delay"):
+            fields[name] = read_value(f"{key}.{name}", value)
+    try:
+        return Observation(read_cases(path, **reading), **fields)
+    except CaseFileError as error:
+        raise StudyError(f"{key}: {error}") from None
