@@ -47,20 +47,26 @@ class StudyFile(NamedTuple):
     sweep: dict[str, Any]
 
 
-def load_study(path: str | os.PathLike[str]) -> Study:
+def load_study(
+    path: str | os.PathLike[str], *, data: str | os.PathLike[str] | None = None
+) -> Study:
     """Read a study file and the case files that it names.
+
+    Args:
+        path: The study file.
+        data: A case file to read in place of every stream's `file`.
 
     Raises:
         StudyError: There is a mistake in any of them. The message names the key.
     """
-    return read_study_file(Path(path)).study
+    return read_study_file(Path(path), None if data is None else Path(data)).study
 
 
-def read_study_file(path: Path) -> StudyFile:
+def read_study_file(path: Path, data: Path | None = None) -> StudyFile:
     with naming(path):
         document = as_table("", read_toml(path), _TABLES, homes=_HOMES)
         return StudyFile(
-            _study(document, path.parent),
+            _study(document, path.parent, data),
             read_simulate(document.get("simulate", {})),
             read_fuzzy(document.get("fuzzy", {})),
             read_sweep(document.get("sweep", {}), path.parent),
@@ -76,7 +82,7 @@ def naming(path: Path) -> Iterator[None]:
         raise StudyError(f"{str(path)[:300]}: {error}") from None
 
 
-def _study(document: dict[str, Any], folder: Path) -> Study:
+def _study(document: dict[str, Any], folder: Path, data: Path | None) -> Study:
     model = as_table("model", document.get("model", {}), MODEL_KEYS + _SETTINGS, homes=_HOMES)
     settings = {name: model[name] for name in _SETTINGS if name in model}
     settings["start"] = unquote_date("model.start", settings.get("start", 0.0))
@@ -94,7 +100,7 @@ def _study(document: dict[str, Any], folder: Path) -> Study:
         read_model(model, document.get("flows"), states, parameters),
         shared.parameters,
         shared.initial,
-        _observations(document.get("observe", []), folder),
+        _observations(document.get("observe", []), folder, data),
         regions=regions,
         options=FitOptions(**options),
         title=document.get("title", ""),
@@ -110,16 +116,17 @@ def _region(prefix: str, given: Any) -> Region:
     )
 
 
-def _observations(given: Any, folder: Path) -> tuple[Observation, ...]:
+def _observations(given: Any, folder: Path, data: Path | None) -> tuple[Observation, ...]:
     tables = [given] if isinstance(given, dict) else as_list("observe", given)
     if len(tables) > MAX_STREAMS:
         raise StudyError(f"observe: at most {MAX_STREAMS:,} streams, got {len(tables):,}.")
     return tuple(
-        _observation(f"observe[{number}]", table, folder) for number, table in enumerate(tables, 1)
+        _observation(f"observe[{number}]", table, folder, data)
+        for number, table in enumerate(tables, 1)
     )
 
 
-def _observation(key: str, given: Any, folder: Path) -> Observation:
+def _observation(key: str, given: Any, folder: Path, data: Path | None) -> Observation:
     reading = as_table(key, given, ("file", *_OBSERVING, *_fields(ReadOptions)), ["file"], _HOMES)
     path = folder / as_text(f"{key}.file", reading.pop("file"))
     fields = {name: reading.pop(name) for name in _OBSERVING if name in reading}
@@ -129,6 +136,6 @@ def _observation(key: str, given: Any, folder: Path) -> Observation:
         elif name in ("sigma", "overdispersion", "reporting", "delay"):
             fields[name] = read_value(f"{key}.{name}", value)
     try:
-        return Observation(read_cases(path, **reading), **fields)
+        return Observation(read_cases(data or path, **reading), **fields)
     except CaseFileError as error:
         raise StudyError(f"{key}: {error}") from None
