@@ -1,6 +1,7 @@
 """Fast, differentiable fractional differential equations in JAX."""
 
 from fracjax import analysis, bases, fuzzy, kernels, methods, models, quadrature
+from fracjax._batch import BatchSummary, solve_batch, summarize_batch
 from fracjax._composite import Blockwise, TimeScaled
 from fracjax._mittag_leffler import mittag_leffler
 from fracjax._operators import (
@@ -19,6 +20,7 @@ from fracjax.methods import Radau
 
 __all__ = [
     "AtanganaBaleanu",
+    "BatchSummary",
     "Blockwise",
     "Caputo",
     "CaputoFabrizio",
@@ -40,4 +42,6 @@ __all__ = [
     "models",
     "quadrature",
     "solve",
+    "solve_batch",
+    "summarize_batch",
 ]

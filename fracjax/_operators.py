@@ -32,6 +32,8 @@ class Operator(eqx.Module):
 
     #: Fields that hold one number, or one per component of the state.
     per_component: ClassVar[tuple[str, ...]] = ("order",)
+    #: Fields that hold a list whatever the state, and so have two axes in a batch.
+    lists: ClassVar[tuple[str, ...]] = ()
 
     @abc.abstractmethod
     def symbol(self, s: Array) -> Array:
@@ -215,6 +217,7 @@ class DistributedOrder(_PrabhakarFactor):
 
     per_component: ClassVar[tuple[str, ...]] = ("rho", "gamma", "omega")
     orders: ClassVar[np.ndarray] = _order_rule.ORDERS
+    lists: ClassVar[tuple[str, ...]] = ("masses",)
     masses: Any
 
     def __init__(
@@ -238,6 +241,7 @@ class MultiTerm(Operator):
     """
 
     per_component: ClassVar[tuple[str, ...]] = ()
+    lists: ClassVar[tuple[str, ...]] = ("orders", "coefficients")
     orders: Any
     coefficients: Any
 

@@ -58,8 +58,8 @@ class Request:
     loose: list[Any]
 
     @classmethod
-    def pack(cls, f: Snapshot, layout: Layout, settings: Settings, tree: Any) -> "Request":
-        leaves, structure = jax.tree.flatten(tree)
+    def pack(cls, call: "Call") -> "Request":
+        leaves, structure = jax.tree.flatten(call.inputs)
         numbers: list[Any] = []
         slots, shapes, loose = [], [], []
         for leaf in leaves:
@@ -81,7 +81,7 @@ class Request:
                 slots.append(_LOOSE)
             else:
                 slots.append(leaf if kind is _Fixed else _Fixed(leaf))
-        plan = Plan(f, layout, settings, structure, tuple(slots), tuple(shapes))
+        plan = Plan(call.f, call.layout, call.settings, structure, tuple(slots), tuple(shapes))
         return cls(plan, np.array(numbers, float), loose)
 
     def unpack(self, on_host: bool = False) -> Any:
@@ -129,6 +129,19 @@ class Inputs(NamedTuple):
         )
 
 
+class Call(NamedTuple):
+    """The arguments of `solve`, checked."""
+
+    f: Snapshot
+    layout: Layout
+    settings: Settings
+    inputs: Inputs
+
+    def with_whole_numbers_fixed(self) -> "Call":
+        args = jax.tree.map(lambda x: _Fixed(x) if type(x) is int else x, self.inputs.args)
+        return self._replace(inputs=self.inputs._replace(args=args))
+
+
 def _check_finite(values: Any, name: str) -> None:
     if isinstance(values, np.ndarray) and not np.isfinite(values).all():
         place = np.argwhere(~np.isfinite(np.atleast_1d(values)))[0]
@@ -149,7 +162,7 @@ def _no_function() -> None:
     """Stands in for an `f` that is passed as a pytree."""
 
 
-def make_request(
+def check_call(
     f: Callable,
     y0: Any,
     ts: Any,
@@ -164,8 +177,7 @@ def make_request(
     dy0: Any,
     max_steps: int,
     over: tuple[str, ...] = (),
-    whole_numbers_fixed: bool = False,
-) -> Request:
+) -> Call:
     """Check every argument whose value is known. `over` names those with a batch axis."""
     if not callable(f):
         raise TypeError(f"`f` must be a function f(t, y, args), got {f!r}.")
@@ -180,14 +192,13 @@ def make_request(
         raise ValueError(f"`t0` must be a single time, got shape {t0.shape}.")
     if not is_traced((ts, t0)) and ts.size and ts.min() < t0:
         raise ValueError(f"`ts` must not come before `t0` = {t0}, but holds {ts.min()}.")
-    breaks = np.empty(0) if breaks is None else as_real(breaks, "breaks").reshape(-1)
+    breaks = np.empty(0) if breaks is None else as_real(breaks, "breaks")
+    breaks = breaks.reshape(*breaks.shape[: "breaks" in over], -1 if breaks.size else 0)
     if not is_traced(breaks) and np.isnan(breaks).any():
         raise ValueError("`breaks` must be times, but holds NaN.")
     check_method(method)
     operator = align_operator(operator, layout, y0, "operator" in over)
-    settings = make_settings(method, layout, rtol, atol, max_steps, t0, ts, breaks)
-    if whole_numbers_fixed:
-        args = jax.tree.map(lambda leaf: _Fixed(leaf) if type(leaf) is int else leaf, args)
+    settings = make_settings(method, layout, rtol, atol, max_steps, t0, ts, breaks.ravel())
     f_is_tree = not jax.tree_util.all_leaves([f])
     inputs = Inputs(f if f_is_tree else None, flat_y0, dy0, t0, ts, breaks, operator, args, method)
-    return Request.pack(Snapshot(_no_function if f_is_tree else f), layout, settings, inputs)
+    return Call(Snapshot(_no_function if f_is_tree else f), layout, settings, inputs)

@@ -1,6 +1,5 @@
 """`solve`: one fractional initial value problem."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,18 +10,17 @@ from jax import Array
 
 from fracjax._operators import Operator
 from fracjax._options import DEFAULT_MAX_STEPS
-from fracjax._request import Request, make_request
+from fracjax._request import Call, Request, check_call
 from fracjax._solution import Posed, Solution
 from fracjax._status import SolveError, Status
-from fracjax.methods._base import Method, Outcome
+from fracjax.methods._base import Method, Outcome, Problem
 
 
-def run_method(posed: Posed) -> Outcome:
-    """The method's outcome, with no plausible number left past a failure."""
-    problem = posed.problem
+def run_method(problem: Problem, run: Callable[[Problem], Outcome]) -> Outcome:
+    """A method's outcome, with no plausible number left past a failure."""
     if not problem.ts.size:
         return Outcome(jnp.zeros((0, problem.y0.size)), jnp.int32(Status.SUCCESS), problem.t0, {})
-    outcome = posed.method.run(problem, posed.settings)
+    outcome = run(problem)
     valid = problem.is_valid()
     status = jnp.where(valid, outcome.status, int(Status.INVALID_INPUT)).astype(jnp.int32)
     t_reached = jnp.where(valid, outcome.t_reached, problem.t0)
@@ -35,19 +33,17 @@ def run_method(posed: Posed) -> Outcome:
 @jax.jit
 def _solve(request: Request) -> tuple[Array, Outcome]:
     posed = Posed.of(request.unpack(), request.plan)
-    outcome = run_method(posed)
+    outcome = run_method(posed.problem, lambda problem: posed.method.run(problem, posed.settings))
     return posed.problem.ts, outcome._replace(ys=posed.layout.unflatten(outcome.ys))
 
 
-def call_with_request(
-    compiled: Callable, request_for: Callable[..., Request]
-) -> tuple[Request, Any]:
+def call_with_request(compiled: Callable, call: Call) -> tuple[Request, Any]:
     """Call with whole numbers in `args` as floats, or fixed if `f` counts or indexes with them."""
-    request = request_for()
+    request = Request.pack(call)
     try:
         return request, compiled(request)
     except (TypeError, IndexError):
-        fixed = request_for(whole_numbers_fixed=True)
+        fixed = Request.pack(call.with_whole_numbers_fixed())
         if fixed.plan == request.plan:
             raise
     return fixed, compiled(fixed)
@@ -94,8 +90,7 @@ def solve(
     Raises:
         SolveError: If the solve fails, `throw` is true and no trace is under way.
     """
-    request_for = functools.partial(
-        make_request,
+    call = check_call(
         f,
         y0,
         ts,
@@ -109,7 +104,7 @@ def solve(
         dy0=dy0,
         max_steps=max_steps,
     )
-    request, (times, outcome) = call_with_request(_solve, request_for)
+    request, (times, outcome) = call_with_request(_solve, call)
     status = outcome.status
     if throw and not isinstance(status, jax.core.Tracer) and (code := int(np.asarray(status))):
         raise SolveError(Status(code), float(outcome.t_reached))

@@ -12,9 +12,9 @@ from jax import Array
 _NUMBER = (int, float, complex, np.number, np.ndarray, Array)
 
 
-def _is_number_list(node: Any) -> bool:
+def is_number_list(node: Any) -> bool:
     return isinstance(node, list | range) and all(
-        isinstance(item, _NUMBER) or _is_number_list(item) for item in node
+        isinstance(item, _NUMBER) or is_number_list(item) for item in node
     )
 
 
@@ -34,7 +34,7 @@ def _as_array(leaf: Any, name: str) -> Any:
 
 
 def _leaves(tree: Any, name: str) -> tuple[list[Any], Any]:
-    leaves, structure = jax.tree.flatten(tree, is_leaf=_is_number_list)
+    leaves, structure = jax.tree.flatten(tree, is_leaf=is_number_list)
     return [_as_array(leaf, name) for leaf in leaves], structure
 
 

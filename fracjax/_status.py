@@ -1,6 +1,7 @@
 """How a solve can end."""
 
 import enum
+from typing import Any
 
 
 class Status(enum.IntEnum):
@@ -58,7 +59,12 @@ _MESSAGES = {
 
 
 class SolveError(RuntimeError):
-    """A solve failed; `status` says why and `time` says where."""
+    """A solve failed; `status` says why and `time` says where.
+
+    For a batch they are the first failed member's, and `solution` holds every member's result.
+    """
+
+    solution: Any = None
 
     def __init__(self, status: Status, time: float, context: str = ""):
         super().__init__(status, time, context)

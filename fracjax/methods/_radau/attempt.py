@@ -18,9 +18,6 @@ from fracjax.methods._radau.step import Equation, Piece, State, complete, stage_
 from fracjax.methods._radau.tableau import radau_tableau
 from fracjax.methods._radau.timeline import Step
 
-# Newton's error does not fade, so it gets this share of the tolerance.
-_NEWTON_SHARE = 0.01
-
 
 class Rules(NamedTuple):
     """What is fixed at compile time."""
@@ -29,6 +26,8 @@ class Rules(NamedTuple):
     bandwidth: int | None
     #: ln(span × the fastest mode's rate)
     reach: float
+    #: How many steps of the mesh to return.
+    recorded: int = 0
 
 
 class Course(NamedTuple):
@@ -76,14 +75,16 @@ def _find_root(
         lambda y: system.f(system.times[middle], y), guess[middle], system.gains, rules.bandwidth
     )
     outlook = error.look_ahead(
-        equation, step, wait, linearisation, course.anchor, course.sizes.peak
+        error.horizon(equation, step, wait),
+        linearisation.diagonal()[: course.anchor.size],
+        linearisation.absolute_times(course.anchor),
+        course.anchor,
+        course.sizes.peak,
     )
 
     def allowed(values: Array) -> Array:
         size = jnp.maximum(error.magnitude(values), abs(course.anchor))
-        unhurried = outlook._replace(rise=jnp.ones_like(size))
-        share = _NEWTON_SHARE * error.tolerance(size, course.sizes, unhurried, rules.settings)
-        return share + outlook.noise + 8 * jnp.finfo(size.dtype).eps * size + 1e-37
+        return error.newton_tolerance(size, course.sizes, outlook, rules.settings)
 
     return *newton(system, linearisation, guess, allowed), outlook
 
@@ -122,10 +123,7 @@ def attempt(
 
     values = lax.stop_gradient(piece.values)
     size = error.magnitude(values)
-    allowed = error.tolerance(size, course.sizes, outlook, settings) + 4 * outlook.noise
-    estimate = jnp.maximum(
-        error.fading_error(values, outlook), error.lasting_error(root.rates, outlook)
-    )
+    estimate, allowed = error.assess(values, root.rates, course.sizes, outlook, settings)
     excess = jnp.max(estimate / allowed)
     probe = course.probe
     if probe is not None:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from fracjax._status import Status
+from fracjax.methods._radau.error import largest_state
 from fracjax.methods._radau.stages import Progress
 from fracjax.methods._radau.step import Equation
 from fracjax.methods._radau.tableau import stage_count
@@ -127,7 +128,7 @@ def is_soaring(before: Array, after: Array, peak: Array, step: Step) -> Array:
 
 def verdict(pace: Pace, stalled: Array, progress: Progress, soaring: Array, peak: Array) -> Array:
     """The status after an attempt: SUCCESS while the solve can go on."""
-    overflows = jnp.max(peak) > np.finfo(peak.dtype).max ** 0.75
+    overflows = jnp.max(peak) > largest_state(peak.dtype)
     stuck = pace.jumping & (pace.advance < max(_LEAST_SHARE, np.finfo(peak.dtype).eps))
     causes = [
         (overflows | (stalled & soaring), Status.BLOW_UP),

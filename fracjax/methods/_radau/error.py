@@ -7,6 +7,7 @@ and a second estimate bounds the part that does not fade: the error in the integ
 The constants were set by experiment on benchmarks/reliability.py.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,7 +15,6 @@ import numpy as np
 from jax import Array
 
 from fracjax.methods._base import Settings
-from fracjax.methods._radau.linear import Linearisation
 from fracjax.methods._radau.modes import kernel_transform, mix
 from fracjax.methods._radau.step import Equation
 from fracjax.methods._radau.tableau import radau_tableau
@@ -22,6 +22,8 @@ from fracjax.methods._radau.timeline import Step
 
 # Without `atol`, a component keeps its relative accuracy down to this share of its peak.
 _DEPTH = 1e-6
+# Newton's error does not fade, so it gets this share of the tolerance.
+_NEWTON_SHARE = 0.01
 # A step this much shorter than its segment so far is taken to follow an undeclared jump or kink.
 _RESTART_RATIO = 1000.0
 
@@ -35,7 +37,7 @@ class Sizes(NamedTuple):
 
     @classmethod
     def opening(cls, y: Array, peak: Array) -> "Sizes":
-        largest = jnp.max(abs(y))
+        largest = magnitude(y)
         return cls(peak, jnp.where(y == 0, jnp.where(largest > 0, largest, jnp.inf), 0))
 
 
@@ -51,32 +53,49 @@ class Outlook(NamedTuple):
     noise: Array
 
 
-def look_ahead(
-    equation: Equation,
-    step: Step,
-    wait: Array,
-    linearisation: Linearisation,
-    y: Array,
-    peak: Array,
-) -> Outlook:
-    """The outlook from a step that starts `wait` before the next output."""
+class Horizon(NamedTuple):
+    """The part of an outlook that depends on the times and the operator alone."""
+
+    fading: Array
+    #: The step's share of the wait.
+    share: Array
+    #: The kernel's integral over the wait, over the age of the segment and over the step.
+    gains: Array
+    memoryless: Array
+
+
+def horizon(equation: Equation, step: Step, wait: Array) -> Horizon:
+    """The horizon of a step that starts `wait` before the next output."""
     length = jnp.where(step.length > 0, step.length, wait)
     wait = jnp.maximum(wait, length)
     age = jnp.minimum(jnp.minimum(step.start + length, _RESTART_RATIO * length), wait)
     points = 2 * equation.modes.growth + 1 / jnp.stack([wait, age, length])
     gains = abs(kernel_transform(equation.operator, points).real)
-    damped = gains / (1 + gains * abs(linearisation.diagonal()[: y.size]))
-    carried = jnp.where(equation.modes.memoryless, abs(y), peak)
+    return Horizon(age / wait, length / wait, gains, equation.modes.memoryless)
+
+
+def look_ahead(ahead: Horizon, diagonal: Array, flux: Array, y: Array, peak: Array) -> Outlook:
+    """The outlook, given the diagonal of the Jacobian J and the flux |J| |y|."""
+    damped = ahead.gains / (1 + ahead.gains * abs(diagonal))
+    carried = jnp.where(ahead.memoryless, abs(y), peak)
     rounding = np.finfo(y.dtype).eps * (4 if y.dtype == np.float32 else 100)
     return Outlook(
-        fading=age / wait,
-        lasting=length / wait * damped[0],
+        fading=ahead.fading,
+        lasting=ahead.share * damped[0],
         rise=damped[0] / damped[1],
-        noise=rounding * (carried + 0.1 * damped[2] * linearisation.absolute_times(y)),
+        noise=rounding * (carried + 0.1 * damped[2] * flux),
     )
 
 
+def largest_state(dtype: np.dtype) -> float:
+    """A solution past this size has blown up."""
+    return float(np.finfo(dtype).max) ** 0.75
+
+
 def magnitude(values: Array) -> Array:
+    """The largest size along the first axis; written out for a batch, as in `mix`."""
+    if values.ndim > 2:
+        return functools.reduce(jnp.maximum, map(jnp.abs, values))
     return jnp.max(abs(values), axis=0)
 
 
@@ -86,8 +105,22 @@ def tolerance(size: Array, sizes: Sizes, outlook: Outlook, settings: Settings) -
     if settings.atol is None:
         floor = settings.rtol * _DEPTH * sizes.peak
     else:
-        floor = jnp.asarray(settings.atol, size.dtype)
+        floor = jnp.asarray(settings.atol, size.dtype).reshape(-1, *[1] * (size.ndim - 1))
     return settings.rtol * size + floor + np.finfo(size.dtype).tiny
+
+
+def newton_tolerance(size: Array, sizes: Sizes, outlook: Outlook, settings: Settings) -> Array:
+    unhurried = outlook._replace(rise=jnp.ones_like(size))
+    share = _NEWTON_SHARE * tolerance(size, sizes, unhurried, settings)
+    return share + outlook.noise + 8 * jnp.finfo(size.dtype).eps * size + 1e-37
+
+
+def assess(
+    values: Array, rates: Array, sizes: Sizes, outlook: Outlook, settings: Settings
+) -> tuple[Array, Array]:
+    """The error of each component over a step, and the error that it is allowed."""
+    allowed = tolerance(magnitude(values), sizes, outlook, settings) + 4 * outlook.noise
+    return jnp.maximum(fading_error(values, outlook), lasting_error(rates, outlook)), allowed
 
 
 def fading_error(values: Array, outlook: Outlook) -> Array:
@@ -98,7 +131,7 @@ def fading_error(values: Array, outlook: Outlook) -> Array:
 def lasting_error(rates: Array, outlook: Outlook) -> Array:
     coefficients = abs(mix(radau_tableau(rates.dtype).rate_coefficients, rates))
     stages = len(rates)
-    last, earlier = coefficients[-1], jnp.max(coefficients[stages // 3 : stages // 2 + 1], axis=0)
+    last, earlier = coefficients[-1], magnitude(coefficients[stages // 3 : stages // 2 + 1])
     # The rule integrates twice the degree that it interpolates, so carry the decay that far.
     decay = last / (earlier + np.finfo(rates.dtype).tiny)
     return outlook.lasting * last * jnp.minimum(0.1, 2 * decay**2)

@@ -1,8 +1,9 @@
 """The loop over steps, forwards in time."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -13,7 +14,7 @@ from fracjax.methods._radau.control import select
 from fracjax.methods._radau.error import Sizes
 from fracjax.methods._radau.probe import Leaves, Probe
 from fracjax.methods._radau.step import Equation, State, initial_state, interpolate
-from fracjax.methods._radau.timeline import entry, slack
+from fracjax.methods._radau.timeline import Step, entry, slack
 
 #: Outputs are read off a step this many at a time.
 WINDOW = 8
@@ -45,6 +46,8 @@ class Tally(NamedTuple):
     accepted: Array
     rejected: Array
     iterations: Array
+    #: The first `Rules.recorded` steps; None if that is 0.
+    mesh: Step | None
 
 
 def window(values: Array, start: Array) -> Array:
@@ -53,6 +56,23 @@ def window(values: Array, start: Array) -> Array:
 
 def put(values: Array, rows: Array, start: Array) -> Array:
     return lax.dynamic_update_slice_in_dim(values, rows, start, 0, allow_negative_indices=False)
+
+
+def store(stack: Any, item: Any, index: Array) -> Any:
+    return jax.tree.map(lambda rows, row: put(rows, row[None], index), stack, item)
+
+
+def fetch(stack: Any, index: Array) -> Any:
+    return jax.tree.map(lambda rows: entry(rows, index), stack)
+
+
+def blank(item: Any, count: int) -> Any:
+    return jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), item)
+
+
+def blank_mesh(count: int, dtype: Any) -> Step | None:
+    zeros = jnp.zeros(count, dtype)
+    return Step(jnp.zeros(count, jnp.int32), zeros, zeros) if count else None
 
 
 def start(task: Task, direction: Leaves, rules: Rules) -> Position:
@@ -128,8 +148,8 @@ def march(
 ) -> tuple[Array, Tally]:
     """What `read` gives at each output time, and how the solve went."""
 
-    def step(carry: tuple[Position, Array]) -> tuple[Position, Array]:
-        position, rows = carry
+    def step(carry: tuple) -> tuple:
+        position, rows, mesh = carry
         moved, tried = advance(task, position, direction, rules)
 
         def write(state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -138,11 +158,12 @@ def march(
             return index + WINDOW, put(rows, read(task, position.state, tried, ts), index)
 
         _, rows = lax.while_loop(lambda s: s[0] < moved.output, write, (position.output, rows))
-        return moved, rows
+        return moved, rows, mesh and store(mesh, tried.step, position.course.accepted)
 
     y0 = task.equation.y0
     first = (start(task, direction, rules), jnp.zeros((task.ts.size, y0.size), y0.dtype))
-    last, rows = lax.while_loop(lambda carry: under_way(task, carry[0]), step, first)
+    mesh = blank_mesh(rules.recorded, y0.dtype)
+    last, rows, mesh = lax.while_loop(lambda c: under_way(task, c[0]), step, (*first, mesh))
     course = last.course
     failed = course.status != int(Status.SUCCESS)
     edges = lax.stop_gradient(task.equation.timeline.edges)
@@ -151,4 +172,4 @@ def march(
     missed = jnp.arange(task.ts.size)[:, None] >= last.output
     rows = rows * jnp.where(missed, jnp.nan, 1).astype(rows.dtype)
     counts = (course.accepted, course.rejected, course.iterations)
-    return rows, Tally(course.status, t_reached, *counts)
+    return rows, Tally(course.status, t_reached, *counts, mesh)

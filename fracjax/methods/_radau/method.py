@@ -13,7 +13,7 @@ from fracjax._loop import run_loop
 from fracjax._status import Status
 from fracjax.methods._base import Method, Outcome, Problem, Settings
 from fracjax.methods._radau.attempt import Attempt, Rules
-from fracjax.methods._radau.march import WINDOW, Tally, Task, march
+from fracjax.methods._radau.march import WINDOW, Task, march
 from fracjax.methods._radau.program import RadauLoop, prepare
 from fracjax.methods._radau.step import Equation, State, defect
 from fracjax.methods._radau.tableau import stage_count
@@ -47,37 +47,8 @@ class Radau(Method):
         ):
             raise ValueError(f"Radau: `bandwidth` must be a whole number, got {self.bandwidth!r}.")
 
-    def rules(self, settings: Settings, dtype: np.dtype) -> Rules:
-        # Loose tolerances still meet fast transients, and their modes are widely spaced anyway.
-        digits = max(-math.log(settings.rtol), 18 if stage_count(dtype) > 3 else 10)
-        reach = digits + settings.log_range + 3
-        if self.resolution is not None:
-            reach = max(reach, 4 - math.log(self.resolution))
-        # Responses hold the square of the fastest rate.
-        return Rules(settings, self.bandwidth, min(reach, math.log(np.finfo(dtype).max) / 2 - 2))
-
-    def _task(self, problem: Problem, ts: Array) -> Task:
-        """The task of reaching the sorted times `ts`."""
-        t0, dtype = problem.t0, problem.y0.dtype
-        end = lax.stop_gradient(jnp.maximum(ts[-1], t0))
-        timeline = Timeline.build(t0, end, problem.breaks)
-        first = lax.stop_gradient(entry(timeline.edges, timeline.next_live[0]))
-        return Task(
-            equation=Equation(problem.f, problem.y0, problem.dy0, problem.operator, timeline, None),
-            ts=jnp.concatenate([ts, jnp.full(WINDOW, jnp.inf, dtype)]),
-            skipped=jnp.sum(ts <= first + slack(first), dtype=jnp.int32),
-            max_step=jnp.asarray(self.max_step or jnp.inf, dtype),
-            status=jnp.where(problem.is_valid(), jnp.int32(0), jnp.int32(Status.INVALID_INPUT)),
-        )
-
     def run(self, problem: Problem, settings: Settings) -> Outcome:
-        ts, restore = _in_order(problem.ts, settings.in_order)
-        task = self._task(problem, ts)
-        leaves, structure = jax.tree.flatten(task)
-        rows, tally = run_loop(RadauLoop(structure, self.rules(settings, ts.dtype)), leaves)
-        at_start = jnp.arange(ts.size)[:, None] < task.skipped
-        ys = jnp.where(at_start, problem.y0, rows[: ts.size])
-        return Outcome(ys[restore], tally.status, tally.t_reached, _stats(tally, ts.dtype))
+        return run_radau(self, problem, settings)
 
     def evaluate(self, problem: Problem, settings: Settings, data: Any, ts: Array) -> Array:
         # Solving again costs little, and is as accurate just after t0 as at an output time.
@@ -88,14 +59,52 @@ class Radau(Method):
         def read(task: Task, before: State, tried: Attempt, ts: Array) -> Array:
             return defect(task.equation, before, tried.step, tried.piece, ts)
 
-        both, restore = _in_order(jnp.concatenate([ts, problem.ts]), False)
-        rules = self.rules(settings, ts.dtype)
+        both, restore = in_order(jnp.concatenate([ts, problem.ts]), False)
+        rules = rules_of(self, settings, ts.dtype)
         # At t0 the equation holds by definition, and the rows keep their initial zeros.
-        rows, _ = march(prepare(self._task(problem, both), rules), {}, rules, read)
+        rows, _ = march(prepare(task_of(self, problem, both), rules), {}, rules, read)
         return rows[: both.size][restore][: ts.size]
 
 
-def _in_order(ts: Array, already: bool) -> tuple[Array, Array | slice]:
+def rules_of(method: Radau, settings: Settings, dtype: np.dtype) -> Rules:
+    # Loose tolerances still meet fast transients, and their modes are widely spaced anyway.
+    digits = max(-math.log(settings.rtol), 18 if stage_count(dtype) > 3 else 10)
+    reach = digits + settings.log_range + 3
+    if method.resolution is not None:
+        reach = max(reach, 4 - math.log(method.resolution))
+    # Responses hold the square of the fastest rate.
+    return Rules(settings, method.bandwidth, min(reach, math.log(np.finfo(dtype).max) / 2 - 2))
+
+
+def task_of(method: Radau, problem: Problem, ts: Array) -> Task:
+    """The task of reaching the sorted times `ts`."""
+    t0, dtype = problem.t0, problem.y0.dtype
+    end = lax.stop_gradient(jnp.maximum(ts[-1], t0))
+    timeline = Timeline.build(t0, end, problem.breaks)
+    first = lax.stop_gradient(entry(timeline.edges, timeline.next_live[0]))
+    return Task(
+        equation=Equation(problem.f, problem.y0, problem.dy0, problem.operator, timeline, None),
+        ts=jnp.concatenate([ts, jnp.full(WINDOW, jnp.inf, dtype)]),
+        skipped=jnp.sum(ts <= first + slack(first), dtype=jnp.int32),
+        max_step=jnp.asarray(method.max_step or jnp.inf, dtype),
+        status=jnp.where(problem.is_valid(), jnp.int32(0), jnp.int32(Status.INVALID_INPUT)),
+    )
+
+
+def run_radau(method: Radau, problem: Problem, settings: Settings, recorded: int = 0) -> Outcome:
+    """The outcome, whose `data` is the first `recorded` steps of the mesh."""
+    ts, restore = in_order(problem.ts, settings.in_order)
+    task = task_of(method, problem, ts)
+    leaves, structure = jax.tree.flatten(task)
+    rules = rules_of(method, settings, ts.dtype)._replace(recorded=recorded)
+    rows, tally = run_loop(RadauLoop(structure, rules), leaves)
+    at_start = jnp.arange(ts.size)[:, None] < task.skipped
+    ys = jnp.where(at_start, problem.y0, rows[: ts.size])
+    stats = stats_of(tally.accepted, tally.rejected, tally.iterations, ts.dtype)
+    return Outcome(ys[restore], tally.status, tally.t_reached, stats, tally.mesh)
+
+
+def in_order(ts: Array, already: bool) -> tuple[Array, Array | slice]:
     """The times in order, and the index that takes their rows back."""
     if already:
         return ts, slice(None)
@@ -103,10 +112,12 @@ def _in_order(ts: Array, already: bool) -> tuple[Array, Array | slice]:
     return ts[order], jnp.argsort(order)
 
 
-def _stats(tally: Tally, dtype: np.dtype) -> dict[str, Array]:
+def stats_of(
+    accepted: Array, rejected: Array, iterations: Array, dtype: np.dtype
+) -> dict[str, Array]:
     return {
-        "steps": tally.accepted,
-        "rejected_steps": tally.rejected,
-        "newton_iterations": tally.iterations,
-        "f_evaluations": tally.iterations * stage_count(dtype),
+        "steps": accepted,
+        "rejected_steps": rejected,
+        "newton_iterations": iterations,
+        "f_evaluations": iterations * stage_count(dtype),
     }

@@ -5,6 +5,7 @@ Fernández, Palencia and Schädle, 2006). The rates λ_q do not depend on the op
 gradients flow through the weights alone and are smooth at order 1.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -138,7 +139,11 @@ def _columns(values: np.ndarray) -> Pair:
 
 def mix(matrix: np.ndarray | Array, rows: Array) -> Array:
     """A small matrix times `rows`, written so that XLA fuses it with its neighbours."""
-    return jnp.sum(matrix[:, :, None] * rows, axis=1)
+    if rows.ndim == 2:
+        return jnp.sum(matrix[:, :, None] * rows, axis=1)
+    # With a last axis of members, a written-out sum vectorises along it and a reduction does not.
+    columns = matrix.reshape(*matrix.shape, *[1] * (rows.ndim + 1 - matrix.ndim))
+    return functools.reduce(jnp.add, (columns[:, k] * row for k, row in enumerate(rows)))
 
 
 def history(tableau: Tableau, memory: Memory, response: Pair) -> Array:
@@ -152,9 +157,9 @@ def history(tableau: Tableau, memory: Memory, response: Pair) -> Array:
 
 
 def remember(
-    tableau: Tableau, modes: Modes, memory: Memory, response: Pair, h: Array, rates: Array
+    tableau: Tableau, modes: Modes, memory: Memory, response: Pair, h: Array, rates: Array | None
 ) -> Memory:
-    """The memory after a step of length h with these values of f at its stages."""
+    """The memory after a step of length h with these values of f at its stages, or with none."""
 
     def spread(amounts: Array | np.ndarray) -> Pair:
         return Pair(*(sum(amounts[k, :, None] * part[k] for k in stages) for part in response))
@@ -162,6 +167,9 @@ def remember(
     stages = range(tableau.nodes.size)
     # As an increment, so that slow modes do not gather a rounding error with every step.
     decay = spread(tableau.to_modes.sum(1, keepdims=True)).times(modes.rates).times(memory.modes)
+    if rates is None:
+        held = Pair(*(old + h * change for old, change in zip(memory.modes, decay, strict=True)))
+        return Memory(memory.base, held)
     inflow = spread(mix(tableau.to_modes, rates)).times(modes.weights)
     held = Pair(*(old + h * (a + b) for old, a, b in zip(memory.modes, decay, inflow, strict=True)))
     return Memory(memory.base + h * modes.constant * mix(tableau.weights[None], rates)[0], held)

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from fracjax._status import Status
 from fracjax.methods._radau.attempt import Rules
-from fracjax.methods._radau.march import Tally, Task, march
+from fracjax.methods._radau.march import Tally, Task, blank_mesh, march
 from fracjax.methods._radau.modes import build_modes
 from fracjax.methods._radau.probe import Leaves, mixed_direction, some_leaves, with_leaves
 from fracjax.methods._radau.reverse import pull_back
@@ -70,7 +70,9 @@ class RadauLoop:
         task = self.structure.unflatten(inputs)
         real = functools.partial(jax.ShapeDtypeStruct, dtype=task.ts.dtype)
         count: Any = jax.ShapeDtypeStruct((), jnp.int32)
-        return real((task.ts.size, task.equation.y0.size)), Tally(count, real(()), *[count] * 3)
+        mesh = jax.eval_shape(lambda: blank_mesh(self.rules.recorded, task.ts.dtype))
+        tally = Tally(count, real(()), count, count, count, mesh)
+        return real((task.ts.size, task.equation.y0.size)), tally
 
     def pull_back(
         self,

@@ -15,11 +15,11 @@ from jax import Array, lax
 from fracjax.methods._radau import march
 from fracjax.methods._radau.attempt import Rules
 from fracjax.methods._radau.control import select
-from fracjax.methods._radau.march import WINDOW, Position, Task
+from fracjax.methods._radau.march import WINDOW, Position, Task, blank, fetch, store
 from fracjax.methods._radau.probe import Leaves, some_leaves, with_leaves
 from fracjax.methods._radau.stages import Root
 from fracjax.methods._radau.step import Piece, State, initial_state, interpolate, replay
-from fracjax.methods._radau.timeline import Step, entry
+from fracjax.methods._radau.timeline import Step
 
 _BLOCK = 64
 _BLOCK_BYTES = 2**26
@@ -39,18 +39,6 @@ class Adjoint(NamedTuple):
     state: State
     inputs: Leaves
     ts: Array
-
-
-def _store(stack: Any, item: Any, index: Array) -> Any:
-    return jax.tree.map(lambda rows, row: march.put(rows, row[None], index), stack, item)
-
-
-def _fetch(stack: Any, index: Array) -> Any:
-    return jax.tree.map(lambda rows: entry(rows, index), stack)
-
-
-def _blank(item: Any, count: int) -> Any:
-    return jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), item)
 
 
 def _add(left: Any, right: Any) -> Any:
@@ -109,18 +97,18 @@ def pull_back(
         def record(state: tuple[Position, Record]) -> tuple[Position, Record]:
             position, records = state
             moved, latest = attempt(position)
-            return moved, _store(records, latest, position.course.accepted - index * block)
+            return moved, store(records, latest, position.course.accepted - index * block)
 
         def in_block(state: tuple[Position, Record]) -> Array:
             return unfinished(state[0]) & (state[0].course.accepted < (index + 1) * block)
 
-        first = _fetch(starts, lax.population_count(index))
+        first = fetch(starts, lax.population_count(index))
         position, records = lax.while_loop(in_block, record, (first, records))
         reverses = (index == target) | ~unfinished(position)
 
         def back(state: tuple[Array, Adjoint]) -> tuple[Array, Adjoint]:
             left, adjoint = state
-            latest = _fetch(records, left - 1)
+            latest = fetch(records, left - 1)
             return left - 1, _step_back(task, latest, adjoint, cotangent, rules.settings.rtol)
 
         count = jnp.where(reverses, position.course.accepted - index * block, 0)
@@ -129,12 +117,12 @@ def pull_back(
         slot = jnp.where(reverses, slots, lax.population_count(index + 1))
         index, target = select(reverses, (index & (index - 1), index - 1), (index + 1, target))
         reached = jnp.maximum(reached, position.output)
-        return index, target, _store(starts, position, slot), records, adjoint, reached
+        return index, target, store(starts, position, slot), records, adjoint, reached
 
     inputs = some_leaves(task.equation, wanted)
     nothing = jax.tree.map(jnp.zeros_like, Adjoint(origin.state, inputs, task.ts))
-    starts = _store(_blank(origin, slots + 1), origin, jnp.int32(0))
-    carry = (jnp.int32(0), jnp.int32(2**31 - 1), starts, _blank(record_shape, block), nothing)
+    starts = store(blank(origin, slots + 1), origin, jnp.int32(0))
+    carry = (jnp.int32(0), jnp.int32(2**31 - 1), starts, blank(record_shape, block), nothing)
     *_, adjoint, reached = lax.while_loop(lambda c: c[1] >= 0, visit, (*carry, origin.output))
 
     _, pull = jax.vjp(lambda changed: initial_state(with_leaves(task.equation, changed)), inputs)

@@ -56,6 +56,15 @@ def convolve(gains: Array, rates: Array) -> Array:
     return from_eigen(gains * to_eigen(rates))
 
 
+def judge_iteration(size: Array, previous: Array, count: Array) -> tuple[Array, Array]:
+    """Whether Newton has converged, and whether to stop, from the sizes of its last two changes."""
+    contraction = size / previous
+    converged = size * jnp.where(count == 0, 1, jnp.minimum(1, 3 * contraction)) <= 1
+    # Components that start at 0 wake one per iteration, which looks like divergence at first.
+    hopeless = jnp.isnan(size) | ((count >= 4) & (contraction > 1))
+    return converged, converged | hopeless | (count + 1 >= _MAX_ITERATIONS)
+
+
 def newton(
     system: System, linearisation: Linearisation, guess: Array, tolerance: Callable[[Array], Array]
 ) -> tuple[Root, Progress]:
@@ -69,12 +78,8 @@ def newton(
         values = values + change
         size = jnp.max(abs(change) / tolerance(values))
         size = jnp.where(jnp.all(jnp.isfinite(values)), size, jnp.nan)
-        contraction = size / previous
-        converged = size * jnp.where(count == 0, 1, jnp.minimum(1, 3 * contraction)) <= 1
-        # Components that start at 0 wake one per iteration, which looks like divergence at first.
-        hopeless = jnp.isnan(size) | ((count >= 4) & (contraction > 1))
+        converged, done = judge_iteration(size, previous, count)
         finite = jnp.where(count == 0, jnp.all(jnp.isfinite(rates)), finite)
-        done = converged | hopeless | (count + 1 >= _MAX_ITERATIONS)
         return values, rates, change, size, Progress(count + 1, converged, finite), done
 
     false = jnp.asarray(False)

@@ -50,6 +50,15 @@ def initial_state(equation: Equation) -> State:
     return State(mode_sums.empty_memory(equation.modes, y0), y0, jnp.zeros_like(y0))
 
 
+def step_gains(equation: Equation, step: Step, length: Array, share: Array | float) -> Array:
+    """See `System.gains`. `length` is the step's, with its derivative."""
+    jumps = step.length == 0
+    points = (1 / radau_tableau(length.dtype).eigenvalues) * (1 / jnp.where(jumps, 1, length))
+    gains = mode_sums.kernel_transform(equation.operator, points)
+    jump = equation.operator.jump()
+    return gains if jump is None else jnp.where(jumps, share * jump, gains)
+
+
 def stage_system(
     equation: Equation, state: State, step: Step, share: Array | float = 1.0
 ) -> tuple[System, Pair]:
@@ -63,14 +72,10 @@ def stage_system(
     response = mode_sums.responses(tableau, equation.modes.rates, length)
     elapsed = (opening - timeline.edges[0]) + (start + tableau.nodes * length)
     history = mode_sums.history(tableau, state.memory, response) + elapsed[:, None] * equation.dy0
-    jumps = step.length == 0
-    points = (1 / tableau.eigenvalues) * (1 / jnp.where(jumps, 1, length))
-    gains = mode_sums.kernel_transform(equation.operator, points)
     if (jump := equation.operator.jump()) is not None:
-        history = jnp.where(jumps, state.y - share * jump * state.rate, history)
-        gains = jnp.where(jumps, share * jump, gains)
+        history = jnp.where(step.length == 0, state.y - share * jump * state.rate, history)
     times = timeline.stage_times(step, jnp.asarray(tableau.nodes))
-    return System(equation.f, times, history, gains), response
+    return System(equation.f, times, history, step_gains(equation, step, length, share)), response
 
 
 def complete(

@@ -1,0 +1,110 @@
+"""Telling what differs between the members of a batch from what they share."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fracjax._numbers import is_traced
+from fracjax._operators import Operator
+from fracjax._request import Call, Request
+from fracjax._solution import Posed
+from fracjax._state import is_number_list
+
+_AXES = ("y0", "operator", "args", "breaks")
+
+
+@dataclasses.dataclass(frozen=True)
+class Column:
+    """Stands, among the shared inputs, for an array that has a row per member."""
+
+    index: int
+    #: Whether members must agree on it to share a mesh.
+    shapes_mesh: bool
+
+
+class Members(NamedTuple):
+    shared: Request
+    columns: list[Array]
+
+    def posed(self, row: Sequence[Array]) -> Posed:
+        """The problem of the member that has this row of each column."""
+        inputs = jax.tree.map(
+            lambda leaf: row[leaf.index] if isinstance(leaf, Column) else leaf, self.shared.unpack()
+        )
+        return Posed.of(inputs, self.shared.plan)
+
+    def rows(self, index: Array | int) -> list[Array]:
+        return [jnp.take(column, index, axis=0, mode="clip") for column in self.columns]
+
+    def alike(self, index: Array) -> Array:
+        """Which members have the operator and the breaks of this one."""
+        same = jnp.ones(len(self.columns[0]), bool)
+        for leaf in jax.tree.leaves(self.shared.unpack()):
+            if isinstance(leaf, Column) and leaf.shapes_mesh:
+                column = self.columns[leaf.index].reshape(same.size, -1)
+                same &= jnp.all(column == column[index], axis=1)
+        return same.at[index].set(True)
+
+
+def checked_axes(over: Any) -> tuple[str, ...]:
+    names = (over,) if isinstance(over, str) else over
+    if not isinstance(names, tuple | list | set) or not names or not {*names} <= {*_AXES}:
+        raise ValueError(f"`over` must name one or more of {_AXES}, got {over!r}.")
+    return tuple(names)
+
+
+def _with_arrays(args: Any) -> Any:
+    """A list of numbers is one value per member, as an array would be."""
+
+    def convert(node: Any) -> Any:
+        if not is_number_list(node) or len({np.shape(item) for item in node}) != 1:
+            return node
+        return jnp.asarray(node) if is_traced(node) else np.asarray(node)
+
+    return jax.tree.map(convert, args, is_leaf=is_number_list)
+
+
+def _shared_rank(operator: Operator, path: tuple) -> int:
+    """The most axes that an operator's number has when it is the same for all members."""
+    owner: Any = operator
+    for key in path[:-1]:
+        owner = getattr(owner, key.name) if hasattr(key, "name") else owner[key.idx]
+    return int(getattr(path[-1], "name", None) in getattr(owner, "lists", ()))
+
+
+def split_members(call: Call, over: tuple[str, ...]) -> tuple[Call, list[Any]]:
+    """The call with a `Column` in place of each batched array, and those arrays."""
+    columns: list[Any] = []
+    counts: dict[str, int] = {}
+
+    def split(name: str, tree: Any) -> Any:
+        def place(path: tuple, leaf: Any) -> Any:
+            rank = _shared_rank(tree, path) if name == "operator" else 0
+            if hasattr(leaf, "__array__") and not eqx.is_array(leaf):
+                leaf = np.asarray(leaf)
+            if not eqx.is_array(leaf) or leaf.ndim <= rank:
+                return leaf
+            counts[name + jax.tree_util.keystr(path)] = len(leaf)
+            columns.append(leaf)
+            return Column(len(columns) - 1, name in ("operator", "breaks"))
+
+        before = len(columns)
+        placed = jax.tree.map_with_path(place, _with_arrays(tree) if name == "args" else tree)
+        if len(columns) == before:
+            raise ValueError(f"`over` names {name}, but `{name}` has no array with a batch axis.")
+        return placed
+
+    changed = {name: split(name, getattr(call.inputs, name)) for name in _AXES if name in over}
+    if len({*counts.values()}) > 1:
+        lengths = ", ".join(f"{name} has {count}" for name, count in counts.items())
+        raise ValueError(
+            f"The arrays that `over` names must have one row per member, but {lengths}. Single "
+            "numbers are shared; to share an array, let `f` close over it."
+        )
+    return call._replace(inputs=call.inputs._replace(**changed)), columns

@@ -1,0 +1,102 @@
+"""Newton's iteration for one step of many members, which lie along the last axis."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fracjax.methods._radau.error import magnitude
+from fracjax.methods._radau.modes import Pair, mix
+from fracjax.methods._radau.stages import judge_iteration
+from fracjax.methods._radau.tableau import radau_tableau
+
+#: f(t, y) for y of shape (components, members).
+Rates = Callable[[Array, Array], Array]
+
+
+def jacobian_at(f: Rates, t: Array, y: Array) -> Array:
+    """Shape (components, components, members)."""
+    units = jnp.broadcast_to(jnp.eye(len(y), dtype=y.dtype)[:, :, None], (len(y), *y.shape))
+    jacobian = jax.vmap(lambda unit: jax.jvp(lambda y: f(t, y), (y,), (unit,))[1], 1, 1)(units)
+    return jnp.where(jnp.isfinite(jacobian), jacobian, 0)
+
+
+def times(matrix: Array, rows: Array) -> Array:
+    """Each member's matrix, of shape (..., d, d, members), times its rows (..., d, members)."""
+    terms = (matrix[..., k, :] * rows[..., k : k + 1, :] for k in range(rows.shape[-2]))
+    return functools.reduce(jnp.add, terms)
+
+
+def invert(jacobian: Array, gains: Pair) -> tuple[Pair, Array]:
+    """(I − g J)⁻¹ for each row g of the gains, and whether det > 0 for the first; no pivoting."""
+    index = jnp.arange(len(jacobian))
+    identity = (index[:, None] == index)[:, :, None]
+
+    def eliminate(k: Array, state: tuple[Pair, Array]) -> tuple[Pair, Array]:
+        work, positive = state
+
+        def part(values: Pair, axis: int) -> Pair:
+            return Pair(*(lax.dynamic_slice_in_dim(x, k, 1, axis) for x in values))
+
+        row, column, in_column = part(work, 1), part(work, 2), (index == k)[:, None]
+        pivot = part(row, 2)
+        size = 1 / (pivot.re**2 + pivot.im**2)
+        row = Pair(jnp.where(in_column, 1, row.re), jnp.where(in_column, 0, row.im))
+        row = row.times(Pair(pivot.re * size, -pivot.im * size))
+        parts = zip(row, work, column.times(row), strict=True)
+        work = Pair(
+            *(jnp.where(in_column[:, None], r, jnp.where(in_column, 0, w) - p) for r, w, p in parts)
+        )
+        return work, positive ^ (pivot.re[0, 0, 0] < 0)
+
+    matrices = Pair(identity - gains.re[:, :, None] * jacobian, -gains.im[:, :, None] * jacobian)
+    return lax.fori_loop(0, index.size, eliminate, (matrices, jnp.ones(jacobian.shape[-1], bool)))
+
+
+class Roots(NamedTuple):
+    values: Array
+    rates: Array
+    converged: Array
+    iterations: Array
+
+
+def find_roots(
+    rates_at: Callable[[Array], Array],
+    history: Array,
+    gains: Pair,
+    jacobian: Array,
+    inverses: Pair,
+    guess: Array,
+    tolerance: Callable[[Array], Array],
+    wanted: Array,
+) -> Roots:
+    """Iterate until every `wanted` member has converged or is hopeless."""
+    tableau = radau_tableau(guess.dtype)
+
+    def to_eigen(rows: Array) -> Pair:
+        return Pair(mix(tableau.to_eigen.real, rows), mix(tableau.to_eigen.imag, rows))
+
+    def iterate(state: tuple) -> tuple:
+        values, _, _, previous, count, converged, stopped = state
+        rates = rates_at(values)
+        gap, inflow = to_eigen(history - values), gains.times(to_eigen(rates))
+        defect = Pair(gap.re + inflow.re, gap.im + inflow.im)
+        re = times(inverses.re, defect.re) - times(inverses.im, defect.im)
+        im = times(inverses.re, defect.im) + times(inverses.im, defect.re)
+        change = mix(tableau.from_eigen.real, re) - mix(tableau.from_eigen.imag, im)
+        values = values + change
+        ratios = magnitude(change) / tolerance(values)
+        size = functools.reduce(jnp.maximum, ratios)
+        passes, stops = judge_iteration(size, previous, count)
+        # A member goes on iterating beside the others, and must not drift off meanwhile.
+        converged = passes | (converged & (size <= previous))
+        return values, rates, change, size, count + 1, converged, stopped | stops
+
+    start = (guess, guess, guess, jnp.ones_like(guess[0, 0]), jnp.int32(0))
+    values, rates, change, _, count, converged, _ = lax.while_loop(
+        lambda state: ~jnp.all(state[-1]), iterate, (*start, jnp.zeros_like(wanted), ~wanted)
+    )
+    return Roots(values, rates + times(jacobian, change), converged, count)

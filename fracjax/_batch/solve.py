@@ -1,0 +1,169 @@
+"""`solve_batch`: many initial value problems that differ in their numbers."""
+
+import math
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fracjax._batch.members import Members, checked_axes, split_members
+from fracjax._batch.slabs import DEFAULT_MAX_MEMORY, in_slabs, member_sharding, solve_traced
+from fracjax._numbers import is_traced
+from fracjax._operators import Operator
+from fracjax._options import DEFAULT_MAX_STEPS
+from fracjax._request import Call, Request, check_call
+from fracjax._solution import Solution
+from fracjax._solve import call_with_request
+from fracjax._status import SolveError, Status
+from fracjax.methods._base import Method, Outcome
+
+Progress = Callable[[int, int], Any]
+
+
+class Batch:
+    """A call of `solve_batch`, checked."""
+
+    def __init__(self, call: Call, over: tuple[str, ...], max_memory: Any, progress: Any):
+        if not isinstance(max_memory, numbers.Real) or not float(max_memory) > 0:
+            raise ValueError(
+                f"`max_memory` must be a positive number of bytes, got {max_memory!r}."
+            )
+        if progress is not None and not callable(progress):
+            raise TypeError(f"`progress` must be a function of (done, total), got {progress!r}.")
+        self.call, self.columns = split_members(call, over)
+        self.count = len(self.columns[0])
+        if not self.count:
+            raise ValueError("The batch is empty: the arrays that `over` names have no rows.")
+        self._max_memory, self._progress = float(max_memory), progress
+        layout = call.layout
+        #: The shape of one member's flat trajectory.
+        self.shape = (call.inputs.ts.size, layout.size * (1 + layout.is_complex))
+
+    @property
+    def is_traced(self) -> bool:
+        # A trace can be under way though no argument is traced.
+        tracing = isinstance(jax.lax.stop_gradient(jnp.zeros(())), jax.core.Tracer)
+        return tracing or self.call.f.holds_tracer or is_traced((self.call.inputs, self.columns))
+
+    def run_traced(self) -> Outcome:
+        return call_with_request(lambda r: solve_traced(Members(r, self.columns)), self.call)[1]
+
+    def run(self, read: Callable[[slice, Outcome], Any], gather: Callable[[Any], None]) -> None:
+        """`read` takes each slab's rows, in any thread; `gather` takes its results, in order."""
+
+        def run_slabs(shared: Request) -> None:
+            member_bytes = 8 * math.prod(self.shape) + 4096
+            members = Members(shared, self.columns)
+            for done, result in in_slabs(members, member_bytes, self._max_memory, read):
+                gather(result)
+                if self._progress is not None:
+                    self._progress(done, self.count)
+
+        call_with_request(run_slabs, self.call)
+
+
+def raise_first_failure(result: Any) -> None:
+    """Raise if any member failed. The error carries the whole result, so that no work is lost."""
+    codes = np.asarray(result.status)
+    if (failed := np.flatnonzero(codes)).size:
+        first = failed[0]
+        context = f" in member {first}, the first of {failed.size} of {codes.size} to fail"
+        error = SolveError(
+            Status(codes[first]), float(np.asarray(result.t_reached)[first]), context
+        )
+        error.add_note("Pass throw=False to get each member's own status.")
+        error.solution = result
+        raise error
+
+
+def joined(parts: list[Any]) -> Any:
+    return jax.tree.map(lambda *rows: np.concatenate(rows), *parts)
+
+
+def _aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An array that JAX can take over without a copy."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.empty(size + 64, np.uint8)
+    return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+
+
+def _gathered(batch: Batch) -> Outcome:
+    ys = _aligned_empty((batch.count, *batch.shape), jnp.result_type(float))
+
+    def read(rows: slice, outcome: Outcome) -> Any:
+        ys[rows] = outcome.ys
+        return outcome._replace(ys=None)  # type: ignore[arg-type]
+
+    parts: list[Outcome] = []
+    batch.run(read, parts.append)
+    outcome = joined(parts)._replace(ys=batch.call.layout.unflatten(ys))
+    devices = jax.local_device_count()
+    even = devices > 1 and batch.count % devices == 0
+    return jax.device_put(outcome, member_sharding() if even else None)
+
+
+def solve_batch(
+    f: Callable[[Any, Any, Any], Any],
+    y0: Any,
+    ts: Any,
+    operator: Operator,
+    args: Any = None,
+    *,
+    over: Sequence[str] = ("args",),
+    t0: Any = 0.0,
+    method: Method | None = None,
+    rtol: float | None = None,
+    atol: Any = None,
+    breaks: Any = None,
+    dy0: Any = None,
+    max_steps: int = DEFAULT_MAX_STEPS,
+    throw: bool = True,
+    max_memory: float = DEFAULT_MAX_MEMORY,
+    progress: Progress | None = None,
+) -> Solution:
+    """Solve many problems that differ in `y0`, `args`, the operator's numbers or `breaks`.
+
+    Every member is held to the tolerance and has its own status; `ys`, `status`, `success`,
+    `t_reached` and `stats` gain a leading axis. The work is spread over the visible devices and
+    the cores of a CPU. The arguments not listed here are those of `solve`.
+
+    Args:
+        over: Which of "y0", "operator", "args" and "breaks" carry a leading batch axis. In
+            `args` and in the operator, a single number is shared by all members.
+        throw: Whether a failed member raises. The error's `solution` still holds every result.
+        max_memory: About how many bytes the work may take, besides the result. Under a trace the
+            whole batch is one program, and this and `progress` have no effect.
+        progress: Called with the count of members done and their total, now and then.
+    """
+    over = checked_axes(over)
+    call = check_call(
+        f,
+        y0,
+        ts,
+        operator,
+        args,
+        t0=t0,
+        method=method,
+        rtol=rtol,
+        atol=atol,
+        breaks=breaks,
+        dy0=dy0,
+        max_steps=max_steps,
+        over=over,
+    )
+    batch = Batch(call, over, max_memory, progress)
+    if batch.is_traced:
+        outcome = batch.run_traced()
+        outcome = outcome._replace(ys=call.layout.unflatten(outcome.ys))
+    else:
+        outcome = _gathered(batch)
+    times = jnp.asarray(call.inputs.ts)
+    solution = Solution(
+        times, outcome.ys, outcome.t_reached, outcome.stats, outcome.status, None, None
+    )
+    if throw and not is_traced(outcome.status):
+        raise_first_failure(solution)
+    return solution

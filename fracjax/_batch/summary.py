@@ -1,0 +1,107 @@
+"""`summarize_batch`: a batch too large to keep, reduced as it is solved."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from fracjax._batch.members import checked_axes
+from fracjax._batch.quantiles import Sketch
+from fracjax._batch.slabs import DEFAULT_MAX_MEMORY
+from fracjax._batch.solve import Batch, Progress, joined, raise_first_failure
+from fracjax._numbers import as_real
+from fracjax._operators import Operator
+from fracjax._options import DEFAULT_MAX_STEPS
+from fracjax._request import check_call
+from fracjax.methods._base import Outcome
+
+_OPTIONS = {"t0": 0.0, "max_steps": DEFAULT_MAX_STEPS} | dict.fromkeys(
+    ["method", "rtol", "atol", "breaks", "dy0"]
+)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class BatchSummary:
+    """The result of `summarize_batch`, in NumPy arrays. A member that failed is NaN throughout.
+
+    Attributes:
+        peak: Like `y0`, with a row per member: each component's largest value at the output times.
+        peak_time: Likewise, the first of `ts` at which it has that value.
+        final: Likewise, the state at the latest output time.
+        quantiles: Like `y0`, with leading axes of levels and of times: over the members that
+            succeeded. Exact up to 4,096 members; for a million, within about 0.1% in rank.
+        status: Each member's `Status` code.
+        t_reached: Each member's last output time, or the time at which it failed.
+    """
+
+    peak: Any
+    peak_time: Any
+    final: Any
+    quantiles: Any
+    status: np.ndarray
+    t_reached: np.ndarray
+
+    @property
+    def success(self) -> np.ndarray:
+        """Whether each member reached every output time within its tolerance."""
+        return self.status == 0
+
+
+def summarize_batch(
+    f: Callable[[Any, Any, Any], Any],
+    y0: Any,
+    ts: Any,
+    operator: Operator,
+    args: Any = None,
+    *,
+    over: Sequence[str] = ("args",),
+    quantiles: Sequence[float] = (0.025, 0.5, 0.975),
+    throw: bool = True,
+    max_memory: float = DEFAULT_MAX_MEMORY,
+    progress: Progress | None = None,
+    **options: Any,
+) -> BatchSummary:
+    """Like `solve_batch`, but keep only peaks, final states and quantiles. It cannot be traced.
+
+    Args:
+        quantiles: The levels, from 0 to 1. With none, a large batch runs faster.
+        **options: The other options of `solve`.
+    """
+    if unknown := sorted(options.keys() - _OPTIONS.keys()):
+        raise TypeError(f"summarize_batch has no option `{unknown[0]}`.")
+    levels = as_real(quantiles, "quantiles").reshape(-1)
+    if not np.all((levels >= 0) & (levels <= 1)):
+        raise ValueError(f"`quantiles` must lie from 0 to 1, got {quantiles!r}.")
+    over = checked_axes(over)
+    call = check_call(f, y0, ts, operator, args, over=over, **(_OPTIONS | options))
+    batch, times = Batch(call, over, max_memory, progress), call.inputs.ts
+    if batch.is_traced:
+        raise TypeError("summarize_batch cannot run under `jit` or `grad`; use solve_batch there.")
+    if call.layout.is_complex or not times.size:
+        raise ValueError("A summary needs a real `y0` and at least one time in `ts`.")
+
+    def read(_: slice, outcome: Outcome) -> tuple[tuple, Any]:
+        ys, solved = np.asarray(outcome.ys), np.asarray(outcome.status) == 0
+        top = ys.argmax(axis=1)
+        peak = np.take_along_axis(ys, top[:, None], axis=1)[:, 0]
+        rows = [np.where(solved[:, None], x, np.nan) for x in (peak, times[top], ys[:, latest])]
+        kept = ys.reshape(len(ys), -1)[solved] if levels.size else None
+        return (*rows, np.array(outcome.status), np.array(outcome.t_reached)), kept
+
+    def gather(result: tuple[tuple, Any]) -> None:
+        parts.append(result[0])
+        if levels.size:
+            sketch.add(result[1])
+
+    parts: list[tuple] = []
+    sketch, latest = Sketch(math.prod(batch.shape)), np.argmax(times)
+    batch.run(read, gather)
+    *states, status, t_reached = joined(parts)
+    states.append(sketch.quantiles(levels).reshape(levels.size, *batch.shape))
+    peak, peak_time, final, bands = map(call.layout.unflatten, states)
+    summary = BatchSummary(peak, peak_time, final, bands, status, t_reached)
+    if throw:
+        raise_first_failure(summary)
+    return summary
