@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from fitting._errors import InputError as InputError
+    from fitting._fit import fit as fit
     from fitting._result import FitResult as FitResult
     from fitting._study import FitOptions as FitOptions
     from fitting._study import Fitted as Fitted
@@ -39,6 +40,7 @@ _MODULES = {
     "Study": "_study",
     "StudyError": "_study",
     "load_study": "_study_file",
+    "fit": "_fit",
     "read_cases": "cases",
 }
 __all__ = sorted(_MODULES)

@@ -38,6 +38,8 @@ class Layout(NamedTuple):
 
     slots: tuple[Slot, ...]
     plan: Plan
+    #: Each piecewise rate's key, and its breaks.
+    ascending: tuple[tuple[str, tuple[Ref, ...]], ...]
 
     @property
     def values(self) -> np.ndarray:
@@ -55,6 +57,13 @@ def lay_out(study: Study) -> Layout:
     return _Reader(study).layout()
 
 
+def used_names(study: Study) -> set[str]:
+    """The parameters that the model, the operator or an expression uses."""
+    reader = _Reader(study)
+    reader.read()
+    return reader.used
+
+
 def operator_parameters(study: Study) -> dict[str, tuple[str, float | None]]:
     """The names that the study's operator takes, each with its kind and its default."""
     names: dict[str, tuple[str, float | None]] = {"time_scale": ("positive", 1.0)}
@@ -63,7 +72,7 @@ def operator_parameters(study: Study) -> dict[str, tuple[str, float | None]]:
         declared = {name for table in tables for name in table}
         term = 1
         while term == 1 or {f"order_{term}", f"coefficient_{term}"} & declared:
-            names[f"order_{term}"] = ("fraction", None)
+            names[f"order_{term}"] = ("term order", None)
             names[f"coefficient_{term}"] = ("not negative", 1.0)
             term += 1
     elif study.operator != "distributed_order":
@@ -106,7 +115,7 @@ class _Reader:
         self.used: set[str] = set()
         self.weight: Expression | None = None
 
-    def layout(self) -> Layout:
+    def read(self) -> tuple[list["_Scope"], list[StreamPlan]]:
         study = self.study
         scopes = [_Scope(self, *item) for item in (study.regions or {"": Region()}).items()]
         for scope in scopes:
@@ -116,6 +125,11 @@ class _Reader:
         for index, observation in enumerate(study.observations):
             place = places[observation.region or ""]
             streams.append(scopes[place].stream(f"observe[{index + 1}]", observation, place))
+        return scopes, streams
+
+    def layout(self) -> Layout:
+        study = self.study
+        scopes, streams = self.read()
         regions = tuple(scope.plan() for scope in scopes)
         for scope in scopes:
             scope.check_all_used()
@@ -130,7 +144,8 @@ class _Reader:
             tuple(sorted(study.method_options.items())),
             study.rtol,
         )
-        layout = Layout(tuple(self.slots), plan)
+        ascending = {(key, tuple(refs)): None for scope in scopes for key, refs in scope.ascending}
+        layout = Layout(tuple(self.slots), plan, tuple(ascending))
         extended = with_formulas(self.formulas, layout.values)
         for number, (key, kind) in enumerate(self.formula_checks):
             RANGES[kind].check(key, extended[~number])

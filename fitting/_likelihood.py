@@ -26,13 +26,22 @@ def log_density(family: Any, observed: Array, expected: Array, scale: Array) -> 
     gaussian, logged = family <= 1, family == 1
     positive = jnp.where(expected < SMALLEST_MEAN, SMALLEST_MEAN, expected)
     log_observed = jnp.log(jnp.where(logged, observed, 1.0))
-    error = jnp.where(logged, log_observed - jnp.log(positive), observed - expected)
+    error = discrepancy(family, observed, expected)
     sigma = jnp.where(gaussian, scale, 1.0)
     normal = -0.5 * (error / sigma) ** 2 - jnp.log(sigma * math.sqrt(2 * math.pi)) - log_observed
     counts = _negative_binomial(
         jnp.where(gaussian, 0.0, observed), positive, jnp.where(gaussian, 0.0, scale)
     )
     return jnp.where(gaussian, normal, counts)
+
+
+def discrepancy(family: Any, observed: Array, expected: Array) -> Array:
+    """Observed less expected; of their logarithms for a lognormal likelihood."""
+    logged = family == 1
+    positive = jnp.where(expected < SMALLEST_MEAN, SMALLEST_MEAN, expected)
+    return jnp.where(
+        logged, jnp.log(jnp.where(logged, observed, 1.0) / positive), observed - expected
+    )
 
 
 def _negative_binomial(y: Array, mean: Array, k: Array) -> Array:
@@ -63,6 +72,26 @@ def noise_sd(likelihood: str, expected: Any, scale: Any) -> np.ndarray:
         return scale * np.ones_like(expected)
     mean = np.maximum(expected, SMALLEST_MEAN)
     return scale * mean if likelihood == "lognormal" else np.sqrt(mean + scale * mean**2)
+
+
+def standardised(likelihood: str, observed: Any, expected: Any, scale: Any) -> np.ndarray:
+    """The residuals in standard deviations of the noise."""
+    if likelihood == "lognormal":
+        return np.log(observed / np.maximum(expected, SMALLEST_MEAN)) / scale
+    return (observed - expected) / noise_sd(likelihood, expected, scale)
+
+
+def information_weights(likelihood: str, expected: Any, scale: float) -> tuple[np.ndarray, float]:
+    """The root of Fisher's information on each expected value, and that on the stream's scale.
+
+    The overdispersion's is that of a normal law of the same variance, which is exact at 0.
+    """
+    weights = 1 / noise_sd(likelihood, expected, scale)
+    if likelihood != "normal":
+        weights = np.where(expected > SMALLEST_MEAN, weights, 0.0)
+    if likelihood in ("normal", "lognormal"):
+        return weights, np.sqrt(2 * len(expected)) / scale
+    return weights, np.sqrt(np.sum((expected * weights) ** 4) / 2)
 
 
 def draw_observations(

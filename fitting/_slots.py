@@ -43,6 +43,7 @@ RANGES = {
     "sigma": Range(0, open_below=True),
     "not negative": Range(0),
     "fraction": Range(0, 1),
+    "term order": Range(0, 1),
     "caputo order": Range(0, 2, open_below=True, open_above=True, margin=0.01),
     "order": Range(0, 1, open_below=True, margin=0.01),
 }
@@ -61,6 +62,10 @@ class Slot(NamedTuple):
     lower: float = -math.inf
     upper: float = math.inf
     prior: Prior | None = None
+
+    @property
+    def is_order(self) -> bool:
+        return self.kind in ("caputo order", "order", "term order")
 
 
 def read_time(key: str, value: Any, study: Study) -> float:

@@ -1,0 +1,1 @@
+"""The work behind `fitting.fit`: the search, the uncertainty and the summaries."""

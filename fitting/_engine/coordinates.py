@@ -1,0 +1,91 @@
+"""Coordinates in which a unit is a large change of any parameter, whatever its size."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fitting._slots import Slot
+
+_ORDER_UNIT = 0.2
+_TIME_UNITS_PER_SPAN = 20
+# Below this share of its start, a parameter moves linearly, so that it can reach or cross zero.
+_KNEE = 0.05
+_SIGNED_KNEE = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class Coordinates:
+    """x = asinh(value / unit), a logarithm that passes through zero; or value / unit if `linear`.
+
+    Bounds stay bounds, and can be reached exactly.
+    """
+
+    unit: np.ndarray
+    linear: np.ndarray
+    least: np.ndarray
+    most: np.ndarray
+
+    @classmethod
+    def of(cls, slots: Sequence[Slot], span: float) -> "Coordinates":
+        return cls(
+            np.array([_unit(slot, span) for slot in slots], dtype=float),
+            np.array([slot.kind == "time" or slot.is_order for slot in slots], dtype=bool),
+            np.array([slot.lower for slot in slots], dtype=float),
+            np.array([slot.upper for slot in slots], dtype=float),
+        )
+
+    @functools.cached_property
+    def lower(self) -> np.ndarray:
+        return self.to_x(self.least)
+
+    @functools.cached_property
+    def upper(self) -> np.ndarray:
+        return self.to_x(self.most)
+
+    def to_x(self, values: np.ndarray) -> np.ndarray:
+        scaled = values / self.unit
+        return np.where(self.linear, scaled, np.arcsinh(scaled))
+
+    def to_values(self, x: np.ndarray) -> np.ndarray:
+        values = self.unit * np.where(self.linear, x, np.sinh(self._curved(x)))
+        values = np.clip(values, self.least, self.most)
+        return np.where(x <= self.lower, self.least, np.where(x >= self.upper, self.most, values))
+
+    def slope(self, x: np.ndarray) -> np.ndarray:
+        """d value / dx."""
+        return self.unit * np.cosh(self._curved(x))
+
+    def clip(self, x: np.ndarray) -> np.ndarray:
+        return np.clip(x, self.lower, self.upper)
+
+    def on_bound(self, x: np.ndarray) -> np.ndarray:
+        return (x <= self.lower) | (x >= self.upper)
+
+    def too_coarse(self, values: np.ndarray) -> np.ndarray:
+        """Which values have turned out far smaller than their starts."""
+        return ~self.linear & (values != 0) & (np.abs(values) < self.unit / 30)
+
+    def refined(self, values: np.ndarray) -> "Coordinates":
+        return replace(self, unit=np.where(self.too_coarse(values), np.abs(values), self.unit))
+
+    def suited_to(self, values: np.ndarray, errors: np.ndarray) -> "Coordinates":
+        """For intervals: logarithmic where a positive value is well clear of zero, else linear."""
+        clear = ~self.linear & (self.least >= 0) & (values > 2 * errors)
+        return replace(self, unit=np.where(clear, 1e-8 * values, self.unit), linear=~clear)
+
+    def _curved(self, x: np.ndarray) -> np.ndarray:
+        return np.where(self.linear, 0.0, np.clip(x, -600, 600))
+
+
+def _unit(slot: Slot, span: float) -> float:
+    width = slot.upper - slot.lower
+    if slot.is_order:
+        return _ORDER_UNIT
+    if slot.kind == "time":
+        return min(span / _TIME_UNITS_PER_SPAN, width / 4)
+    size = abs(slot.value) or (width / 10 if np.isfinite(width) else 1.0)
+    if slot.lower > 0:
+        return min(_KNEE * size, slot.lower)
+    return size * (_SIGNED_KNEE if slot.lower < 0 else _KNEE)

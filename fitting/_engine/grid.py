@@ -1,0 +1,65 @@
+"""The times at which a fit's curves are drawn."""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from fitting._plan import Plan
+from fitting._predictor import schedule
+from fitting._study import Observation, Study
+
+_LEAST_STEPS = 128
+_POINTS = 2 * _LEAST_STEPS + 1
+
+
+class Grid:
+    """Evenly spaced times, padded so that other dates seldom mean another compilation.
+
+    Attributes:
+        times: For the states, from the start to the last datum.
+        streams: For each stream's curve.
+        schedule: Reads each stream at its data and then at its curve's times, and the states.
+        data_only: The same shapes, with the rest read at the start, where it costs nothing.
+    """
+
+    def __init__(self, study: Study, plan: Plan, data_times: Sequence[np.ndarray]):
+        start, last = plan.origin, max(times[-1] for times in data_times)
+        # With a power of two, daily data, their intervals and their delays fall on the grid.
+        step = 2.0 ** math.ceil(math.log2((last - start or 1.0) / (2 * _LEAST_STEPS)))
+        even = last - step * np.arange(_POINTS)[::-1]
+        self.times = np.append(start, even[even > start + step / 2])
+        self.streams = [
+            self._for_stream(observation, times)
+            for observation, times in zip(study.observations, data_times, strict=True)
+        ]
+        smooth = [padded(times) for times in self.streams]
+        full = schedule(study, plan, data_times, padded(self.times), smooth)
+        spare = (
+            0,
+            2 ** math.ceil(math.log2(max(len(full.times), _POINTS) - 1)) + 1 - len(full.times),
+        )
+        full = full._replace(
+            times=np.pad(full.times, spare, constant_values=start),
+            delayed_by=np.pad(full.delayed_by, spare),
+        )
+        needed = np.zeros(len(full.times), bool)
+        for readout, times in zip(full.streams, data_times, strict=True):
+            needed[readout.outputs[: len(times)]] = True
+        self.schedule = jax.device_put(full)
+        lean = jax.device_put(np.where(needed, full.times, start))
+        self.data_only = self.schedule._replace(times=lean)
+
+    def _for_stream(self, observation: Observation, data_times: np.ndarray) -> np.ndarray:
+        if observation.incidence is None:
+            return self.times
+        if observation.data.interval is None:
+            return data_times
+        later = self.times[self.times >= data_times[0]]
+        return later if len(later) else data_times
+
+
+def padded(rows: np.ndarray) -> np.ndarray:
+    """At least the grid's greatest length, by repeating the last row."""
+    return rows[np.minimum(np.arange(max(len(rows), _POINTS)), len(rows) - 1)]

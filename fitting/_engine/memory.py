@@ -1,0 +1,154 @@
+"""The same study at order 1, and the test between the two."""
+
+import copy
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy.special import chdtrc
+
+from fitting._layout import Layout, operator_parameters, used_names
+from fitting._result import FitResult, MemoryTest
+from fitting._study import Region, Study
+
+_LEVEL = 0.05
+_AIC_MARGIN = 2.0
+_CAUTION = (
+    " An order away from 1 can also stand in for something that the model leaves out, such as an"
+    " intervention."
+)
+
+
+def _ordinary_numbers(study: Study) -> dict[str, float | None]:
+    """What makes the operator the ordinary derivative; None for numbers that then do nothing."""
+    numbers: dict[str, float | None] = dict.fromkeys(operator_parameters(study), 1.0)
+    numbers["time_scale"] = None
+    for name in numbers:
+        if name.startswith("coefficient_"):
+            numbers[name] = 1 / sum(other.startswith("coefficient_") for other in numbers)
+    if "operator_gamma" in numbers:
+        numbers |= {"operator_gamma": 0.0, "operator_rho": None, "operator_omega": None}
+    return numbers
+
+
+def _operator_slots(study: Study, layout: Layout) -> list[tuple[str, int]]:
+    """Each number of the operator: its name in the study, and its reference."""
+    found = {
+        (field, place, ref)
+        for region in layout.plan.regions
+        for field, refs in region.operator
+        for place, ref in enumerate(refs)
+    }
+    names = {"orders": "order_{}", "coefficients": "coefficient_{}"}
+    names |= {field: field for field in ("order", "time_scale", "weight")}
+    return [
+        (names.get(f, f"operator_{f}").format(place + 1), ref) for f, place, ref in sorted(found)
+    ]
+
+
+def is_ordinary(study: Study, layout: Layout) -> bool:
+    """Whether the study is at order 1 whatever is fitted."""
+    if study.operator == "distributed_order":
+        return False
+    numbers = _ordinary_numbers(study)
+    return all(
+        ref >= 0 and not layout.slots[ref].fitted and layout.slots[ref].value == numbers[name]
+        for name, ref in _operator_slots(study, layout)
+        if name.startswith("order") or name == "operator_gamma"
+    )
+
+
+def ordinary_study(study: Study) -> Study:
+    """The study at order 1. It keeps its operator where it can, and so its compiled programs."""
+    numbers: dict[str, Any] = {"operator_rho": 1.0, "operator_omega": 0.0, "time_scale": 1.0}
+    numbers |= {name: x for name, x in _ordinary_numbers(study).items() if x is not None}
+    numbers = {name: numbers[name] for name in operator_parameters(study)}
+    fields: dict[str, Any] = {}
+    if study.operator == "distributed_order":
+        fields = {"operator": "caputo", "weight": None}
+    implied = {name: x for name, x in numbers.items() if name.startswith("coefficient_")}
+
+    def tables(keep: Any) -> dict[str, Any]:
+        def fixed(table: Mapping[str, Any]) -> dict[str, Any]:
+            return {name: numbers.get(name, x) for name, x in table.items() if keep(name)}
+
+        regions = {n: Region(fixed(r.parameters), r.initial) for n, r in study.regions.items()}
+        local = tuple(name for name in study.local if keep(name) or name in study.model.parameters)
+        return {
+            "parameters": fixed({**study.parameters, **implied}),
+            "regions": regions,
+            "local": local,
+        }
+
+    # Names that only the operator used must go, and a study refuses to be built with them.
+    unchecked = copy.copy(study)
+    vars(unchecked).update(fields | tables(lambda name: True))
+    fields |= tables(used_names(unchecked).__contains__)
+    intervals = "none" if study.options.intervals == "none" else "hessian"
+    options = dataclasses.replace(
+        study.options, compare=False, intervals=intervals, profile=(), bootstrap=0
+    )
+    return dataclasses.replace(study, options=options, **fields)
+
+
+def nesting(study: Study, layout: Layout) -> dict[str, float] | None:
+    """The fitted values that give order 1, or None if the study's bounds or form rule it out."""
+    if study.operator == "distributed_order":
+        return None
+    numbers, found = _ordinary_numbers(study), {}
+    for name, ref in _operator_slots(study, layout):
+        if (wanted := numbers[name]) is None:
+            continue
+        if ref < 0:
+            return None
+        slot = layout.slots[ref]
+        if slot.fitted and slot.lower <= wanted <= slot.upper:
+            found[slot.name] = wanted
+        elif slot.value != wanted:
+            return None
+    return found
+
+
+def p_value(statistic: float, extra: int, bounded: bool) -> float:
+    """With order 1 on a bound the null law is a mixture of χ², here of `extra` and one fewer.
+
+    That is exact for one order (Self and Liang, 1987), and errs towards order 1 for several.
+    """
+    if statistic <= 0:
+        return 1.0
+    fewer = chdtrc(extra - 1, statistic) if extra > 1 else 0.0
+    return float((chdtrc(extra, statistic) + fewer) / 2 if bounded else chdtrc(extra, statistic))
+
+
+def memory_test(fractional: FitResult, ordinary: FitResult, layout: Layout) -> MemoryTest:
+    difference = ordinary.aic - fractional.aic
+    extra = len(fractional.parameters) - len(ordinary.parameters)
+    nested = nesting(fractional.study, layout)
+    statistic = p = None
+    better = "the fractional model" if difference > 0 else "order 1"
+    evidence = f"AIC favours {better} by {abs(difference):.1f}"
+    if nested and extra > 0:
+        bounded = any(nested.get(s.name) in (s.lower, s.upper) for s in layout.slots)
+        statistic = 2 * (fractional.log_likelihood - ordinary.log_likelihood)
+        # Anything less is the rounding of two searches that ended at one point.
+        statistic = statistic if statistic > 1e-4 else 0.0
+        p = p_value(statistic, extra, bounded)
+        evidence = f"likelihood-ratio test {_shown(p)}; {evidence}"
+    memory = bool(difference > _AIC_MARGIN if p is None else p < _LEVEL)
+    if not (fractional.converged and ordinary.converged):
+        which = "at order 1" if fractional.converged else "of the fractional model"
+        memory, verdict = False, f"No conclusion on memory: the fit {which} did not converge."
+    elif memory:
+        verdict = f"The fractional model fits better than order 1 ({evidence}).{_CAUTION}"
+    else:
+        verdict = f"There is no sign of memory: order 1 fits the data as well ({evidence})."
+    return MemoryTest(ordinary, difference, statistic, p, memory, verdict)
+
+
+def _shown(p: float) -> str:
+    return (
+        "p < 0.001"
+        if p < 0.001
+        else f"p = {np.format_float_positional(p, 2, fractional=False, trim='-')}"
+    )

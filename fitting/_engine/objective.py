@@ -1,0 +1,169 @@
+"""Minus the log-posterior of a study, as a function on the host."""
+
+import copy
+import threading
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from fitting._clock import origin, to_clock
+from fitting._engine import programs
+from fitting._engine.coordinates import Coordinates
+from fitting._engine.grid import Grid
+from fitting._layout import lay_out
+from fitting._likelihood import families, prior_table
+from fitting._predictor import schedule
+from fitting._study import Study
+
+_DEFAULT_RTOL = 1e-8
+
+
+class Point(NamedTuple):
+    """A place in the coordinates. Where the solve fails, `value` is infinite."""
+
+    x: np.ndarray
+    value: float
+    gradient: np.ndarray
+
+    @property
+    def failed(self) -> bool:
+        return self.value == np.inf
+
+
+class Cancelled(Exception):
+    """Ends a worker once its batch has been interrupted."""
+
+
+class Tally:
+    """Counts solves across threads, and stops them."""
+
+    def __init__(self) -> None:
+        self.solves = 0
+        self.cancelled = False
+        self._lock = threading.Lock()
+
+    def count(self) -> None:
+        if self.cancelled:
+            raise Cancelled
+        with self._lock:
+            self.solves += 1
+
+
+class Objective:
+    """What a fit minimises. Its variants share the compiled programs and the tally.
+
+    Attributes:
+        slots: The fitted parameters, in the order of x.
+        held: Which of them stay where they are.
+        solved: Which are sigmas that are set to their best value, in place of being searched for.
+        accuracy: The relative noise in a prediction.
+        rough: Which are times, in which the objective can have corners.
+    """
+
+    def __init__(self, study: Study):
+        self.study, self.layout = study, lay_out(study)
+        self.places = self.layout.fitted
+        self.slots = [self.layout.slots[place] for place in self.places]
+        self.names = [slot.name for slot in self.slots]
+        self.tally = Tally()
+        self._values, plan = self.layout.values, self.layout.plan
+        self.times = [to_clock(study.start, o.data.times) for o in study.observations]
+        span = max(times[-1] for times in self.times) - origin(study.start)
+        self.coordinates = Coordinates.of(self.slots, span or 1.0)
+        self.grid = Grid(study, plan, self.times)
+        self._schedule = jax.device_put(schedule(study, plan, self.times))
+        adaptive = study.method in (None, "radau")
+        self.accuracy = max(study.rtol or _DEFAULT_RTOL, 1e-10) if adaptive else _DEFAULT_RTOL
+        delays = [stream.delay for stream in plan.streams]
+        self.rough = np.array([s.kind == "time" for s in self.slots], bool)
+        self.rough |= np.array([place in delays for place in self.places], bool)
+        #: For each fitted parameter (rows), the stream (columns) whose scale it is.
+        self.scale_of = self.places[:, None] == np.array([s.scale for s in plan.streams])
+        self._solvable = np.array([s.kind == "sigma" and not s.prior for s in self.slots], bool)
+        self._evidence = programs.Evidence(
+            tuple(observation.data.values for observation in study.observations),
+            families(study),
+            prior_table([slot.prior for slot in self.layout.slots]),
+            None,
+        )
+        self.held = np.zeros(len(self.slots), bool)
+        self._solve_for(self._solvable)
+
+    @property
+    def start(self) -> np.ndarray:
+        return self.coordinates.to_x(self._values[self.places])
+
+    @property
+    def searched(self) -> np.ndarray:
+        return ~self.held & ~self.solved
+
+    @property
+    def size(self) -> int:
+        """The number of data."""
+        return sum(map(len, self.times))
+
+    def holding(self, held: np.ndarray) -> "Objective":
+        other = copy.copy(self)
+        other.held = self.held | held
+        other._solve_for(self.solved & ~held)
+        return other
+
+    def with_sigmas_as_given(self) -> "Objective":
+        other = copy.copy(self)
+        other._solve_for(np.zeros_like(self.solved))
+        return other
+
+    def with_data(self, observed: Sequence[np.ndarray]) -> "Objective":
+        other = copy.copy(self)
+        other._evidence = self._evidence._replace(
+            observed=tuple(np.array(o, float) for o in observed)
+        )
+        return other
+
+    def with_coordinates(self, coordinates: Coordinates) -> "Objective":
+        other = copy.copy(self)
+        other.coordinates = coordinates
+        return other
+
+    def _solve_for(self, solved: np.ndarray) -> None:
+        self.solved = solved
+        self._solved_streams = np.nonzero(self.scale_of[solved])[1]
+        bounds = np.full((2, len(self.times)), np.nan)
+        bounds[:, self._solved_streams] = (
+            self.coordinates.least[solved],
+            self.coordinates.most[solved],
+        )
+        self._evidence = self._evidence._replace(sigma_bounds=bounds)
+
+    def all_values(self, fitted: np.ndarray) -> np.ndarray:
+        """The vector of fixed and fitted values."""
+        values = self._values.copy()
+        values[self.places] = fitted
+        return values
+
+    def __call__(self, x: np.ndarray) -> Point:
+        """The value and the gradient, by backpropagation through the solver."""
+        self.tally.count()
+        fitted, streams = self.coordinates.to_values(x), len(self.times)
+        arguments = self._schedule, self._evidence, self.all_values(fitted)
+        packed = np.asarray(programs.value_and_gradient(self.layout.plan, (), *arguments))
+        gradient = packed[1 + streams :][self.places] * self.coordinates.slope(x)
+        gradient[~self.searched] = 0.0
+        if not (np.isfinite(packed[0]) and np.isfinite(gradient).all()):
+            return Point(x, np.inf, np.zeros_like(x))
+        fitted[self.solved] = packed[1 + self._solved_streams]
+        x = np.where(self.solved, self.coordinates.to_x(fitted), x)
+        return Point(x, float(packed[0]), gradient)
+
+    def outputs(self, fitted: np.ndarray, curves: bool = False) -> programs.Outputs:
+        """A forward solve at these fitted values. Without `curves`, only the data's are read."""
+        self.tally.count()
+        times = self.grid.schedule if curves else self.grid.data_only
+        outputs = programs.forward(self.layout.plan, times, self._evidence, self.all_values(fitted))
+        return jax.tree.map(np.asarray, outputs)
+
+    def at_data(self, expected: Sequence[Any]) -> list[np.ndarray]:
+        """The part of each stream's expected values that belongs to its data."""
+        return [m[..., : len(times)] for m, times in zip(expected, self.times, strict=True)]

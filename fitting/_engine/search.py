@@ -1,0 +1,150 @@
+"""The best of several searches, from seeded starts."""
+
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+
+from fitting._clock import to_dates
+from fitting._engine.batch import Progress, run_batch
+from fitting._engine.descent import TIGHT, Descent, approach, descend
+from fitting._engine.objective import Objective, Point
+from fitting._result import Search
+from fitting._study import StudyError
+from fracjax import Status
+
+#: Searches whose log-likelihoods are this close have found the same optimum.
+AGREEMENT = 0.01
+# Random starts lie about a factor of two from the given one.
+_SPREAD = 0.7
+_ATTEMPTS = 8
+
+
+class Optimum(NamedTuple):
+    """The best search, with the objective in whose coordinates it ended."""
+
+    objective: Objective
+    descent: Descent
+    #: Where each start ended; None if it could not begin.
+    ends: tuple[float | None, ...]
+    evaluations: int
+
+    @property
+    def x(self) -> np.ndarray:
+        return self.descent.point.x
+
+    @property
+    def values(self) -> np.ndarray:
+        return self.objective.coordinates.to_values(self.x)
+
+    @property
+    def value(self) -> float:
+        return self.descent.point.value
+
+    def improved(self, values: np.ndarray) -> "Optimum":
+        """The optimum after one more search from these values, if that ends lower."""
+        objective, before = self.objective, self.objective.tally.solves
+        point = objective(objective.coordinates.to_x(values))
+        if point.failed:
+            return self
+        objective, descent = _finish(objective, point)
+        if descent.point.value > self.value - AGREEMENT / 10:
+            return self
+        spent = objective.tally.solves - before
+        return Optimum(objective, descent, self.ends, self.evaluations + spent)
+
+    def summary(self) -> Search:
+        descent = self.descent
+        return Search(
+            starts=len(self.ends),
+            agreed=sum(end is not None and end < self.value + AGREEMENT for end in self.ends),
+            log_likelihoods=tuple(None if end is None else -end for end in self.ends),
+            iterations=descent.iterations,
+            evaluations=self.evaluations,
+            decrement=descent.decrement,
+            message=descent.message,
+        )
+
+
+_WARMED: set[int] = set()
+
+
+def first_point(objective: Objective) -> Point:
+    """The objective at the start. The two programs compile side by side on the way."""
+    start = objective.coordinates.to_values(objective.start)
+    if (key := hash(objective.layout.plan)) in _WARMED:
+        return objective(objective.start)
+    with ThreadPoolExecutor(1) as pool:
+        forward = pool.submit(objective.outputs, start)
+        point = objective(objective.start)
+        forward.result()
+    _WARMED.add(key)
+    return point
+
+
+def search(objective: Objective, progress: Progress) -> Optimum:
+    """Search from the study's start and from random ones around it."""
+    options = objective.study.options
+    progress("Compiling", 0, 1)
+    first = first_point(objective)
+
+    def run(number: int) -> tuple[Objective, Descent] | None:
+        point = _random_start(objective, number) if number else first
+        if point.failed:
+            return None
+        point, steps = approach(objective, point)
+        finished, descent = _finish(objective, point)
+        return finished, descent._replace(iterations=descent.iterations + steps)
+
+    runs = run_batch(run, range(options.starts), "Searching", progress, objective.tally)
+    begun = [found for found in runs if found is not None]
+    if not begun:
+        raise StudyError(_cannot_begin(objective))
+    # Of those that agree, the earliest to converge is kept, so that rounding does not choose.
+    least = min(descent.point.value for _, descent in begun)
+    tied = [found for found in begun if found[1].point.value < least + AGREEMENT / 10]
+    best = next((found for found in tied if found[1].converged), tied[0])
+    ends = tuple(None if found is None else found[1].point.value for found in runs)
+    return Optimum(*best, ends, objective.tally.solves)
+
+
+def _random_start(objective: Objective, number: int) -> Point:
+    generator = np.random.default_rng([objective.study.options.seed, 0, number])
+    start, coordinates = objective.start, objective.coordinates
+    for attempt in range(_ATTEMPTS):
+        # If the solve fails here it may fail all around, so later attempts go further.
+        x = start + _SPREAD * (1 + attempt / 2) * generator.standard_normal(len(start))
+        point = objective(coordinates.clip(2 * coordinates.clip(x) - x))
+        if not point.failed:
+            break
+    return point
+
+
+def _finish(objective: Objective, point: Point) -> tuple[Objective, Descent]:
+    """L-BFGS, and again in finer coordinates if a start was too large by orders of magnitude."""
+    descent = descend(objective, point, TIGHT)
+    for _ in range(3):
+        values = objective.coordinates.to_values(descent.point.x)
+        if not objective.coordinates.too_coarse(values).any():
+            break
+        finer = objective.with_coordinates(objective.coordinates.refined(values))
+        if (point := finer(finer.coordinates.to_x(values))).failed:
+            break
+        objective, again = finer, descend(finer, point, TIGHT)
+        descent = again._replace(iterations=descent.iterations + again.iterations)
+    return objective, descent
+
+
+def _cannot_begin(objective: Objective) -> str:
+    outputs = objective.outputs(objective.coordinates.to_values(objective.start))
+    prediction, opening = outputs.prediction, "parameters: the fit cannot begin at the start values"
+    if status := Status(int(prediction.status)):
+        when = to_dates(objective.study.start, prediction.t_reached)
+        return f"{opening}. The solve fails at {when} ({status.name}). {status.message}"
+    if not np.isfinite(outputs.densities).all():
+        return f"{opening}. An observed expression or a scale is not finite there, or out of range."
+    if not np.isfinite(outputs.objective):
+        return f"{opening}. A prior rules them out; start inside its range."
+    return (
+        f"{opening}. The likelihood has no finite slope there, as with a root or a logarithm at 0."
+    )
