@@ -1,0 +1,272 @@
+"""Hold-out backtests: refit without the last data, forecast them, and score the forecast."""
+
+import copy
+import dataclasses
+import datetime
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fitting._clock import origin, to_clock
+from fitting._design import whole_number
+from fitting._engine.batch import Progress, shown
+from fitting._errors import InputError
+from fitting._fit import fit
+from fitting._forecast import StreamForecast, forecast_at, last_time
+from fitting._layout import used_names
+from fitting._result import FitResult
+from fitting._scores import random_walk
+from fitting._slots import read_time
+from fitting._study import Fitted, Observation, Piecewise, Region, Spline, Study, Time
+from fitting._study_checks import as_number
+from fitting._wording import counted, moment
+from fracjax.models import Expression
+from fracjax.models._names import quoted
+
+MODEL, ORDER_1, NAIVE = "model", "order 1", "naive"
+_LEAST_DATA = 3
+
+
+@dataclass(frozen=True)
+class Score:
+    """How one forecaster did on one stream, over all its held-out values.
+
+    Attributes:
+        wis: The mean weighted interval score, in the data's units; lower is better.
+        mae: The mean absolute error of the median.
+        coverage: The share of values within the 95% band.
+        count: How many values were held out.
+    """
+
+    wis: float
+    mae: float
+    coverage: float
+    count: int
+
+
+@dataclass(frozen=True, eq=False)
+class Fold:
+    """One refit and its forecasts.
+
+    Attributes:
+        cutoff: The refit saw no data after this date or time.
+        result: The refit.
+        observed: The held-out values, by stream.
+        forecasts: Of those values, by forecaster and then by stream.
+    """
+
+    cutoff: Time
+    result: FitResult
+    observed: Mapping[str, np.ndarray]
+    forecasts: Mapping[str, Mapping[str, StreamForecast]]
+
+
+@dataclass(frozen=True, eq=False)
+class Backtest:
+    """What `backtest` returns.
+
+    Attributes:
+        study: The study, with all its data.
+        folds: Earliest first.
+        scores: By stream and then by forecaster: `model`, `order 1` if the study compares with
+            it, and `naive`.
+        verdict: The outcome in plain sentences.
+        warnings: What the reader should know before trusting the scores.
+    """
+
+    study: Study
+    folds: tuple[Fold, ...]
+    scores: Mapping[str, Mapping[str, Score]]
+    verdict: str
+    warnings: tuple[str, ...]
+
+
+def backtest(
+    study: Study, horizon: float, *, folds: int = 1, progress: bool | Progress | None = None
+) -> Backtest:
+    """Refit without the last data, and score the forecast of them against two rivals.
+
+    The rivals are the same model at order 1 and a random walk from the last value. Each refit
+    begins at the study's own starting values, and drops the changes of rate after its cut-off.
+
+    Args:
+        study: What to fit.
+        horizon: How many days, or units of time, to hold out.
+        folds: How many times to do so, stepping back by `horizon` each time.
+        progress: As for `fit`.
+    """
+    if not isinstance(study, Study) or not study.observations:
+        raise InputError(f"study: must be a Study with data, got {quoted(study)}.")
+    horizon, dated = as_number("horizon", horizon), isinstance(study.start, datetime.date)
+    if horizon <= 0 or (dated and horizon % 1):
+        raise InputError(
+            f"horizon: must be a positive number{dated * ' of days'}, got {horizon:g}."
+        )
+    edges = last_time(study) - horizon * np.arange(whole_number("folds", folds, 1, 1_000), -1, -1)
+    # The first has the fewest data, so any mistake shows before the fits begin.
+    studies = [known_at(study, cutoff) for cutoff in edges[:-1]]
+    done, warnings = [], []
+    with shown(progress) as report:
+        for number, known in enumerate(studies):
+
+            def in_fold(stage: str, finished: int, total: int, number: int = number) -> None:
+                report(f"Backtest {number + 1} of {folds}: {stage.lower()}", finished, total)
+
+            span = edges[number], edges[number + 1]
+            if any(_within(study, each, *span).any() for each in study.observations):
+                fold, cautions = _fold(study, fit(known, progress=in_fold), span, in_fold)
+                done.append(fold)
+                warnings += [f"Up to {moment(span[0], study.start)}: {text}" for text in cautions]
+    if not done:
+        raise InputError(f"horizon: {horizon:g} holds out no value.")
+    scores = _scores(study, done)
+    return Backtest(study, tuple(done), scores, _verdict(scores, len(done)), tuple(warnings))
+
+
+def _within(study: Study, observation: Observation, after: float, until: float) -> np.ndarray:
+    """Which of a stream's data fall in this span, whose ends may be off by rounding."""
+    times = to_clock(study.start, observation.data.times)
+    times = times - 1e-12 * np.abs(times).max()
+    return (times > after) & (times <= until)
+
+
+def known_at(study: Study, cutoff: float) -> Study:
+    """The study as it could have been written at `cutoff`, without later data or changes."""
+    observations = []
+    for each in study.observations:
+        kept = _within(study, each, -np.inf, cutoff)
+        if kept.sum() < _LEAST_DATA:
+            raise InputError(
+                f"horizon: leaves {counted(kept.sum(), 'value')} of {each.label} to fit, and at "
+                f"least {_LEAST_DATA} are needed. Shorten it, or take fewer folds."
+            )
+        data = dataclasses.replace(
+            each.data, times=each.data.times[kept], values=each.data.values[kept]
+        )
+        observations.append(dataclasses.replace(each, data=data))
+
+    def tables(keep: Any) -> dict[str, Any]:
+        def cut(table: Mapping[str, Any], region: str) -> dict[str, Any]:
+            return {k: _before(v, cutoff, study, region) for k, v in table.items() if keep(k)}
+
+        regions = {n: Region(cut(r.parameters, n), r.initial) for n, r in study.regions.items()}
+        local = tuple(name for name in study.local if keep(name))
+        return {"parameters": cut(study.parameters, ""), "regions": regions, "local": local}
+
+    # Names that only a dropped change used must go, and a study refuses to be built with them.
+    unchecked = copy.copy(study)
+    vars(unchecked).update(tables(lambda name: True))
+    fields = tables(used_names(unchecked).__contains__)
+    # Forecasts need draws, but no profiles.
+    options = dataclasses.replace(study.options, intervals="hessian", profile=())
+    return dataclasses.replace(study, observations=tuple(observations), options=options, **fields)
+
+
+def _before(parameter: Any, cutoff: float, study: Study, region: str) -> Any:
+    """A rate without the breaks and knots that the data up to `cutoff` say nothing of."""
+    if isinstance(parameter, Spline):
+        count = max(2, sum(read_time("knots", knot, study) <= cutoff for knot in parameter.knots))
+        return Spline(parameter.values[:count], parameter.knots[:count])
+    if isinstance(parameter, Piecewise):
+        count = sum(_first_guess(time, study, region) < cutoff for time in parameter.breaks)
+        kept = Piecewise(parameter.values[: count + 1], parameter.breaks[:count])
+        return kept if count else parameter.values[0]
+    return parameter
+
+
+def _first_guess(time: Any, study: Study, region: str) -> float:
+    """Where a break is before any fitting."""
+    if isinstance(time, Fitted):
+        return _first_guess(time.start, study, region)
+    if not isinstance(time, str):
+        return read_time("breaks", time, study)
+    own = study.regions[region or next(iter(study.regions))].parameters if study.regions else {}
+    declared = {**study.model.parameters, **study.parameters, **own}
+    formula, values = Expression(time, declared), {}
+    for name in formula.names:
+        defaulted = isinstance(declared[name], Fitted) and declared[name].start is None
+        given = study.model.parameters[name] if defaulted else declared[name]
+        values[name] = _first_guess(given, study, region)
+    return float(formula(values))
+
+
+def _fold(
+    study: Study, result: FitResult, span: tuple[float, float], progress: Progress
+) -> tuple[Fold, list[str]]:
+    held = [(each, _within(study, each, *span)) for each in study.observations]
+    times, seed = [each.data.times[rows] for each, rows in held], study.options.seed
+    fits = {MODEL: result} | ({ORDER_1: result.memory_test.fit} if result.memory_test else {})
+    forecasts, warnings = {}, []
+    for name, fitted in fits.items():
+        found, cautions = forecast_at(fitted, times, [name], [], None, seed, progress)
+        forecasts |= found
+        warnings += [text + " (At order 1.)" * (name == ORDER_1) for text in cautions]
+    generator = np.random.default_rng(seed)
+    forecasts[NAIVE] = {
+        seen.label: _naive(study, seen, ahead, generator)
+        for seen, ahead in zip(result.study.observations, times, strict=True)
+        if len(ahead)
+    }
+    observed = {each.label: each.data.values[rows] for each, rows in held if rows.any()}
+    cutoff: Time = float(span[0])
+    if isinstance(study.start, datetime.date):
+        cutoff = study.start + datetime.timedelta(days=span[0] - origin(study.start))
+    return Fold(cutoff, result, observed, forecasts), warnings
+
+
+def _naive(
+    study: Study, seen: Observation, times: np.ndarray, generator: np.random.Generator
+) -> StreamForecast:
+    past, ahead = to_clock(study.start, seen.data.times), to_clock(study.start, times)
+    step = seen.data.interval or float(np.median(np.diff(past)))
+    quantiles = random_walk(past / step, seen.data.values, ahead / step, generator)
+    return StreamForecast(times, quantiles[0.5], quantiles)
+
+
+def _scores(study: Study, folds: list[Fold]) -> dict[str, dict[str, Score]]:
+    # A forecaster that missed a fold cannot be compared with the others.
+    names = [name for name in folds[0].forecasts if all(name in fold.forecasts for fold in folds)]
+    scores = {}
+    for stream in (each.label for each in study.observations):
+        if own := [fold for fold in folds if stream in fold.observed]:
+            scores[stream] = {name: _score(own, name, stream) for name in names}
+    return scores
+
+
+def _score(folds: list[Fold], name: str, stream: str) -> Score:
+    rows = []
+    for fold in folds:
+        part, seen = fold.forecasts[name][stream], fold.observed[stream]
+        covered = (part.lower <= seen) & (seen <= part.upper)
+        rows.append(np.column_stack([part.score(seen), np.abs(seen - part.median), covered]))
+    wis, mae, coverage = np.vstack(rows).mean(axis=0).tolist()
+    return Score(wis, mae, coverage, sum(map(len, rows)))
+
+
+def _verdict(scores: Mapping[str, Mapping[str, Score]], folds: int) -> str:
+    own = [each[MODEL] for each in scores.values()]
+    count, covered = sum(s.count for s in own), round(sum(s.coverage * s.count for s in own))
+    sentences = [
+        f"Over {counted(folds, 'hold-out period')}, the model's 95% band held {covered} of "
+        f"{counted(count, 'value')}."
+    ]
+    for rival, title in ((ORDER_1, "order 1"), (NAIVE, "the naive forecast")):
+        if rival in next(iter(scores.values())):
+            pairs = np.array([(each[MODEL].wis, each[rival].wis) for each in scores.values()])
+            sentences.append(_against(title, *pairs.T))
+    if len(scores) > 1:
+        sentences.append("The ratios are geometric means over the streams.")
+    return " ".join(sentences)
+
+
+def _against(rival: str, ours: np.ndarray, theirs: np.ndarray) -> str:
+    """Streams differ in size, so their ratios are averaged, not their scores."""
+    tiny = np.finfo(float).tiny
+    logarithm = np.mean(np.log(ours + tiny) - np.log(theirs + tiny))
+    ratio = float(np.exp(np.clip(logarithm, -700, 700)))
+    outcome = (
+        "better than" if ratio < 0.95 else "worse than" if ratio > 1.05 else "about as well as"
+    )
+    return f"It forecast {outcome} {rival}, with {ratio:.3g} times the weighted interval score."

@@ -1,0 +1,291 @@
+"""Forecasts and what-if scenarios from a fit."""
+
+import datetime
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from fitting._clock import origin, to_clock
+from fitting._design import whole_number
+from fitting._engine.batch import Progress, shown
+from fitting._ensemble import predict_batch
+from fitting._errors import InputError
+from fitting._layout import Layout, lay_out
+from fitting._likelihood import draw_observations
+from fitting._predictor import Prediction, schedule
+from fitting._result import FitResult
+from fitting._scenario import BASELINE, Change, Scenario, check_rates, read_changes, switched_plan
+from fitting._scores import quantiles_of, weighted_interval_score
+from fitting._slots import read_time
+from fitting._study import Observation, Study, Time
+from fitting._study_checks import as_number
+from fitting._wording import listed, moment
+from fracjax import Status
+from fracjax.models._names import quoted
+
+MAX_TIMES = 5_000
+MAX_DRAWS = 2_000
+_SAMPLES = 8_000
+_TIMES_AT_ONCE = 250
+
+
+@dataclass(frozen=True, eq=False)
+class StreamForecast:
+    """What a stream is expected to show.
+
+    Attributes:
+        times: As the stream's `CaseSeries` has them: `datetime64[D]`, or numbers.
+        expected: The expected value at the estimate; the median for a lognormal likelihood.
+        quantiles: Of the data to come, with the parameters' uncertainty and observation noise,
+            by level: 0.01, 0.025, 0.05, 0.1, 0.15, ..., 0.95, 0.975, 0.99.
+    """
+
+    times: np.ndarray
+    expected: np.ndarray
+    quantiles: Mapping[float, np.ndarray]
+
+    @property
+    def median(self) -> np.ndarray:
+        return self.quantiles[0.5]
+
+    @property
+    def lower(self) -> np.ndarray:
+        """The foot of the 95% band."""
+        return self.quantiles[0.025]
+
+    @property
+    def upper(self) -> np.ndarray:
+        """The top of the 95% band."""
+        return self.quantiles[0.975]
+
+    def score(self, observed: Any) -> np.ndarray:
+        """The weighted interval score of the value seen at each time; lower is better."""
+        observed = np.asarray(observed, dtype=float)
+        if observed.shape != self.times.shape:
+            raise InputError(f"observed: needs {len(self.times)} values, got {observed.size}.")
+        return weighted_interval_score(observed, self.quantiles)
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """What `forecast` returns.
+
+    Attributes:
+        result: The fit that it continues.
+        scenarios: By scenario and then by stream. The first, `baseline`, changes nothing.
+        descriptions: What each scenario changes, in words.
+        warnings: What the reader should know before trusting the bands.
+    """
+
+    result: FitResult
+    scenarios: Mapping[str, Mapping[str, StreamForecast]]
+    descriptions: Mapping[str, str]
+    warnings: tuple[str, ...]
+
+
+def forecast(
+    result: FitResult,
+    horizon: Time,
+    *,
+    scenarios: Mapping[str, Scenario] | None = None,
+    draws: Mapping[str, Any] | None = None,
+    seed: int = 0,
+    progress: bool | Progress | None = None,
+) -> Forecast:
+    """Continue a fit past its data. Each solve begins at the study's start, so memory runs on.
+
+    Args:
+        result: A fit, fresh or from `load_result`.
+        horizon: How many days, or units of time, past the last datum; or the last date.
+        scenarios: What-if scenarios, by name.
+        draws: Values of each fitted parameter in place of the fit's, such as `Posterior.draws`.
+        seed: Seeds the observation noise.
+        progress: As for `fit`.
+
+    Raises:
+        InputError: An argument is wrong, or the model cannot be solved that far.
+    """
+    if not isinstance(result, FitResult):
+        raise InputError(f"result: must be what `fit` returns, got {quoted(result)}.")
+    study, scenarios = result.study, {} if scenarios is None else scenarios
+    last = last_time(study)
+    end = _end(study, horizon, last)
+    changes = read_changes(study, lay_out(study).plan, scenarios, last, end)
+    since = min((change.start for change in changes), default=last)
+    times = [_times(study, each, min(since, last), end) for each in study.observations]
+    if not any(map(len, times)):
+        raise InputError(f"horizon: no stream has a report due within {horizon}.")
+    names = [BASELINE, *scenarios]
+    with shown(progress) as report:
+        streams, warnings = forecast_at(
+            result, times, names, changes, draws, whole_number("seed", seed, 0, 2**63 - 1), report
+        )
+    descriptions = {BASELINE: "nothing changes."}
+    descriptions |= {name: _described(study, one, last) for name, one in scenarios.items()}
+    return Forecast(result, streams, descriptions, warnings)
+
+
+def last_time(study: Study) -> float:
+    """The clock's reading at the last datum of any stream."""
+    return max(float(to_clock(study.start, each.data.times[-1])) for each in study.observations)
+
+
+def _end(study: Study, horizon: Any, last: float) -> float:
+    if isinstance(horizon, np.datetime64):
+        horizon = horizon.astype("datetime64[D]").item()
+    if isinstance(horizon, numbers.Real):
+        end = last + as_number("horizon", horizon)
+    elif isinstance(horizon, datetime.date):
+        end = read_time("horizon", horizon, study)
+    else:
+        raise InputError(f"horizon: must be a number or a date, got {quoted(horizon)}.")
+    if end <= last:
+        raise InputError(
+            f"horizon: must reach past the last datum, at {moment(last, study.start)}, "
+            f"got {horizon}."
+        )
+    if isinstance(study.start, datetime.date) and end > (datetime.date.max - study.start).days:
+        raise InputError(f"horizon: {horizon} reaches past the year 9999.")
+    return end
+
+
+def _times(study: Study, observation: Observation, since: float, end: float) -> np.ndarray:
+    """The stream's own times after `since`, then those at which its next reports fall due."""
+    data = observation.data
+    known = to_clock(study.start, data.times)
+    step = data.interval or np.diff(known, prepend=origin(study.start))[-1] or 1.0
+    count = (end - known[-1]) / step + 1e-9
+    if count > MAX_TIMES:
+        raise InputError(f"horizon: would give {observation.label} over {MAX_TIMES:,} times.")
+    ahead = step * np.arange(1, int(count) + 1)
+    if data.times.dtype.kind != "M":
+        return np.concatenate([data.times[known > since], known[-1] + ahead])
+    due = data.times[-1] + ahead.astype("timedelta64[D]")
+    months = data.times.astype("datetime64[M]")
+    if data.interval is None and ((data.times + 1).astype("datetime64[M]") != months).all():
+        following = months[-1] + np.arange(2, (end - known[-1]) // 28 + 2, dtype=int)
+        due = following.astype("datetime64[D]") - 1
+    return np.concatenate([data.times[known > since], due[to_clock(study.start, due) <= end]])
+
+
+def _described(study: Study, scenario: Scenario, last: float) -> str:
+    def show(time: Any) -> str:
+        return moment(read_time("scenarios", time, study), study.start)
+
+    changes = listed([f"{name} becomes {value}" for name, value in scenario.changes.items()])
+    until = "" if scenario.end is None else f" until {show(scenario.end)}"
+    start = show(last if scenario.start is None else scenario.start)
+    return f"{changes} after {start}{until}." if changes else "nothing changes."
+
+
+def forecast_at(
+    result: FitResult,
+    times: list[np.ndarray],
+    names: list[str],
+    changes: list[Change],
+    draws: Mapping[str, Any] | None,
+    seed: int,
+    progress: Progress,
+) -> tuple[dict[str, dict[str, StreamForecast]], tuple[str, ...]]:
+    """Each named scenario's forecast of each stream at its `times`, and the warnings."""
+    study, layout = result.study, lay_out(result.study)
+    rows = _rows(result, layout, result.draws if draws is None else draws)
+    reading = schedule(study, layout.plan, times)
+    check_rates(layout, changes, rows[0], float(reading.times.max()))
+    numbered = [np.column_stack([rows, np.full(len(rows), n)]) for n in range(len(names))]
+    solved = predict_batch(switched_plan(layout, changes), reading, np.vstack(numbered), progress)
+    found, warnings = {}, _cautions(result, len(rows) - 1)
+    for number, name in enumerate(names):
+        own = slice(number * len(rows), (number + 1) * len(rows))
+        prediction = jax.tree.map(lambda part, own=own: part[own], solved)
+        kept = _usable_draws(study, name, prediction, warnings)
+        found[name] = {
+            each.label: _with_noise(each, times[index], prediction, index, kept, seed)
+            for index, each in enumerate(study.observations)
+            if len(times[index])
+        }
+    return found, tuple(warnings)
+
+
+def _rows(result: FitResult, layout: Layout, draws: Any) -> np.ndarray:
+    """Every number of the study: at the estimate in the first row, then in each draw."""
+    estimate = np.array([[result.values[slot.name] for slot in layout.slots]])
+    if not isinstance(draws, Mapping):
+        raise InputError("draws: must map each fitted parameter to its values.")
+    if not draws or not result.parameters:
+        return estimate
+    if missing := [name for name in result.parameters if name not in draws]:
+        raise InputError(f"draws: has no values for {listed(missing)}.")
+    try:
+        drawn = np.stack([np.ravel(draws[name]) for name in result.parameters], 1, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError("draws: needs equally many numbers for each parameter.") from None
+    if not np.isfinite(drawn).all():
+        raise InputError("draws: must be finite.")
+    drawn = drawn[:: -(-len(drawn) // MAX_DRAWS) or 1]
+    rows = np.repeat(estimate, 1 + len(drawn), axis=0)
+    places = {slot.name: place for place, slot in enumerate(layout.slots)}
+    rows[1:, [places[name] for name in result.parameters]] = drawn
+    return rows
+
+
+def _cautions(result: FitResult, draws: int) -> list[str]:
+    warnings = []
+    if not result.converged:
+        warnings.append("The fit did not converge, so its forecast cannot be trusted.")
+    if not draws and result.parameters:
+        warnings.append(
+            "The fit has no draws of its parameters, so the bands hold observation noise alone "
+            "and are too narrow."
+        )
+    if unsettled := [name for name, found in result.parameters.items() if not found.identified]:
+        warnings.append(
+            f"The data do not settle {listed(unsettled)}. The bands leave that out, so they are "
+            "too narrow wherever the future depends on it."
+        )
+    return warnings
+
+
+def _usable_draws(study: Study, name: str, solved: Prediction, warnings: list[str]) -> np.ndarray:
+    """The rows to draw noise around. A failed estimate is an error, and a failed draw a warning."""
+    finite = np.isfinite(np.concatenate(solved.expected, axis=1)).all(axis=1)
+    good = (solved.status == 0) & finite
+    if not good[0] or good.mean() < 0.5:
+        first = int(np.argmin(good))
+        cause = "An observed expression is not finite."
+        if solved.status[first]:
+            at = moment(float(solved.t_reached[first]), study.start)
+            cause = f"The solver stopped at {at}. {Status(solved.status[first]).message}"
+        which = "most draws" if good[0] else "the estimate"
+        raise InputError(f"The scenario {quoted(name)} cannot be solved for {which}. {cause}")
+    if not good.all():
+        warnings.append(
+            f"Under {name}, {(~good).sum()} of {len(good) - 1} draws could not be solved and are "
+            "left out, so the bands may be too narrow."
+        )
+    rows = np.flatnonzero(good)
+    return rows[1:] if len(rows) > 1 else rows
+
+
+def _with_noise(
+    observation: Observation,
+    times: np.ndarray,
+    solved: Prediction,
+    index: int,
+    rows: np.ndarray,
+    seed: int,
+) -> StreamForecast:
+    # Every scenario gets the same random numbers, so that their differences are not noise.
+    generator = np.random.default_rng([seed, index])
+    rows = np.tile(rows, -(-_SAMPLES // len(rows)))
+    expected, scales = solved.expected[index], solved.scales[rows, index, None]
+    parts = [
+        quantiles_of(draw_observations(observation.likelihood, block[rows], scales, generator))
+        for block in np.array_split(expected, -(-len(times) // _TIMES_AT_ONCE), axis=1)
+    ]
+    quantiles = {level: np.concatenate([part[level] for part in parts]) for level in parts[0]}
+    return StreamForecast(times, expected[0], quantiles)

@@ -1,0 +1,68 @@
+"""The pictures of a report, each drawn once for both the page and its file."""
+
+import base64
+import functools
+import re
+from collections.abc import Callable, Collection
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from fitting import _plots
+from fitting._plot_style import panels, render, styled
+from fitting._result import FitResult
+
+if TYPE_CHECKING:
+    from fitting._backtest import Backtest
+    from fitting._forecast import Forecast
+
+#: Of each kind. A study of a thousand regions would otherwise give a page that no one could open.
+MAX_PICTURES = 40
+# Small enough that the lettering can be read on a phone, and sharp on a dense screen.
+_INCHES, _DPI = (5.0, 3.1), 200
+
+
+class Picture(NamedTuple):
+    name: str
+    file: str
+    png: bytes
+
+    @property
+    def url(self) -> str:
+        return "data:image/png;base64," + base64.b64encode(self.png).decode()
+
+
+def fit_pictures(result: FitResult) -> dict[str, list[Picture]]:
+    """Every plot of a fit, by kind."""
+    kinds: dict[str, tuple[Any, Collection[str]]] = {
+        "fit": (_plots.plot_fit, result.streams),
+        "residuals": (_plots.plot_residuals, result.streams),
+        "profile": (_plots.plot_profile, result.profiles),
+        "reproduction": (_plots.plot_reproduction, result.reproduction),
+        "rate": (_plots.plot_rate, result.rates),
+    }
+    return {
+        kind: _pictures(kind, functools.partial(plot, result), names)
+        for kind, (plot, names) in kinds.items()
+    }
+
+
+def forecast_pictures(forecast: "Forecast") -> list[Picture]:
+    streams = next(iter(forecast.scenarios.values()))
+    return _pictures("forecast", functools.partial(_plots.plot_forecast, forecast), streams)
+
+
+def backtest_pictures(backtest: "Backtest") -> list[Picture]:
+    return _pictures("backtest", functools.partial(_plots.plot_backtest, backtest), backtest.scores)
+
+
+def _pictures(kind: str, plot: Callable[..., Any], names: Collection[str]) -> list[Picture]:
+    pictures: dict[str, Picture] = {}
+    with styled():
+        for name in list(names)[:MAX_PICTURES]:
+            # A name may be any text; a file's must be safe, and distinct where case is ignored.
+            stem = "-".join([kind, *re.findall(r"[a-z0-9_]+", name.lower()[:60])])
+            while stem in pictures:
+                stem += f"-{len(pictures) + 1}"
+            figure, (ax,) = panels(1, size=_INCHES)
+            plot(name, ax=ax)
+            pictures[stem] = Picture(name, f"plots/{stem}.png", render(figure, dpi=_DPI))
+    return list(pictures.values())

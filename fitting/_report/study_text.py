@@ -1,0 +1,119 @@
+"""A study written out as a study file, which reads its data from the saved `fit.csv`."""
+
+import dataclasses
+import datetime
+import json
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from fitting._files import csv_cell
+from fitting._study import FitOptions, Observation, Study
+from fracjax.models import BUILT_IN, Expression, Flow, Model
+
+_SETTINGS = ("weight", "phases", "local", "method", "method_options", "rtol")
+_WIDTH = 88
+
+
+def study_text(study: Study) -> str | None:
+    """The study in TOML; None if its model can only be written in Python."""
+    model = study.model
+    built_in = BUILT_IN.get(model.name) == model
+    if not built_in and not _can_be_written(study):
+        return None
+    own: dict[str, Any] = {}
+    initial, parameters = study.initial, study.parameters
+    if not built_in:
+        own = {"states": model.states, "infected": model.infected, "citation": model.citation}
+        initial = {**model.initial, **initial}
+        parameters = {k: v for k, v in model.parameters.items() if v is not None} | {**parameters}
+    name = f"{model.name}_changed" if model.name in BUILT_IN and not built_in else model.name
+    settings = {"name": name, "operator": study.operator, "start": study.start}
+    settings |= {key: value for key, value in own.items() if value}
+    settings |= _changed(study, _SETTINGS)
+    tables: list[tuple[str, Mapping[str, Any]]] = [
+        ("", {"format": 1} | _changed(study, ["title"])),
+        ("[model]", settings),
+        ("[flows]", {} if built_in else {k: _flow(flow) for k, flow in model.flows.items()}),
+        ("[initial]", initial),
+        ("[parameters]", parameters),
+    ]
+    blocks = [_table(*table) for table in tables if table[1]]
+    blocks += _regions(study)
+    blocks += [_table("[[observe]]", _stream(each)) for each in study.observations]
+    if study.options != FitOptions():
+        blocks.append(_table("[fit]", _changed(study.options)))
+    return "\n\n".join(blocks) + "\n"
+
+
+def _can_be_written(study: Study) -> bool:
+    model: Model = study.model
+    rates = [flow.rate for flow in model.flows.values()]
+    functions = any(callable(rate) and not isinstance(rate, Expression) for rate in rates)
+    return not (functions or model.changes or study.phases)
+
+
+def _flow(flow: Flow) -> dict[str, Any]:
+    fields = {"from": flow.source, "to": flow.target, "rate": str(flow.rate)}
+    return fields | {"new_infection": flow.new_infection}
+
+
+def _regions(study: Study) -> Iterator[str]:
+    for name, region in study.regions.items():
+        yield _table(f"[regions.{_key(name)}.parameters]", region.parameters)
+        if region.initial:
+            yield _table(f"[regions.{_key(name)}.initial]", region.initial)
+
+
+def _stream(observation: Observation) -> dict[str, Any]:
+    source = {"file": "fit.csv", "column": "observed", "time": "time", "decimal": "."}
+    if observation.data.times.dtype.kind != "M":
+        source["time_format"] = "number"
+    fields = _changed(observation) | {"name": observation.label}
+    del fields["data"]
+    return source | {"where": {"stream": csv_cell(observation.label)}} | fields
+
+
+def _changed(record: Any, names: Any = None) -> dict[str, Any]:
+    """The fields of a dataclass that are not at their defaults."""
+    changed = {}
+    for field in dataclasses.fields(record):
+        value = getattr(record, field.name)
+        default = field.default_factory() if callable(field.default_factory) else field.default
+        differs = isinstance(value, np.ndarray) or value != default
+        if (names is None or field.name in names) and differs:
+            changed[field.name] = value
+    return changed
+
+
+def _table(heading: str, entries: Mapping[str, Any]) -> str:
+    lines = [heading] if heading else []
+    for key, value in entries.items():
+        line = f"{_key(key)} = {_value(value)}"
+        lines.append(line if len(line) <= _WIDTH else f"{_key(key)} = {_value(value, True)}")
+    return "\n".join(lines)
+
+
+def _key(name: str) -> str:
+    return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _value(name)
+
+
+def _value(value: Any, spread: bool = False) -> str:
+    """A value in TOML. With `spread`, a list of tables takes a line for each."""
+    if dataclasses.is_dataclass(value):
+        value = _changed(value)
+    if isinstance(value, Mapping):
+        pairs = [f"{_key(k)} = {_value(v, spread)}" for k, v in value.items() if v is not None]
+        return f"{{ {', '.join(pairs)} }}" if pairs else "{}"
+    if isinstance(value, list | tuple | np.ndarray):
+        items = [_value(item) for item in value]
+        if spread and any(item.startswith("{") for item in items):
+            return "[\n" + "".join(f"    {item},\n" for item in items) + "]"
+        return f"[{', '.join(items)}]"
+    if isinstance(value, datetime.date):
+        return datetime.date.isoformat(value)
+    if isinstance(value, str | bool):
+        return json.dumps(value, ensure_ascii=False).replace("\x7f", r"\u007f")
+    return str(value)

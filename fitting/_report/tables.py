@@ -1,0 +1,63 @@
+"""Fits, forecasts, backtests and posteriors as CSV."""
+
+import datetime
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fitting._files import csv_text
+from fitting._result import FitResult
+
+if TYPE_CHECKING:
+    from fitting._backtest import Backtest
+    from fitting._forecast import Forecast
+    from fitting._posterior import Posterior
+
+
+def fit_csv(result: FitResult) -> str:
+    header = ["stream", "time", "observed", "fitted", "lower", "upper", "residual", "order_1"]
+    rows: list[Any] = []
+    for observation in result.study.observations:
+        name, test = observation.label, result.memory_test
+        fit, ordinary = result.streams[name], test.fit.streams[name].fitted if test else None
+        columns = (fit.observed, fit.fitted, fit.lower, fit.upper, fit.residuals, ordinary)
+        rows += _rows([name], observation.data.times, *columns)
+    return csv_text(header, rows)
+
+
+def forecast_csv(forecast: "Forecast") -> str:
+    rows: list[Any] = []
+    for scenario, streams in forecast.scenarios.items():
+        for name, part in streams.items():
+            columns = (part.expected, part.median, part.lower, part.upper)
+            rows += _rows([scenario, name], part.times, *columns)
+    return csv_text(["scenario", "stream", "time", "expected", "median", "lower", "upper"], rows)
+
+
+def backtest_csv(backtest: "Backtest") -> str:
+    header = ["forecaster", "stream", "cutoff", "time", "observed", "median", "lower", "upper"]
+    rows: list[Any] = []
+    for fold in backtest.folds:
+        for forecaster, streams in fold.forecasts.items():
+            for name, part in streams.items():
+                observed = fold.observed[name]
+                columns = (observed, part.median, part.lower, part.upper, part.score(observed))
+                rows += _rows([forecaster, name, fold.cutoff], part.times, *columns)
+    return csv_text([*header, "wis"], rows)
+
+
+def posterior_csv(posterior: "Posterior") -> str:
+    header = ["name", "mean", "sd", "lower", "upper", "mcse", "r_hat", "ess_bulk", "ess_tail"]
+    rows = [
+        (name, row.mean, row.sd, *row.interval, row.mcse, row.r_hat, row.ess_bulk, row.ess_tail)
+        for name, row in posterior.summary.items()
+    ]
+    return csv_text(header, rows)
+
+
+def _rows(
+    labels: list[str | float | datetime.date], times: np.ndarray, *columns: np.ndarray | None
+) -> Iterator[list[Any]]:
+    for index, time in enumerate(times):
+        yield [*labels, time, *(None if column is None else column[index] for column in columns)]

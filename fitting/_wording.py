@@ -1,0 +1,138 @@
+"""A fit in words and rounded numbers, for the report and for the terminal."""
+
+import datetime
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from fitting._engine.memory import is_ordinary
+from fitting._layout import lay_out
+from fitting._result import Estimate, FitResult
+
+NONE = "–"
+OPERATOR_NAMES = {
+    "caputo": "Caputo",
+    "atangana_baleanu": "Atangana-Baleanu",
+    "caputo_fabrizio": "Caputo-Fabrizio",
+    "prabhakar": "Prabhakar",
+    "distributed_order": "distributed-order",
+    "multi_term": "multi-term",
+}
+_MOST_LISTED = 4
+
+
+class EstimateRow(NamedTuple):
+    """An estimate as the cells of a table."""
+
+    name: str
+    estimate: str
+    stderr: str
+    interval: str
+    method: str
+    note: str
+
+
+def number(value: float | None, digits: int = 4) -> str:
+    """A number to so many significant digits; in full from a thousand to a billion."""
+    if value is None or math.isnan(value):
+        return NONE
+    if 10 ** min(digits, 3) - 0.5 <= abs(value) < 1e9:
+        return f"{value:,.0f}"
+    if value == round(value, 0) and abs(value) < 1e9:
+        return f"{value + 0.0:g}"
+    return f"{value:#.{digits}g}".removesuffix(".")
+
+
+def moment(time: float, start: datetime.date | float, digits: int = 4) -> str:
+    """A reading of the model's clock, as the nearest date if the study has dates."""
+    if isinstance(start, datetime.date):
+        try:
+            return (start + datetime.timedelta(days=round(time))).isoformat()
+        except (OverflowError, ValueError):
+            return f"day {number(time)}"
+    # On a clock of years, four digits would leave nothing after the point.
+    return f"{time:.{digits + len(str(abs(int(start)))) - 1}g}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def listed(names: Sequence[str]) -> str:
+    """Names as they stand in a sentence; of many, only the first few."""
+    if len(names) > _MOST_LISTED + 1:
+        names = [*names[:_MOST_LISTED], f"{len(names) - _MOST_LISTED} more"]
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
+def estimate_rows(
+    estimates: Mapping[str, Estimate], start: datetime.date | float
+) -> list[EstimateRow]:
+    """A row for each estimate, with times as dates if `start` is one."""
+    return [_row(name, estimate, start) for name, estimate in estimates.items()]
+
+
+def _row(name: str, estimate: Estimate, start: datetime.date | float) -> EstimateRow:
+    digits = 4
+    if estimate.stderr and 0 < abs(estimate.estimate) / estimate.stderr < math.inf:
+        digits = min(max(4, math.ceil(math.log10(abs(estimate.estimate) / estimate.stderr)) + 1), 8)
+
+    def show(value: float) -> str:
+        return moment(value, start, digits) if estimate.is_time else number(value, digits)
+
+    stderr = number(estimate.stderr, 2)
+    if estimate.stderr is not None and estimate.is_time and isinstance(start, datetime.date):
+        stderr += " days"
+    note = estimate.reason or ""
+    if estimate.on_bound and "bound" not in note:
+        note = f"On its {'lower' if estimate.on_bound == 'min' else 'upper'} bound. {note}"
+    interval = " to ".join(map(show, estimate.interval or ())) or NONE
+    method = (estimate.method or "") if estimate.interval else ""
+    return EstimateRow(name, show(estimate.estimate), stderr, interval, method, note.strip())
+
+
+def summary(result: FitResult) -> list[str]:
+    """What was fitted and what came out, in a few plain paragraphs."""
+    paragraphs = [f"{_what_was_fitted(result)} {_how_the_search_ended(result)}"]
+    shown = estimate_rows(headline_estimates(result), result.study.start)
+    findings = [
+        f"{row.name} is {row.estimate}"
+        + (f" (95% interval {row.interval})" if row.interval != NONE else " (no interval)")
+        for row in shown
+    ]
+    if findings:
+        paragraphs.append(f"At the best fit found, {listed(findings)}.")
+    if result.memory_test is not None:
+        paragraphs.append(result.memory_test.verdict)
+    return paragraphs
+
+
+def headline_estimates(result: FitResult) -> dict[str, Estimate]:
+    """The few that a reader looks for first: the order, R0 and the model's own rates."""
+    every = {**result.parameters, **result.derived}
+    names = dict.fromkeys(["order", "R0", *result.study.model.parameters, *result.parameters])
+    known = [name for name in names if name in every and every[name].identified]
+    return {name: every[name] for name in known[:_MOST_LISTED]}
+
+
+def _what_was_fitted(result: FitResult) -> str:
+    study, streams = result.study, result.streams.values()
+    kind = "ordinary" if is_ordinary(study, lay_out(study)) else OPERATOR_NAMES[study.operator]
+    model = "model" if study.model.name == "model" else f"model {study.model.name}"
+    values = counted(sum(len(stream.times) for stream in streams), "value")
+    first = moment(min(stream.times[0] for stream in streams), study.start)
+    last = moment(max(stream.times[-1] for stream in streams), study.start)
+    return (
+        f"The {model}, with {kind} derivatives and "
+        f"{counted(len(result.parameters), 'free parameter')}, was fitted to {values} of "
+        f"{listed(list(result.streams))}, from {first} to {last}."
+    )
+
+
+def _how_the_search_ended(result: FitResult) -> str:
+    search = result.search
+    if not result.converged:
+        return "The search did not converge, so the figures here may not be the best fit."
+    if search.starts <= 1:
+        return "The search converged, from a single start."
+    return f"The search converged, and {search.agreed} of {search.starts} starts reached this fit."
