@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from fracjax._numbers import as_real, is_traced
+from fracjax._numbers import as_count, as_real, is_traced
 from fracjax.fuzzy._problem import Problem
 from fracjax.fuzzy._search import widen
 
 _LEVELS = (0.0, 0.25, 0.5, 0.75, 1.0)
+_MAX_SAMPLES = 2**20
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -70,15 +71,13 @@ def bands(
         **options: Those of `solve`.
     """
     levels = _checked_levels(levels)
-    for name, count in (("samples", samples), ("starts", starts)):
-        if not isinstance(count, int | np.integer) or count < 1:
-            raise ValueError(f"`{name}` must be a positive whole number, got {count!r}.")
+    samples, starts = as_count(samples, "samples", 1, _MAX_SAMPLES), as_count(starts, "starts", 1)
     problem = _problem(f, y0, ts, operator, args, options)
     found, extremes, searched = {}, None, None
     for level in np.unique(levels)[::-1]:
         cut = problem.cut(level)
         if extremes is None or not np.array_equal(cut, searched):
-            extremes, searched = widen(extremes, problem, *cut, int(samples), starts), cut
+            extremes, searched = widen(extremes, problem, *cut, samples, starts), cut
         found[level] = extremes.heights.copy(), extremes.places.copy(), extremes.converged.copy()
     heights, places, converged = map(np.stack, zip(*(found[k] for k in levels), strict=True))
     if not converged.all():

@@ -1,6 +1,7 @@
 """An initial value problem as a function of its fuzzy inputs."""
 
-from collections.abc import Callable
+import functools
+import math
 from typing import Any
 
 import equinox as eqx
@@ -9,14 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fracjax._batch import solve_batch
 from fracjax._operators import Operator
+from fracjax._rates import Snapshot
+from fracjax._solution import Solution
 from fracjax._solve import solve
+from fracjax._state import Layout
 from fracjax._status import SolveError, Status
 from fracjax.fuzzy._numbers import FuzzyNumber
 from fracjax.models._model import Model
 
-# Every batch has this size, so that it is compiled once.
-_BATCH = 64
+# So few solves do not repay the compilation of a batch.
+_MOST_ALONE = 32
 
 
 class _Slot(eqx.Module):
@@ -25,37 +30,57 @@ class _Slot(eqx.Module):
     index: int = eqx.field(static=True)
 
 
-class _Template(eqx.Module):
-    """The arguments of `solve` with slots for the fuzzy inputs, so new ranges do not recompile."""
+class _Constant(eqx.Module):
+    """A value that is compiled in: a function, an option or a whole number."""
 
-    f: Callable[..., Any] = eqx.field(static=True)
+    value: Snapshot = eqx.field(static=True, converter=Snapshot)
+
+
+def _filled(tree: Any, x: Any) -> Any:
+    def fill(leaf: Any) -> Any:
+        if isinstance(leaf, _Slot):
+            return x[leaf.index]
+        return leaf.value.function if isinstance(leaf, _Constant) else leaf
+
+    return jax.tree.map(fill, tree, is_leaf=lambda leaf: isinstance(leaf, _Slot | _Constant))
+
+
+class _Template(eqx.Module):
+    """The arguments of `solve`, given the fuzzy inputs `x`. New ranges do not recompile."""
+
+    f: Any
     y0: Any
-    ts: Any
     operator: Any
     args: Any
     options: dict[str, Any]
 
-    def fill(self, x: Array) -> tuple[Any, Operator, Any]:
-        y0, args = jax.tree.map(
-            lambda leaf: x[leaf.index] if isinstance(leaf, _Slot) else leaf,
-            (self.y0, self.args),
-            is_leaf=lambda leaf: isinstance(leaf, _Slot),
-        )
-        operator = self.operator if isinstance(self.operator, Operator) else self.operator(args)
-        return y0(args) if callable(y0) else y0, operator, args
+    def __call__(self, t: Array, y: Any, x: Array) -> Any:
+        return _filled(self.f, x)(t, y, _filled(self.args, x))
 
-    def solve(self, x: Array) -> Any:
-        y0, operator, args = self.fill(x)
-        return solve(self.f, y0, self.ts, operator, args, throw=False, **self.options)
+    def start(self, x: Any) -> tuple[Any, Operator]:
+        y0, operator, args = _filled((self.y0, self.operator, self.args), x)
+        layout, flat = Layout.of(y0(args) if callable(y0) else y0)
+        if layout.is_complex:
+            raise TypeError("`y0` is complex, and complex numbers have no least and greatest.")
+        operator = operator if isinstance(operator, Operator) else operator(args)
+        return layout.unflatten(flat), operator
+
+    def solve(self, x: Any) -> Solution:
+        y0, operator = self.start(x)
+        return solve(self, y0, operator=operator, args=x, **_filled(self.options, x))
+
+    def solve_rows(self, xs: np.ndarray) -> Solution:
+        y0, operator = jax.vmap(self.start)(xs)
+        over = ["y0", "args"]
+        if isinstance(self.operator, Operator):
+            operator = _filled(self.operator, None)
+        else:
+            over.append("operator")
+        options = _filled(self.options, None)
+        return solve_batch(self, y0, operator=operator, args=xs, over=over, **options)
 
 
-@eqx.filter_jit
-def _solve_rows(template: _Template, xs: Array) -> tuple[Any, Array, Array]:
-    solution = jax.vmap(lambda x: (lambda s: (s.ys, s.status, s.t_reached))(template.solve(x)))(xs)
-    return solution
-
-
-@eqx.filter_jit
+@jax.jit
 def _linearise(template: _Template, x: Array) -> tuple[Array, tuple[Array, Array, Array]]:
     # Forward mode gives the gradient of every output at once, and searches share them.
     def outputs(x: Array) -> tuple[Array, tuple[Array, Array, Array]]:
@@ -72,37 +97,39 @@ class Problem:
     def __init__(self, f: Any, y0: Any, ts: Any, operator: Any, args: Any, options: dict[str, Any]):
         if "throw" in options:
             raise TypeError("`throw` is not an option here: a band needs every one of its solves.")
+        if not callable(f):
+            raise TypeError(f"`f` must be a function f(t, y, args), got {f!r}.")
         if not (isinstance(operator, Operator) or callable(operator)):
             raise TypeError(f"`operator` must be one, or a function of `args`, got {operator!r}.")
+        if not ts.size:
+            raise ValueError("`ts` is empty: give at least one output time.")
         if isinstance(f, Model) and f.breaks:
             options = {"breaks": f.breaks} | options
         self.inputs: dict[str, FuzzyNumber] = {}
-        self.ts = ts
         self.solves = self.gradients = 0
+        given = {"f": f, "y0": y0, "operator": operator, "args": args}
         self._template = _Template(
-            f,
-            self._with_slots(y0, "y0"),
-            jnp.asarray(ts, dtype=float),
-            operator,
-            self._with_slots(args, "args"),
-            options,
+            **{
+                name: jax.tree.map_with_path(functools.partial(self._stand_in, name), tree)
+                for name, tree in given.items()
+            },
+            options=jax.tree.map(_Constant, options | {"ts": ts, "throw": False}),
         )
         if not self.inputs:
             raise ValueError(
                 "Neither `args` nor `y0` holds an Interval, Triangular or Trapezoidal. "
                 "For exact inputs, use `fracjax.solve`."
             )
+        leaves, self._structure = jax.tree.flatten(self._template.start(self.cut(1)[0])[0])
+        self._shapes = [(ts.size, *leaf.shape) for leaf in leaves]
 
-    def _with_slots(self, tree: Any, name: str) -> Any:
-        def replace(path: Any, leaf: Any) -> Any:
-            if isinstance(leaf, np.ndarray) and leaf.dtype == object:
-                raise TypeError(f"`{name}`: put fuzzy numbers in a list, not in a NumPy array.")
-            if isinstance(leaf, FuzzyNumber):
-                self.inputs[name + jax.tree_util.keystr(path)] = leaf
-                return _Slot(len(self.inputs) - 1)
-            return np.asarray(leaf, float) if type(leaf) in (int, float) else leaf
-
-        return jax.tree_util.tree_map_with_path(replace, tree)
+    def _stand_in(self, name: str, path: Any, leaf: Any) -> Any:
+        if isinstance(leaf, np.ndarray) and leaf.dtype == object:
+            raise TypeError(f"`{name}`: put fuzzy numbers in a list, not in a NumPy array.")
+        if isinstance(leaf, FuzzyNumber):
+            self.inputs[name + jax.tree_util.keystr(path)] = leaf
+            return _Slot(len(self.inputs) - 1)
+        return leaf if eqx.is_array(leaf) or isinstance(leaf, float) else _Constant(leaf)
 
     def cut(self, level: float) -> np.ndarray:
         """The lower ends of the inputs at a level, and their upper ends."""
@@ -110,18 +137,16 @@ class Problem:
 
     def values(self, xs: np.ndarray) -> np.ndarray:
         """The outputs for each row of inputs."""
-        rows = []
-        for start in range(0, len(xs), _BATCH):
-            batch = xs[start : start + _BATCH]
-            padded = np.resize(batch, (_BATCH, xs.shape[1]))
-            ys, statuses, times = jax.device_get(_solve_rows(self._template, padded))
-            for member in np.flatnonzero(statuses):
-                self._check(padded[member], statuses[member], times[member])
-            leaves, self._structure = jax.tree.flatten(ys)
-            self._shapes = [leaf.shape[1:] for leaf in leaves]
-            rows.append(np.hstack([leaf.reshape(_BATCH, -1) for leaf in leaves])[: len(batch)])
+        if len(xs) > _MOST_ALONE:
+            batch = self._template.solve_rows(xs)
+            ys, statuses, times = jax.device_get((batch.ys, batch.status, batch.t_reached))
+        else:
+            each = [(one.ys, one.status, one.t_reached) for one in map(self._template.solve, xs)]
+            ys, statuses, times = jax.tree.map(lambda *rows: np.stack(rows), *each)
+        for member in np.flatnonzero(statuses):
+            self._check(xs[member], statuses[member], times[member])
         self.solves += len(xs)
-        return np.vstack(rows)
+        return np.hstack([leaf.reshape(len(xs), -1) for leaf in jax.tree.leaves(ys)])
 
     def linearised(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The outputs at `x`, and the gradient of each."""
@@ -132,7 +157,7 @@ class Problem:
 
     def like_ys(self, outputs: np.ndarray) -> Any:
         """Outputs, whose second axis is flat, in the form of a solution's `ys` along that axis."""
-        parts = np.split(outputs, np.cumsum([np.prod(s, dtype=int) for s in self._shapes])[:-1], 1)
+        parts = np.split(outputs, np.cumsum([math.prod(s) for s in self._shapes])[:-1], 1)
         leaves = [
             part.reshape(len(outputs), *shape, *outputs.shape[2:])
             for part, shape in zip(parts, self._shapes, strict=True)
