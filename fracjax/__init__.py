@@ -4,6 +4,7 @@ from fracjax import analysis, bases, fuzzy, kernels, methods, models, quadrature
 from fracjax._batch import BatchSummary, solve_batch, summarize_batch
 from fracjax._composite import Blockwise, TimeScaled
 from fracjax._mittag_leffler import mittag_leffler
+from fracjax._newton import newton
 from fracjax._operators import (
     AtanganaBaleanu,
     Caputo,
@@ -40,6 +41,7 @@ __all__ = [
     "methods",
     "mittag_leffler",
     "models",
+    "newton",
     "quadrature",
     "solve",
     "solve_batch",

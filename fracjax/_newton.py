@@ -47,8 +47,8 @@ def newton(
     """Solve f(x, args) = 0 from the guess `x0`, a pytree of real numbers.
 
     Jacobians come from autodiff, and a step is halved until the next correction is smaller than
-    it. The iteration ends when each unknown's step is below `rtol` times the larger of its value
-    and its guess; the default is about 1e-10 in 64-bit. A failure is reported in `status`.
+    it. The iteration ends when each unknown's step is below `rtol` times its value, by default
+    about 1e-10 in 64-bit, or when f is zero to rounding. A failure is reported in `status`.
 
     Derivatives of any order, forward or reverse, in `args` and in whatever `f` closes over, are
     those of the root and not of the iterations.
@@ -81,7 +81,8 @@ def _newton(f: Callable[[Any, Any], Any], x0: Any, args: Any, rtol: Any, max_ste
         return values.astype(x.dtype)
 
     def search(start: Array) -> Root:
-        return iterate(equations, start, lambda x: jnp.maximum(abs(x), abs(start)), rtol, max_steps)
+        least = 1e-4 * jnp.minimum(abs(start), 1)  # a root at zero has no size of its own
+        return iterate(equations, start, lambda x: jnp.maximum(abs(x), least), rtol, max_steps)
 
     root = implicit(equations, guess, search)
     return root._replace(x=unravel(root.x * jnp.where(root.success, 1, jnp.nan)))
@@ -105,18 +106,36 @@ def linearize(equations: VectorFunction, x: Array, size: Array) -> tuple[Array, 
     return residual, jacobian, abs(jacobian) @ size + abs(residual)
 
 
+def factored(jacobian: Array, terms: Array) -> VectorFunction:
+    """The function from a residual to its Newton step."""
+    eps = jnp.finfo(terms.dtype).eps
+    # Pivots then compare equations in their own units.
+    rows = jnp.where(terms > 0, terms, jnp.where(terms.any(), eps**2 * terms.max(), 1))
+    factors = lu_factor(jacobian / rows[:, None])
+    return lambda residual: -lu_solve(factors, residual / rows)
+
+
 def is_rounding(residual: Array, terms: Array) -> Array:
     """Whether every equation holds as well as the precision allows."""
     return jnp.all(abs(residual) <= 4 * jnp.finfo(residual.dtype).eps * terms)
 
 
+def first_status(*cases: tuple[Array, Status]) -> Array:
+    """The status of the first case that holds, or RUNNING."""
+    status = jnp.asarray(RUNNING, int)
+    for holds, code in reversed(cases):
+        status = jnp.where(holds, int(code), status)
+    return status
+
+
 def ending(residual: Array, converged: Array, stuck: Array, exhausted: Array) -> Array:
     """The status after one step."""
-    return jnp.select(
-        [~jnp.isfinite(residual).all(), converged, stuck, exhausted],
-        [int(Status.NOT_FINITE), 0, int(Status.NEWTON_FAILED), int(Status.MAX_STEPS)],
-        RUNNING,
-    ).astype(int)
+    return first_status(
+        (~jnp.isfinite(residual).all(), Status.NOT_FINITE),
+        (converged, Status.SUCCESS),
+        (stuck, Status.NEWTON_FAILED),
+        (exhausted, Status.MAX_STEPS),
+    )
 
 
 def iterate(
@@ -133,16 +152,13 @@ def iterate(
     `size(x)` is the magnitude against which each unknown's step is judged. A guess said to be
     `near` takes its first step whole, and gives up early rather than wander to a distant root.
     """
-    eps = jnp.finfo(guess.dtype).eps
     least_damping = 0.25 if near else 1e-8
 
     def advance(root: Root) -> Root:
         x = root.x
         residual, jacobian, terms = linearize(equations, x, size(x))
-        # Pivots then compare equations in their own units.
-        rows = jnp.where(terms > 0, terms, jnp.where(terms.any(), eps**2 * terms.max(), 1))
-        factors = lu_factor(jacobian / rows[:, None])
-        step = -lu_solve(factors, residual / rows)
+        step_for = factored(jacobian, terms)
+        step = step_for(residual)
         scale = jnp.maximum(size(x), size(x + step))
         length = relative_size(step, scale)
         usable = jnp.isfinite(step).all()
@@ -150,7 +166,7 @@ def iterate(
 
         def halve(trial: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             damping = trial[0] / 2
-            correction = -lu_solve(factors, equations(x + damping * step) / rows)
+            correction = step_for(equations(x + damping * step))
             shrinks = relative_size(correction, scale) <= (1 - damping / 4) * length
             trusted = near & (root.steps == 0)
             return damping, correction, jnp.isfinite(correction).all() & (shrinks | trusted)

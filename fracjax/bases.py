@@ -7,7 +7,7 @@ So if y = c · φ, the operator's result has the coefficients c M.
 
 import abc
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -18,12 +18,10 @@ from jax import Array
 from fracjax import _jacobi
 from fracjax._jacobi import as_above
 from fracjax._numbers import as_count, as_real, is_traced
+from fracjax._operators import Operator, has_named_numbers
 from fracjax._pieces import Pieces
 from fracjax._response import Response, gauss_rule
 from fracjax.quadrature import gauss_jacobi
-
-if TYPE_CHECKING:
-    from fracjax._operators import Operator
 
 __all__ = ["Basis", "ChebyshevThirdKind", "Jacobi", "Legendre", "LegendreWavelets"]
 
@@ -42,12 +40,12 @@ class Basis(eqx.Module):
         x, weights = self._rule(1)
         return jnp.tensordot(self._projection(x, weights), function(x), 1)
 
-    def integral_matrix(self, operator: "Operator", span: Any = 1.0) -> Array:
+    def integral_matrix(self, operator: Operator, span: Any = 1.0) -> Array:
         """The operational matrix of the operator's integral, whose symbol is 1/Φ.
 
         An operator with numbers for each component gives one matrix for each, on a first axis.
         """
-        return _matrix(self, operator, as_above(span, "span", 0), True)
+        return _matrix(self, _as_operator(operator), as_above(span, "span", 0), True)
 
     @abc.abstractmethod
     def _values(self, x: Array) -> Array: ...
@@ -83,14 +81,14 @@ class Jacobi(Basis):
         self.beta = as_above(beta, "beta", -1)
         self.power = None if power is None else _as_power(power)
 
-    def derivative_matrix(self, operator: "Operator", span: Any = 1.0) -> Array:
+    def derivative_matrix(self, operator: Operator, span: Any = 1.0) -> Array:
         """The operational matrix of the operator's derivative, in Caputo's sense.
 
         An operator with numbers for each component gives one matrix for each, on a first axis.
         Fractional functions with a power well below the order have derivatives too singular to
         project, and above order 1 none at all; the matrix is then NaN.
         """
-        return _matrix(self, operator, as_above(span, "span", 0), False)
+        return _matrix(self, _as_operator(operator), as_above(span, "span", 0), False)
 
     def _at_one(self) -> Array:
         k = jnp.arange(1, self.degree + 1)
@@ -103,7 +101,9 @@ class Jacobi(Basis):
         return (values[:-1] * (self._at_one() / values[-1])).reshape(*x.shape, self.degree + 1)
 
     def _rule(self, refinement: int) -> tuple[Array, Array]:
-        v, weights = gauss_jacobi(refinement * (2 * self.degree + 48), self.alpha, 4 * self.beta + 3)
+        v, weights = gauss_jacobi(
+            refinement * (2 * self.degree + 48), self.alpha, 4 * self.beta + 3
+        )
         x = v**4 if self.power is None else v ** (4 / self.power)
         return x, weights * ((1 + v) * (1 + v**2)) ** self.alpha
 
@@ -141,7 +141,7 @@ class LegendreWavelets(Basis):
     degree: int = eqx.field(static=True)
 
     def __init__(self, level: int, degree: int):
-        self.level = as_count(level, "level", 1, 16)
+        self.level = as_count(level, "level", 1, 10)
         self.degree = as_count(degree, "degree", 0)
 
     def _cell(self) -> tuple[Jacobi, int]:
@@ -165,6 +165,14 @@ def _values(basis: Basis, x: Array) -> Array:
     return basis._values(x)
 
 
+def _as_operator(value: Any) -> Operator:
+    if not isinstance(value, Operator) or has_named_numbers(value):
+        raise TypeError(
+            f"`operator` must be one such as Caputo(0.9), with no dictionary, got {value!r}."
+        )
+    return value
+
+
 def _as_power(value: Any) -> Any:
     power = as_above(value, "power", 0)
     holds = (power >= _LEAST_POWER) & (power <= 1)
@@ -176,7 +184,7 @@ def _as_power(value: Any) -> Any:
 
 
 @eqx.filter_jit
-def _matrix(basis: Basis, operator: "Operator", span: Array, integral: bool) -> Array:
+def _matrix(basis: Basis, operator: Operator, span: Array, integral: bool) -> Array:
     polynomials, cells = basis._cell()
     degree, fractional = polynomials.degree, polynomials.power is not None
     power = polynomials.power if fractional else 1.0
@@ -186,14 +194,15 @@ def _matrix(basis: Basis, operator: "Operator", span: Array, integral: bool) -> 
         return 1 / operator.symbol(s) if integral else operator.symbol(s) / jnp.where(sloped, s, 1)
 
     response = Response(symbol, span, operator.growth(), deep=True)
-    edges = span * jnp.linspace(0, 1, cells + 1)
+    # The first cell and the rest: the functions of later cells are only delayed copies.
+    edges = span * np.unique([0, 1 / cells, 1])
     rule = gauss_rule(degree + 64)
     pieces = Pieces(edges, degree, polynomials.alpha, polynomials.beta, power, rule, response)
 
-    # Each function of the basis, as a piecewise expansion; its index is last.
+    # Each function of the first cell, as a piecewise expansion; its index is last.
     nodes = gauss_jacobi(degree + 1, polynomials.alpha, polynomials.beta)[0]
-    values = basis((jnp.arange(cells)[:, None] + nodes ** (1 / power)) / cells)
-    functions = pieces.fitted(nodes, values)
+    values = basis(nodes ** (1 / power) / cells)[:, : degree + 1]
+    functions = pieces.fitted(nodes, jnp.stack([values, 0 * values][: pieces.count]))
     if not integral:
         functions = functions.at[0, 0].set(0)  # Caputo's derivative drops the initial value
 
@@ -207,13 +216,21 @@ def _matrix(basis: Basis, operator: "Operator", span: Array, integral: bool) -> 
         images = jax.vmap(image, in_axes=2)(functions[..., None])
         return jnp.einsum("kn,jnd->djk", basis._projection(x, weights), images)
 
-    matrices = projected(1)
+    matrices = _with_delays(projected(1), cells)
     if fractional and not integral:
         gap = abs(matrices - projected(2)).max(axis=(1, 2))
         sound = ~sloped & (gap <= jnp.finfo(float).eps ** 0.4 * abs(matrices).max(axis=(1, 2)))
         matrices = matrices * jnp.where(sound, 1, np.nan)[:, None, None]
     elif not integral:  # above order 1, an ordinary derivative comes first
         slopes = jax.jvp(basis, (nodes,), (jnp.ones_like(nodes),))[1] / span
-        ordinary = jnp.linalg.solve(values[0], slopes).T
+        ordinary = jnp.linalg.solve(values, slopes).T
         matrices = jnp.where(sloped[:, None, None], ordinary @ matrices, matrices)
     return matrices[0] if len(matrices) == 1 else matrices
+
+
+def _with_delays(rows: Array, cells: int) -> Array:
+    """The block triangular matrices whose rows for the first cell are given."""
+    count, height, size = rows.shape
+    columns = np.arange(size) - height * np.arange(cells)[:, None]
+    blocks = jnp.where(columns >= 0, rows[..., columns], 0)
+    return blocks.swapaxes(1, 2).reshape(count, size, size)

@@ -7,10 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from fracjax._operators import Operator
 from fracjax._status import Status
 from fracjax.methods._base import Outcome, Problem, Settings
 
 DEFAULT_RTOL = 1e-3
+_CHUNK = 256
+_EARLY_OUTPUTS = 12
 
 
 def frozen(tree: Any) -> Any:
@@ -38,6 +41,22 @@ def inside(t: Array, start: Array, end: Array) -> Array:
     return jax.lax.stop_gradient(moved) + (t - jax.lax.stop_gradient(t))
 
 
+def in_chunks(function: Callable[[Array], Array], ts: Array) -> Array:
+    """Apply a function of many times, with memory that does not grow with their number."""
+    if len(ts) <= _CHUNK:
+        return function(ts)
+    chunks = jnp.pad(ts, (0, -len(ts) % _CHUNK), mode="edge").reshape(-1, _CHUNK)
+    values = jax.lax.map(jax.checkpoint(function), chunks)
+    return values.reshape(-1, values.shape[-1])[: len(ts)]
+
+
+def reach(operator: Operator, lags: Array) -> Array:
+    """About how far a unit of f moves y over each lag, with a last axis for the components."""
+    growth = operator.growth()
+    shift = 0.0 if growth is None else jnp.max(growth)
+    return abs(1 / operator.symbol((shift + 1 / lags)[:, None] + 0j))
+
+
 def largest_gain(
     f: Callable[[Array, Array], Array], ts: Array, ys: Array, reach: Array, active: Any = True
 ) -> Array:
@@ -51,7 +70,24 @@ def largest_gain(
     return jnp.max(jnp.where(abs(modes.imag) <= modes.real / 2, modes.real, 0))
 
 
-def estimate_error(ys: Array, finer: Array, peak: Array, settings: Settings) -> Array:
+def early_error(
+    problem: Problem, waits: Array, limits: Array, residual: Callable[[Array], Array]
+) -> Array:
+    """Each component's error at outputs whose wait since t0 or a break is below its limit.
+
+    There the solution moves like t^a between the nodes, and two resolutions can miss that alike.
+    """
+    early = (waits > 0) & (waits < limits) & (problem.ts > problem.t0)
+    chosen = jnp.argsort(jnp.where(early, waits, jnp.inf))[:_EARLY_OUTPUTS]
+
+    def measure() -> Array:
+        errors = abs(residual(problem.ts[chosen])) * reach(problem.operator, waits[chosen])
+        return jnp.where(early[chosen, None], errors, 0).max(axis=0)
+
+    return jax.lax.cond(early.any(), measure, lambda: jnp.zeros_like(problem.y0))
+
+
+def estimate_error(ys: Array, finer: Array, early: Array, peak: Array, settings: Settings) -> Array:
     """Twice the change on doubling the resolution, which bounds an error of order 1 or better.
 
     It is relative to each component's largest output. `peak`, the largest value anywhere, keeps
@@ -60,7 +96,7 @@ def estimate_error(ys: Array, finer: Array, peak: Array, settings: Settings) -> 
     scale = jnp.maximum(abs(finer).max(axis=0), 1e-3 * peak)
     if settings.atol is not None:
         scale += jnp.asarray(settings.atol) / settings.rtol
-    change = abs(frozen(ys) - finer).max(axis=0)
+    change = jnp.maximum(abs(ys - finer).max(axis=0), early)
     relative = jnp.where(change == 0, 0, 2 * change / scale)
     return jnp.where(jnp.isnan(relative), jnp.inf, relative).max()
 
@@ -78,8 +114,11 @@ def judged(problem: Problem, settings: Settings, outcome: Outcome, estimate: Arr
         [int(Status.KERNEL_INACCURATE), outcome.status, int(Status.TOLERANCE_NOT_MET)],
         0,
     )
+    t_reached = jnp.where(lost, problem.t0, outcome.t_reached)
     return outcome._replace(
+        # A product, so that derivatives past a failure are NaN too.
+        ys=outcome.ys * jnp.where(problem.ts > t_reached, jnp.nan, 1)[:, None],
         status=status,
-        t_reached=jnp.where(lost, problem.t0, outcome.t_reached),
+        t_reached=t_reached,
         stats=outcome.stats | {"error_estimate": estimate},
     )

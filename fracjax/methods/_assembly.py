@@ -4,9 +4,8 @@ The span is cut into pieces at the breaks. An equation looks only backwards in t
 pieces are solved in turn, each as one nonlinear system with the earlier ones as its memory.
 """
 
-import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,15 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fracjax._newton import Root
 from fracjax._pieces import Affine, Pieces
-from fracjax._response import Response, Rule, gauss_rule
+from fracjax._response import Response, Rule
 from fracjax.bases import Jacobi
-from fracjax.methods import _accuracy, _roots
-from fracjax.methods._accuracy import frozen, inside, largest_gain
-from fracjax.methods._base import Method, Outcome, Problem, Settings
-
-_CHUNK = 256
+from fracjax.methods._accuracy import in_chunks, inside, largest_gain, reach, span_of
+from fracjax.methods._base import Problem
+from fracjax.methods._roots import Equations
 
 
 class Scheme(NamedTuple):
@@ -35,24 +31,6 @@ class Scheme(NamedTuple):
     tests: Array | None = None
     derivative_nodes: Array | None = None
     derivative_tests: Array | None = None
-
-
-class Expansion(NamedTuple):
-    """A solution, in the terms of `Pieces`."""
-
-    edges: Array
-    coefficients: Array
-
-
-class Report(NamedTuple):
-    """How the solve of each piece went."""
-
-    status: Array
-    steps: Array
-    #: Each component's largest value.
-    peak: Array
-    #: Above 1 if the solution has a mode that grows too fast for the nodes.
-    gain: Array
 
 
 def edges_of(problem: Problem, cuts: Array) -> Array:
@@ -85,7 +63,7 @@ class System(eqx.Module):
                 return 1 / operator.symbol(s)
             return operator.symbol(s) / jnp.where(operator.takes_slope(), s, 1)
 
-        span, fractional = _accuracy.span_of(problem), basis.power is not None
+        span, fractional = span_of(problem), basis.power is not None
         response = Response(symbol, span, operator.growth(), deep=fractional)
         power = basis.power if fractional else 1.0
         self.problem, self.scheme, self.integral = problem, scheme, integral
@@ -116,176 +94,126 @@ class System(eqx.Module):
         start, end = self.pieces.edges[piece], self.pieces.edges[piece + 1]
         return inside(start + self.pieces.offset(piece, x), start, end)
 
-    def reach(self, lag: Array) -> Array:
-        """About how far a unit of f moves y in this time."""
-        growth = self.pieces.response.growth
-        return abs(1 / self.problem.operator.symbol((growth + 1 / lag)[:, None] + 0j))
+    def states(self, coefficients: Array, ts: Array) -> Array:
+        def some(ts: Array) -> Array:
+            piece, x = self.pieces.locate(ts)
+            ys = self.state(coefficients, piece, x).at(coefficients[piece])
+            return jnp.where((ts > self.problem.t0)[:, None], ys, self.problem.y0)
+
+        return in_chunks(some, ts)
+
+    def residuals(self, coefficients: Array, ts: Array) -> Array:
+        def some(ts: Array) -> Array:
+            piece, x = self.pieces.locate(ts)
+            own = coefficients[piece]
+            ys = self.state(coefficients, piece, x).at(own)
+            rates = jax.vmap(self.problem.f)(self.times(piece, x), ys)
+            return self.derivative(coefficients, piece, x).at(own) - rates
+
+        return in_chunks(some, ts)
 
 
 def _tested(tests: Array | None, values: Array) -> Array:
     return values if tests is None else jnp.tensordot(tests, values, 1)
 
 
-def _solve_piece(
-    system: System,
-    earlier: Array,
-    piece: Array,
-    guess: Array | None,
-    search: Callable[..., Root],
-) -> tuple[Array, Report]:
-    problem, scheme, pieces = system.problem, system.scheme, system.pieces
-    shape, count = earlier.shape[1:], len(scheme.nodes)
-    jump = None if system.integral else problem.operator.jump()
+class Piece:
+    """The equations of one piece, in its flattened coefficients, given the earlier pieces."""
 
-    # A jump is decided by f just after the start of the piece and just before it.
-    x, where = scheme.nodes, jnp.full(count, piece)
-    if jump is not None:
-        x = jnp.append(x, jnp.array([0.0, 1.0]))
-        where = jnp.append(where, jnp.stack([piece, jnp.maximum(piece - 1, 0)]))
-    ts, state = system.times(where, x), system.state(earlier, where, x)
-    if jump is not None:
-        last = Affine(state.matrix[-1:], state.constant[-1:]).at(earlier[where[-1]])[0]
-        rate_before = jnp.where(piece > 0, problem.f(ts[-1], last), 0) if pieces.count > 1 else 0
-        ts, state = ts[:-1], Affine(state.matrix[:-1], state.constant[:-1])
+    def __init__(self, system: System, earlier: Array, index: Array):
+        problem, scheme = system.problem, system.scheme
+        self.system, self.index, self.shape = system, index, earlier.shape[1:]
+        self.jump = None if system.integral else problem.operator.jump()
 
-    x = scheme.nodes if scheme.derivative_nodes is None else scheme.derivative_nodes
-    tests = scheme.tests if scheme.derivative_tests is None else scheme.derivative_tests
-    derivative = system.derivative(earlier, jnp.full(len(x), piece), x)
-    derivative = Affine(*(_tested(tests, part) for part in derivative))
+        # A jump is decided by f just after the start of the piece and just before it.
+        x, where = scheme.nodes, jnp.full(len(scheme.nodes), index)
+        if self.jump is not None:
+            x = jnp.append(x, jnp.array([0.0, 1.0]))
+            where = jnp.append(where, jnp.stack([index, jnp.maximum(index - 1, 0)]))
+        ts, state = system.times(where, x), system.state(earlier, where, x)
+        self.rate_before = jnp.zeros(())
+        if self.jump is not None:
+            if system.pieces.count > 1:
+                last = Affine(state.matrix[-1:], state.constant[-1:]).at(earlier[where[-1]])[0]
+                self.rate_before = jnp.where(index > 0, problem.f(ts[-1], last), 0)
+            ts, state = ts[:-1], Affine(state.matrix[:-1], state.constant[:-1])
+        self.ts, self.state = ts, state
 
-    def equations(unknowns: Array, factor: Array) -> Array:
-        own = unknowns.reshape(shape)
-        rates = jax.vmap(problem.f)(ts, state.at(own))
-        rows = derivative.at(own) - factor * _tested(scheme.tests, rates[:count])
-        if system.integral:
+        x = scheme.nodes if scheme.derivative_nodes is None else scheme.derivative_nodes
+        tests = scheme.tests if scheme.derivative_tests is None else scheme.derivative_tests
+        derivative = system.derivative(earlier, jnp.full(len(x), index), x)
+        self.derivative = Affine(*(_tested(tests, part) for part in derivative))
+
+    @property
+    def equations(self) -> Equations:
+        return Equations(self._residual, self._size, self._starting_gain)
+
+    def _residual(self, unknowns: Array, factor: Any) -> Array:
+        own, scheme = unknowns.reshape(self.shape), self.system.scheme
+        rates = factor * jax.vmap(self.system.problem.f)(self.ts, self.state.at(own))
+        rows = self.derivative.at(own) - _tested(scheme.tests, rates[: len(scheme.nodes)])
+        if self.system.integral:
             return rows.ravel()
-        start = own[0] if jump is None else own[0] - factor * jump * (rates[-1] - rate_before)
-        return jnp.append(start, rows)
+        if self.jump is None:
+            return jnp.append(own[0], rows)
+        return jnp.append(own[0] - self.jump * (rates[-1] - factor * self.rate_before), rows)
 
-    def size(unknowns: Array) -> Array:
-        held = abs(state.constant).max(axis=0) / abs(state.matrix[:, 0]).max(axis=0)
-        return jnp.tile(held + abs(unknowns.reshape(shape)).max(axis=0), shape[0])
+    def _size(self, unknowns: Array) -> Array:
+        held = abs(self.state.constant).max(axis=0) / abs(self.state.matrix[:, 0]).max(axis=0)
+        return jnp.tile(held + abs(unknowns.reshape(self.shape)).max(axis=0), self.shape[0])
 
-    def growth() -> Array:
-        ends = np.array([0, count - 1])
-        reach = system.reach(pieces.widths[piece][None])
-        return largest_gain(problem.f, ts[ends], state.constant[ends], reach)
+    def _starting_gain(self) -> Array:
+        problem, ends = self.system.problem, np.array([0, len(self.system.scheme.nodes) - 1])
+        whole = reach(problem.operator, self.system.pieces.widths[self.index][None])
+        return largest_gain(problem.f, self.ts[ends], self.state.constant[ends], whole)
 
-    start = jnp.zeros(shape) if guess is None else guess
-    root = _roots.follow(
-        equations, start.ravel(), size, growth, warm=guess is not None, search=search
-    )
-    own = root.x.reshape(shape)
+    def inspect(self, unknowns: Array) -> tuple[Array, Array]:
+        """Each component's peak, and a gain above 1 if some mode outgrows the nodes."""
+        problem, pieces, nodes = self.system.problem, self.system.pieces, self.system.scheme.nodes
+        ys = self.state.at(unknowns.reshape(self.shape))
+        some = slice(0, len(nodes), max(len(nodes) // 12, 1))
+        x, peak = nodes[some], abs(ys).max(axis=0)
+        spacing = np.pi * jnp.sqrt(x * (1 - x)) / self.shape[0]
+        lags = pieces.offset(self.index, x + spacing / 2) - pieces.offset(self.index, x)
+        gain = largest_gain(
+            problem.f, self.ts[some], ys[some], reach(problem.operator, lags), peak > 0
+        )
+        return peak, gain
 
-    def inspect(system: System, ts: Array, ys: Array) -> tuple[Array, Array]:
-        some = slice(0, count, max(count // 12, 1))
-        x, peak = system.scheme.nodes[some], abs(ys).max(axis=0)
-        spacing = np.pi * jnp.sqrt(x * (1 - x)) / shape[0]
-        lag = system.pieces.offset(piece, x + spacing / 2) - system.pieces.offset(piece, x)
-        return peak, largest_gain(system.problem.f, ts[some], ys[some], system.reach(lag), peak > 0)
 
-    return own, Report(root.status, root.steps, *inspect(*frozen((system, ts, state.at(own)))))
+class Report(NamedTuple):
+    """How the solve of a piece went."""
+
+    status: Array
+    steps: Array
+    #: See `Piece.inspect`.
+    peak: Array
+    gain: Array
+
+    @classmethod
+    def blank(cls, size: int) -> "Report":
+        return cls(jnp.zeros((), int), jnp.zeros((), int), jnp.zeros(size), jnp.zeros(()))
 
 
 def march(
-    system: System, guess: Array | None, search: Callable[..., Root] = _roots.by_newton
+    system: System, guess: Array, solve: Callable[[Piece, Array], tuple[Array, Report]]
 ) -> tuple[Array, Report]:
     """The coefficients and a report for each piece. Pieces after a failure are left at zero."""
-    pieces, size = system.pieces, system.problem.y0.size
-    blank = jnp.zeros((pieces.count, pieces.degree + 1, size))
-    zero = jnp.zeros((), int)
+    pieces, blank = system.pieces, jnp.zeros_like(guess)
 
-    def advance(carry: tuple[Array, Array], piece: Array) -> tuple[tuple[Array, Array], Report]:
+    def advance(carry: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], Report]:
         coefficients, sound = carry
-        start = None if guess is None else guess[piece]
         own, report = jax.lax.cond(
-            sound & (pieces.edges[piece + 1] > pieces.edges[piece]),
-            lambda: _solve_piece(system, coefficients, piece, start, search),
-            lambda: (blank[0], Report(zero, zero, jnp.zeros(size), jnp.zeros(()))),
+            sound & (pieces.edges[index + 1] > pieces.edges[index]),
+            lambda: solve(Piece(system, coefficients, index), guess[index].ravel()),
+            lambda: (blank[0].ravel(), Report.blank(guess.shape[-1])),
         )
-        return (coefficients.at[piece].set(own), sound & (report.status == 0)), report
+        coefficients = coefficients.at[index].set(own.reshape(guess.shape[1:]))
+        return (coefficients, sound & (report.status == 0)), report
 
+    start = blank, jnp.asarray(True)
     if pieces.count == 1:
-        (coefficients, _), report = advance((blank, jnp.asarray(True)), zero)
+        (coefficients, _), report = advance(start, jnp.zeros((), int))
         return coefficients, jax.tree.map(lambda part: part[None], report)
-    (coefficients, _), report = jax.lax.scan(
-        advance, (blank, jnp.asarray(True)), jnp.arange(pieces.count)
-    )
+    (coefficients, _), report = jax.lax.scan(advance, start, jnp.arange(pieces.count))
     return coefficients, report
-
-
-def in_chunks(function: Callable[[Array], Array], ts: Array) -> Array:
-    """Apply a function of many times, with memory that does not grow with their number."""
-    if len(ts) <= _CHUNK:
-        return function(ts)
-    chunks = jnp.pad(ts, (0, -len(ts) % _CHUNK), mode="edge").reshape(-1, _CHUNK)
-    values = jax.lax.map(jax.checkpoint(function), chunks)
-    return values.reshape(-1, values.shape[-1])[: len(ts)]
-
-
-def _states(system: System, coefficients: Array, ts: Array) -> Array:
-    def states(ts: Array) -> Array:
-        piece, x = system.pieces.locate(ts)
-        ys = system.state(coefficients, piece, x).at(coefficients[piece])
-        return jnp.where((ts > system.problem.t0)[:, None], ys, system.problem.y0)
-
-    return in_chunks(states, ts)
-
-
-class SpectralMethod(Method):
-    """A method given by its `Scheme`. Its error is estimated by solving again at twice the size."""
-
-    default_rtol: ClassVar[float | None] = _accuracy.DEFAULT_RTOL
-    #: Whether D y is expanded, and not y.
-    _integral: ClassVar[bool] = False
-
-    @abc.abstractmethod
-    def _scheme(self, refinement: int) -> Scheme:
-        """The scheme, with its resolution multiplied by `refinement`."""
-
-    def _edges(self, problem: Problem) -> Array:
-        return edges_of(problem, problem.breaks)
-
-    def _solve(self, system: System) -> tuple[Array, Report]:
-        return march(system, None)
-
-    def run(self, problem: Problem, settings: Settings) -> Outcome:
-        edges = self._edges(problem)
-        system = System(problem, self._scheme(1), edges, self._integral)
-        coefficients, report = self._solve(system)
-        ys = _states(system, coefficients, problem.ts)
-
-        finer = System(*frozen((problem, self._scheme(2), edges)), self._integral)
-        added = finer.pieces.degree - system.pieces.degree
-        guess = jnp.pad(frozen(coefficients), ((0, 0), (0, added), (0, 0)))
-        better, check = march(finer, guess)
-        finer_ys = _states(finer, better, finer.problem.ts)
-        estimate = _accuracy.estimate_error(ys, finer_ys, check.peak.max(axis=0), settings)
-        # Growth that outruns the nodes is damped at both resolutions, which may then agree.
-        trusted = jnp.all((check.status == 0) & (check.gain <= 1))
-
-        failed = report.status != 0
-        t_reached = jnp.where(failed.any(), edges[jnp.argmax(failed)], edges[-1])
-        stats = {"newton_steps": report.steps.sum()}
-        data = Expansion(edges, coefficients)
-        outcome = Outcome(ys, report.status.max(), t_reached, stats, data)
-        return _accuracy.judged(problem, settings, outcome, jnp.where(trusted, estimate, jnp.inf))
-
-    def evaluate(self, problem: Problem, settings: Settings, data: Any, ts: Array) -> Array:
-        system = System(problem, self._scheme(1), data.edges, self._integral)
-        return _states(system, data.coefficients, ts)
-
-    def residual(self, problem: Problem, settings: Settings, data: Any, ts: Array) -> Array:
-        scheme = self._scheme(1)
-        if not self._integral:  # the true derivative, whichever rule the solve used
-            scheme = scheme._replace(rule=gauss_rule(scheme.basis.degree + 64))
-        system = System(problem, scheme, data.edges, self._integral)
-
-        def residuals(ts: Array) -> Array:
-            piece, x = system.pieces.locate(ts)
-            own = data.coefficients[piece]
-            ys = system.state(data.coefficients, piece, x).at(own)
-            rates = jax.vmap(problem.f)(system.times(piece, x), ys)
-            return system.derivative(data.coefficients, piece, x).at(own) - rates
-
-        return in_chunks(residuals, ts)

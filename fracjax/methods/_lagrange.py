@@ -12,9 +12,9 @@ from fracjax._numbers import as_count
 from fracjax._response import Response
 from fracjax._status import Status
 from fracjax.methods import _accuracy, _roots
-from fracjax.methods._accuracy import frozen, inside, largest_gain, span_of
-from fracjax.methods._assembly import in_chunks
+from fracjax.methods._accuracy import frozen, in_chunks, inside, largest_gain, span_of
 from fracjax.methods._base import Method, Outcome, Problem, Settings
+from fracjax.methods._choices import as_flag
 
 _MAX_STEPS = 100_000
 
@@ -44,7 +44,7 @@ class TwoStepLagrange(Method):
 
     def __init__(self, steps: int = 2000, *, lagged: bool = False):
         self.steps = as_count(steps, "steps", 1, _MAX_STEPS)
-        self.lagged = bool(lagged)
+        self.lagged = as_flag(lagged, "lagged")
 
     def run(self, problem: Problem, settings: Settings) -> Outcome:
         if problem.breaks.size:
@@ -54,21 +54,29 @@ class TwoStepLagrange(Method):
             )
         grid = _march(problem, self.steps, self.lagged)
         ys = _interpolate(problem, grid.ys, problem.ts)
-
-        fixed = frozen(problem)
-        finer = _march(fixed, 2 * self.steps, self.lagged)
-        peak = abs(finer.ys).max(axis=0)
-        finer_ys = _interpolate(fixed, finer.ys, fixed.ts)
-        estimate = _accuracy.estimate_error(ys, finer_ys, peak, settings)
+        estimate = self._estimate(*frozen((problem, grid.ys)), settings)
         end, first = problem.ts.max(), jnp.argmax(grid.status != 0)
         status = grid.status[first]
         reached = jnp.where(first > 1, grid.ts[first - 1], problem.t0)
         reached = jnp.where((status == 0) | (status == Status.TOLERANCE_NOT_MET), end, reached)
-        estimate = jnp.where(finer.status.any(), jnp.inf, estimate)
         # With only t0 to report, the grid has no span to cover.
         status, estimate = (jnp.where(end > problem.t0, part, 0) for part in (status, estimate))
         outcome = Outcome(ys, status, reached, {"steps": jnp.asarray(self.steps)}, grid.ys)
         return _accuracy.judged(problem, settings, outcome, estimate)
+
+    def _estimate(self, problem: Problem, rows: Array, settings: Settings) -> Array:
+        finer, h = _march(problem, 2 * self.steps, self.lagged), span_of(problem) / self.steps
+        waits = problem.ts - problem.t0
+        early = _accuracy.early_error(
+            problem, waits, h, lambda ts: self.residual(problem, settings, rows, ts)
+        )
+        # At one time the errors of the scheme and of interpolation can cancel, but not over a step.
+        step = jnp.minimum(jnp.ceil(waits / h), self.steps)
+        around = problem.t0 + h * jnp.stack([step, step - 0.5])
+        ts = jnp.append(problem.ts, jnp.where(waits < h, problem.ts, around))
+        ys, finer_ys = (_interpolate(problem, values, ts) for values in (rows, finer.ys))
+        estimate = _accuracy.estimate_error(ys, finer_ys, early, abs(finer.ys).max(0), settings)
+        return jnp.where(finer.status.any(), jnp.inf, estimate)
 
     def evaluate(self, problem: Problem, settings: Settings, data: Any, ts: Array) -> Array:
         return _interpolate(problem, data, ts)
@@ -134,7 +142,7 @@ def _jump(problem: Problem, t: Array, base: Array, guess: Array, first: bool) ->
     def search(start: Array) -> _newton.Root:
         if not first:
             return _newton.iterate(equations, start, size, _newton.tight_tolerance(), 30)
-        root = _roots.follow(equations, start, size, gain, warm=False)
+        root = _roots.follow(_roots.Equations(equations, size, gain), start, warm=False)
         # A linear problem's root can pass through infinity on the way, and come back.
         connected = gain(root.x, size(root.x) > 0) < 1
         return root._replace(status=jnp.where(connected, root.status, Status.JUMP_FAILED))

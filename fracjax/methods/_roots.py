@@ -16,6 +16,26 @@ _MAX_STAGES = 100
 _STAGE_RTOL = 1e-4
 
 
+class Equations(NamedTuple):
+    """A nonlinear system that comes from D y = f."""
+
+    #: Of the unknowns, and of a factor on f.
+    residual: Callable[[Array, Any], Array]
+    #: The magnitude against which each unknown's step is judged.
+    size: VectorFunction
+    #: The gain of the fastest growing mode at the start; see `largest_gain`.
+    gain: Callable[[], Array]
+
+    def whole(self, x: Array) -> Array:
+        return self.residual(x, 1.0)
+
+
+def one_step(equations: Equations, guess: Array) -> Array:
+    """One Newton step, which from near a root measures the distance to it."""
+    residual, jacobian, terms = _newton.linearize(equations.whole, guess, equations.size(guess))
+    return guess + _newton.factored(jacobian, terms)(residual)
+
+
 def by_newton(equations: VectorFunction, guess: Array, size: VectorFunction, rtol: Any) -> Root:
     return _newton.iterate(equations, guess, size, rtol, 15, near=True)
 
@@ -61,46 +81,36 @@ class _Path(NamedTuple):
 
 
 def follow(
-    equations: Callable[[Array, Array], Array],
-    guess: Array,
-    size: VectorFunction,
-    growth: Callable[[], Array],
-    *,
-    warm: bool,
-    search: Callable[..., Root] = by_newton,
+    equations: Equations, guess: Array, *, warm: bool, search: Callable[..., Root] = by_newton
 ) -> Root:
-    """Solve equations(x, 1) = 0, where the second argument is a factor on the right-hand side f.
+    """Find the root by continuation in the factor on f. The result has no derivatives.
 
     An epidemic's equations have false roots, with negative cases, which Newton's iteration finds
-    readily. So the factor rises from where `growth()`, the gain of the fastest growing mode, is
-    harmless, at most doubling each time. A `warm` guess is first tried as it is.
+    readily. So the factor rises from where the fastest growing mode is harmless, at most doubling
+    each time. A `warm` guess is first tried as it is.
     """
+    first = 1 / jnp.maximum(equations.gain(), 1)
 
-    def trace_path(start: Array) -> Root:
-        first = 1 / jnp.maximum(growth(), 1)
+    def advance(path: _Path) -> _Path:
+        factor = jnp.minimum(path.reached + path.stride, 1)
+        rtol = jnp.where(factor < 1, _STAGE_RTOL, _newton.tight_tolerance())
+        trial = search(lambda x: equations.residual(x, factor), path.root.x, equations.size, rtol)
+        taken = factor - path.reached
+        stride = jnp.where(trial.success, jnp.minimum(2 * taken, factor), taken / 4)
+        x = jnp.where(trial.success, trial.x, path.root.x)
+        restart = warm & (path.stage == 0) & ~trial.success
+        x, stride = jnp.where(restart, 0, x), jnp.where(restart, first, stride)
+        stuck = (stride < 1e-3 * path.reached) | (path.stage >= _MAX_STAGES)
+        undefined = (trial.status == Status.NOT_FINITE) & ~restart
+        status = _newton.first_status(
+            (trial.success & (factor == 1), Status.SUCCESS),
+            (undefined, Status.NOT_FINITE),
+            (stuck, Status.NEWTON_FAILED),
+        )
+        root = Root(x, status, path.root.steps + trial.steps)
+        return _Path(root, jnp.where(trial.success, factor, path.reached), stride, path.stage + 1)
 
-        def advance(path: _Path) -> _Path:
-            factor = jnp.minimum(path.reached + path.stride, 1)
-            rtol = jnp.where(factor < 1, _STAGE_RTOL, _newton.tight_tolerance())
-            trial = search(lambda x: equations(x, factor), path.root.x, size, rtol)
-            taken = factor - path.reached
-            stride = jnp.where(trial.success, jnp.minimum(2 * taken, factor), taken / 4)
-            x = jnp.where(trial.success, trial.x, path.root.x)
-            restart = warm & (path.stage == 0) & ~trial.success
-            x, stride = jnp.where(restart, 0, x), jnp.where(restart, first, stride)
-            stuck = (stride < 1e-3 * path.reached) | (path.stage >= _MAX_STAGES)
-            undefined = (trial.status == Status.NOT_FINITE) & ~restart
-            status = jnp.select(
-                [trial.success & (factor == 1), undefined, stuck],
-                [0, int(Status.NOT_FINITE), int(Status.NEWTON_FAILED)],
-                RUNNING,
-            )
-            root = Root(x, status.astype(int), path.root.steps + trial.steps)
-            return _Path(root, jnp.where(trial.success, factor, path.reached), stride, path.stage + 1)
-
-        zero = jnp.asarray(0, int)
-        stride = jnp.ones_like(first) if warm else first
-        path = _Path(Root(start, zero + RUNNING, zero), jnp.zeros_like(first), stride, zero)
-        return jax.lax.while_loop(lambda path: path.root.status == RUNNING, advance, path).root
-
-    return _newton.implicit(lambda x: equations(x, jnp.ones(())), guess, trace_path)
+    zero = jnp.asarray(0, int)
+    stride = jnp.ones_like(first) if warm else first
+    path = _Path(Root(guess, zero + RUNNING, zero), jnp.zeros_like(first), stride, zero)
+    return jax.lax.while_loop(lambda path: path.root.status == RUNNING, advance, path).root

@@ -11,12 +11,16 @@ from jax import Array
 from scipy.special import eval_sh_legendre, roots_sh_legendre
 
 from fracjax import bases
+from fracjax._newton import Root
 from fracjax._numbers import as_count
 from fracjax._response import Rule, gauss_rule, simpson_rule
 from fracjax.methods import _roots
 from fracjax.methods._accuracy import frozen
-from fracjax.methods._assembly import Report, Scheme, SpectralMethod, System, edges_of, march
+from fracjax.methods._assembly import Report, Scheme, System, edges_of
 from fracjax.methods._base import Problem
+from fracjax.methods._choices import as_choice, as_flag
+from fracjax.methods._expansion import Expansion, SpectralMethod, solve_pieces
+from fracjax.methods._roots import Equations
 from fracjax.quadrature import gauss_legendre, gauss_radau
 
 _MAX_DEGREE = 128
@@ -26,14 +30,8 @@ _MAX_INTERVALS = 8192
 _PENALTY = 10.0
 
 
-def _as_choice(value: Any, name: str, *choices: str) -> str:
-    if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"`{name}` must be {' or '.join(map(repr, choices))}, got {value!r}.")
-    return value
-
-
-def _gauss_for(degree: int) -> Rule:
-    return gauss_rule(degree + 48)
+def _gauss_for(degree: int, refinement: int) -> Rule:
+    return gauss_rule(refinement * (degree + 40))
 
 
 def _legendre_projection(degree: int) -> tuple[Array, np.ndarray]:
@@ -63,7 +61,7 @@ class LegendreTau(SpectralMethod):
         degree = refinement * self.degree
         nodes, projection = _legendre_projection(degree)
         tests = jnp.asarray(projection[:-1])
-        return Scheme(bases.Legendre(degree), _gauss_for(degree), nodes, tests)
+        return Scheme(bases.Legendre(degree), _gauss_for(self.degree, refinement), nodes, tests)
 
 
 class _WithQuadrature(SpectralMethod):
@@ -81,7 +79,7 @@ class _WithQuadrature(SpectralMethod):
         intervals: int | None = None,
     ):
         self.degree = as_count(degree, "degree", 1, _MAX_DEGREE)
-        self.quadrature = _as_choice(quadrature, "quadrature", "gauss", "simpson")
+        self.quadrature = as_choice(quadrature, "quadrature", "gauss", "simpson")
         if intervals is not None:
             intervals = as_count(intervals, "intervals", 2, _MAX_INTERVALS)
             if quadrature != "simpson":
@@ -92,7 +90,7 @@ class _WithQuadrature(SpectralMethod):
 
     def _rule(self, refinement: int) -> Rule:
         if self.quadrature == "gauss":
-            return _gauss_for(refinement * self.degree)
+            return _gauss_for(self.degree, refinement)
         return simpson_rule(refinement * (self.intervals or 4 * self.degree + 64))
 
 
@@ -116,19 +114,19 @@ class ChebyshevCollocation(_WithQuadrature):
         solver: Literal["newton", "penalty"] = "newton",
     ):
         super().__init__(degree, quadrature=quadrature, intervals=intervals)
-        self.solver = _as_choice(solver, "solver", "newton", "penalty")
+        self.solver = as_choice(solver, "solver", "newton", "penalty")
 
     def _scheme(self, refinement: int) -> Scheme:
         degree = refinement * self.degree
         roots = np.sin(np.pi * np.arange(1, degree + 1) / (2 * degree + 1)) ** 2
         return Scheme(bases.ChebyshevThirdKind(degree), self._rule(refinement), jnp.asarray(roots))
 
-    def _solve(self, system: System) -> tuple[Array, Report]:
+    def _find(self, equations: Equations, guess: Array) -> Root:
         if self.solver == "newton":
-            return march(system, None)
-        penalties = np.repeat([_PENALTY] + [1.0] * self.degree, system.problem.y0.size)
+            return super()._find(equations, guess)
+        penalties = np.repeat([_PENALTY] + [1.0] * self.degree, guess.size // (self.degree + 1))
         search = functools.partial(_roots.by_penalty, penalties=jnp.asarray(penalties))
-        return march(system, None, search)
+        return _roots.follow(equations, guess, warm=False, search=search)
 
 
 class LegendreOperational(_WithQuadrature):
@@ -177,7 +175,7 @@ class JacobiRadau(SpectralMethod):
         basis = bases.Jacobi(degree, self.alpha, self.beta, power=self.power)
         # The first Radau node, at the start, carries the initial condition.
         nodes = gauss_radau(degree + 1, self.alpha, self.beta)[0][1:]
-        return Scheme(basis, _gauss_for(degree), nodes)
+        return Scheme(basis, _gauss_for(self.degree, refinement), nodes)
 
 
 class LegendreWavelets(SpectralMethod):
@@ -196,11 +194,12 @@ class LegendreWavelets(SpectralMethod):
     def __init__(self, level: int = 4, degree: int = 5, *, continuation: bool = True):
         self.level = as_count(level, "level", 1, _MAX_LEVEL)
         self.degree = as_count(degree, "degree", 0, _MAX_DEGREE)
-        self.continuation = bool(continuation)
+        self.continuation = as_flag(continuation, "continuation")
 
     def _scheme(self, refinement: int) -> Scheme:
         points = refinement * (self.degree + 1)
-        return Scheme(bases.Legendre(points - 1), gauss_rule(points + 24), gauss_legendre(points)[0])
+        rule = gauss_rule(points + refinement * 24)
+        return Scheme(bases.Legendre(points - 1), rule, gauss_legendre(points)[0])
 
     def _edges(self, problem: Problem, stride: Any = 1) -> Array:
         """The edges of cells `stride` times as wide as the finest, cut again at the breaks."""
@@ -215,21 +214,29 @@ class LegendreWavelets(SpectralMethod):
 
     def _solve(self, system: System) -> tuple[Array, Report]:
         if not self.continuation or self.level == 1:
-            return march(system, None)
-        fixed = frozen(system)
-        count, nodes = fixed.pieces.count, fixed.scheme.nodes
+            return super()._solve(system)
+        coefficients, report = self._coarse_to_fine(frozen(system))
+        zero = jnp.zeros((), int)
+        # The roots are known, and only lack their derivatives.
+        return solve_pieces(system, lambda _, x: Root(x, zero, zero), coefficients)[0], report
 
-        def refine(guess: Array, stride: Array) -> tuple[Array, None]:
-            coarse, fine = (
-                eqx.tree_at(lambda s: s.pieces.edges, fixed, self._edges(fixed.problem, width))
-                for width in (stride, stride // 2)
+    def _coarse_to_fine(self, finest: System) -> tuple[Array, Report]:
+        count, nodes = finest.pieces.count, finest.scheme.nodes
+
+        def refine(coarse: Expansion, stride: Array) -> tuple[Expansion, Report]:
+            edges = self._edges(finest.problem, stride)
+            before, now = (
+                eqx.tree_at(lambda system: system.pieces.edges, finest, cuts)
+                for cuts in (coarse.edges, edges)
             )
-            coefficients, _ = march(coarse, guess)
-            ts = fine.times(jnp.arange(count)[:, None], nodes)
-            piece, x = coarse.pieces.locate(ts.ravel())
-            values = coarse.derivative(coefficients, piece, x).at(coefficients[piece])
-            return fine.pieces.fitted(nodes, values.reshape(guess.shape)), None
+            piece, x = before.pieces.locate(now.times(jnp.arange(count)[:, None], nodes).ravel())
+            values = before.derivative(coarse.coefficients, piece, x).at(coarse.coefficients[piece])
+            guess = now.pieces.fitted(nodes, values.reshape(coarse.coefficients.shape))
+            coefficients, report = solve_pieces(now, find, guess)
+            return Expansion(edges, coefficients), report
 
-        blank = jnp.zeros((count, self.degree + 1, fixed.problem.y0.size))
-        guess, _ = jax.lax.scan(refine, blank, 2 ** jnp.arange(self.level - 1, 0, -1))
-        return march(system, guess)
+        find = functools.partial(_roots.follow, warm=True)
+        blank = jnp.zeros((count, self.degree + 1, finest.problem.y0.size))
+        strides = 2 ** jnp.arange(self.level - 1, -1, -1)
+        fine, reports = jax.lax.scan(refine, Expansion(finest.pieces.edges, blank), strides)
+        return fine.coefficients, jax.tree.map(lambda part: part[-1], reports)
