@@ -101,14 +101,15 @@ def _fixed_values(result: FitResult) -> dict[str, str]:
 
 def _correlations(result: FitResult) -> dict[str, Any]:
     """The matrix if it is small, and otherwise its largest entries."""
-    names, matrix = list(result.parameters), result.correlations
+    known = np.isfinite(np.diag(result.correlations))
+    names = list(itertools.compress(result.parameters, known))
+    matrix = np.nan_to_num(result.correlations[np.ix_(known, known)])
     pairs = [
         (names[row], names[column], matrix[row, column])
         for row, column in itertools.combinations(range(len(names)), 2)
-        if np.isfinite(matrix[row, column])
     ]
     if pairs and len(names) <= _LARGEST_MATRIX:
-        return {"names": names, "matrix": matrix.tolist(), "pairs": []}
+        return {"names": names, "matrix": (matrix.round(2) + 0.0).tolist(), "pairs": []}
     return {"names": [], "pairs": sorted(pairs, key=lambda pair: -abs(pair[2]))[:10]}
 
 

@@ -1,0 +1,249 @@
+"""Files are written whole or not at all, and results load back as they were."""
+
+import csv
+import dataclasses
+import datetime
+import errno
+import json
+import os
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import fitting
+from fitting import CaseSeries, Fitted, Observation, Piecewise, Region, Spline, Study
+from fitting._files import csv_text, replace_files, write_atomically
+from fitting._report.study_text import study_text
+from fitting._report.tables import fit_csv
+from fitting._result_file import result_text
+from fracjax.models import Flow, Model, seir, sidarthe, sir
+from tests.fitting.results.made_up import START, daily, full_result, result_of, small_result
+from tests.reference import DATA
+
+SEEDED = settings(derandomize=True, deadline=None, database=None, max_examples=60)
+
+
+def assert_same(first, second):
+    if dataclasses.is_dataclass(first):
+        assert type(first) is type(second)
+        first, second = vars(first), vars(second)
+    if isinstance(first, dict):
+        assert list(first) == list(second)
+        first, second = tuple(first.values()), tuple(second.values())
+    if isinstance(first, tuple):
+        for one, other in zip(first, second, strict=True):
+            assert_same(one, other)
+    elif isinstance(first, np.ndarray | float):
+        np.testing.assert_array_equal(first, second, strict=isinstance(first, np.ndarray))
+    else:
+        assert first == second
+
+
+def reloaded(result, folder, **options):
+    write_atomically(folder / "result.json", result_text(result))
+    return fitting.load_result(folder, **options)
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+@pytest.mark.parametrize("fault", [OSError(errno.ENOSPC, "No space left"), KeyboardInterrupt()])
+@pytest.mark.parametrize("call", ["fsync", "replace"])
+@pytest.mark.parametrize("turn", range(3))
+def test_a_fault_at_any_point_leaves_the_earlier_files(tmp_path, monkeypatch, fault, call, turn):
+    replace_files(tmp_path, {"gone": "0", "a": "1", "plots/b": "2", "other": "3"})
+    before, real, calls = contents(tmp_path), getattr(os, call), iter(range(100))
+
+    def failing(*arguments):
+        if next(calls) == turn:
+            raise fault
+        return real(*arguments)
+
+    monkeypatch.setattr(os, call, failing)
+    with pytest.raises(type(fault)):
+        replace_files(tmp_path, {"gone": None, "a": "new", "c": "new", "plots/b": "new"})
+    assert contents(tmp_path) == before
+
+
+def test_what_is_in_the_way_is_named(tmp_path):
+    (tmp_path / "report.html").mkdir()
+    with pytest.raises(IsADirectoryError, match="report.html"):
+        replace_files(tmp_path, {"fit.csv": "1", "report.html": "2"})
+    assert not contents(tmp_path)
+    with pytest.raises(NotADirectoryError, match="not a folder"):
+        replace_files(write_atomically(tmp_path / "file", "1"), {"fit.csv": "1"})
+
+
+def test_no_text_becomes_a_formula_and_numbers_keep_their_digits():
+    cells = ["=1+1", " @a", "-x", "+1", "a;=1", "a-b", -0.1 - 0.2, 3.0, np.nan, None]
+    (row,) = csv.reader(csv_text(cells, []).splitlines())
+    assert row[:6] == ["'=1+1", "' @a", "'-x", "'+1", "a;'=1", "a-b"]
+    assert row[6:] == ["-0.30000000000000004", "3", "", ""]
+
+
+def test_a_saved_result_is_strict_json_with_the_promised_keys(tmp_path):
+    result = full_result()
+    assert fitting.save_result(result, tmp_path) == tmp_path / "report.html"
+    saved = json.loads((tmp_path / "result.json").read_text(), parse_constant=pytest.fail)
+    promised = {key: saved[key] for key in ("format", "converged", "log_likelihood", "aic", "rmse")}
+    assert list(promised.values()) == [1, True, -60.0, 128.0, {"in_bed": 1.5}]
+    order = saved["parameters"]["order"]
+    assert [order["estimate"], order["stderr"], order["interval"]] == [0.9, 0.1, [0.7, 1.1]]
+    assert_same(result, fitting.load_result(tmp_path))
+    rows = list(csv.DictReader((tmp_path / "fit.csv").read_text().splitlines()))
+    assert [rows[1][key] for key in ("time", "observed", "fitted")] == ["1978-01-23", "8", "7.2"]
+
+    (tmp_path / "plots" / "mine.png").write_text("")
+    fitting.save_result(small_result("../Fälle"), tmp_path)
+    plots = sorted(path.name for path in (tmp_path / "plots").iterdir())
+    assert plots == ["fit-f-lle.png", "mine.png", "residuals-f-lle.png"]
+
+
+@st.composite
+def studies(draw):
+    dated, name = draw(st.booleans()), draw(st.text(min_size=1, max_size=8))
+    rate = st.floats(1e-6, 1e6)
+    value = (
+        rate | st.builds(Fitted, rate, max=st.sampled_from([None, np.inf, 1e7])) | st.just("inf")
+    )
+    times = [START + datetime.timedelta(days) if dated else days + 0.1 for days in (2, 5)]
+    beta = (
+        value
+        | st.builds(Piecewise, st.tuples(value, value), st.just((Fitted(times[0]),)))
+        | st.builds(Spline, st.tuples(value, value), st.just(tuple(times)))
+    )
+    values = draw(st.lists(st.floats(-1e100, 1e100), min_size=1, max_size=5))
+    data = daily(values, name) if dated else CaseSeries(name, np.arange(len(values)) / 3, values)
+    regions = draw(st.sampled_from([{}, {"é": Region({"N": 5}, {"I": Fitted(2.0)})}]))
+    return Study(
+        draw(st.sampled_from([sir, seir, seir.replace(changes={2.5: {"sigma": "sigma / 2"}})])),
+        {"beta": draw(beta), "inf": 2, "gamma": "inf / 4"},
+        observations=(Observation(data, level="I", region=next(iter(regions), None)),),
+        start=START if dated else -1.5,
+        regions=regions,
+        title=draw(st.text(max_size=8)),
+    )
+
+
+@SEEDED
+@given(studies(), st.lists(st.floats(), min_size=1, max_size=4))
+def test_any_result_loads_back_whole(tmp_path_factory, study, numbers):
+    result = result_of(study)
+    draws = {name: np.array(numbers) for name in result.parameters}
+    result = dataclasses.replace(result, draws=draws, aic=numbers[0])
+    assert_same(result, reloaded(result, tmp_path_factory.getbasetemp()))
+
+
+def test_a_result_with_nothing_fitted_loads_back(tmp_path):
+    stream = Observation(daily(), level="I", likelihood="poisson")
+    result = result_of(Study(sir, observations=(stream,), start=START))
+    assert_same(result, reloaded(result, tmp_path))
+
+
+def test_a_python_rate_is_not_saved_but_can_be_given_back(tmp_path):
+    model = Model(["I"], {"decay": Flow(lambda v: v["k"] * v["I"], "I")}, {"k": 1.0}, {"I": 5})
+    result = result_of(Study(model, observations=(Observation(daily(), level="I"),), start=START))
+    with pytest.raises(fitting.InputError, match="model=your_model"):
+        reloaded(result, tmp_path).study.model(0.0, [1.0])
+    assert_same(result, reloaded(result, tmp_path, model=model))
+    with pytest.raises(fitting.InputError, match="differs from the fitted one in its initial"):
+        reloaded(result, tmp_path, model=model.replace(initial={"I": 6}))
+
+
+def test_a_result_of_format_1_still_opens():
+    result = fitting.load_result(DATA / "result-format-1.json")
+    assert result.parameters["beta"].estimate == pytest.approx(1.669226, rel=1e-5)
+    assert result.parameters["order"].on_bound == "max"
+    assert result.study.model == sir and result.study.start == START
+    assert result.study.observations[0].data.values.sum() == 1559
+    assert result.memory_test.fit.aic == pytest.approx(result.aic - 2)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('"format": 1', '"format": 2', "of format 2, and this fracjax reads up to format 1"),
+        ('"format": 1', '"format": true', "not a fracjax result"),
+        ('"format": 1,', '"format": 1', "not JSON"),
+        ('"aic": 128.0,', "", "aic: is missing"),
+        ('"converged": true', '"converged": "yes"', "converged: must be true or false"),
+        ('"stderr"', '"sterr"', "'sterr' is not known"),
+        ('"observed": [3.0, ', '"observed": [', "streams.in_bed: must hold lists"),
+        ("gamma * I", "__import__('os')", "study.model: Flow 'recovery'"),
+        ('{\n      "date": "1978-01-21"', '{"date": "1978-13-21"', "study.start: month"),
+    ],
+)
+def test_damage_is_named(tmp_path, old, new, message):
+    text = result_text(full_result())
+    assert old in text
+    (tmp_path / "result.json").write_text(text.replace(old, new))
+    with pytest.raises(fitting.ResultFileError, match=message):
+        fitting.load_result(tmp_path)
+
+
+def test_a_missing_or_bottomless_file_is_named(tmp_path):
+    with pytest.raises(fitting.ResultFileError, match="result.json cannot be read"):
+        fitting.load_result(tmp_path)
+    with pytest.raises(fitting.ResultFileError, match="not JSON"):
+        fitting.load_result(write_atomically(tmp_path / "deep.json", "[" * 100_000))
+
+
+def places(node):
+    keys = node if isinstance(node, dict) else range(min(2, len(node)))
+    for key in keys:
+        yield node, key
+        if isinstance(node[key], dict | list):
+            yield from places(node[key])
+
+
+def test_any_wrong_value_gives_a_result_or_our_own_error(tmp_path):
+    document = json.loads(result_text(dataclasses.replace(full_result(), memory_test=None)))
+    wrong = [None, "x", -1, 10**400, [], [[1]], {}, {"date": 1}, {"kind": "fitted"}, True, "nan"]
+    refused = 0
+    for number, (parent, key) in enumerate(list(places(document))):
+        kept = parent[key]
+        for value in wrong[number % 3 :: 3]:
+            parent[key] = value
+            (tmp_path / "result.json").write_text(json.dumps(document))
+            try:
+                fitting.load_result(tmp_path)
+            except fitting.ResultFileError:
+                refused += 1
+        parent[key] = kept
+    assert refused > 500
+
+
+OWN = Model(["I"], {"a b": Flow("k * I", "I", new_infection=False)}, {"k": 1.0}, {"I": "5 * k"})
+NUMBERED = CaseSeries("x", [2001.0, 2002.0, 2003.0], [1.336, 2.5, 1e-7], 1.0)
+
+
+@pytest.mark.parametrize(
+    "study",
+    [
+        full_result('=cases, "all"').study,
+        Study(OWN, observations=(Observation(NUMBERED, level="I", sigma=0.1),), start=2000),
+        Study(
+            sidarthe,
+            {"tau": Spline((Fitted(0.1), 0.2), (0, 9)), "order": 0.9},
+            observations=(Observation(daily(), incidence="death", weekday=True, region="a b"),),
+            start=START,
+            regions={"a b": Region(initial={"I": Fitted(1e-6)}), "c": Region()},
+            local=("tau",),
+            rtol=1e-6,
+            options=fitting.FitOptions(seed=3, profile=("a b.tau[0]",)),
+        ),
+    ],
+)
+def test_the_study_in_the_report_reads_back_as_the_same_problem(tmp_path, study):
+    replace_files(tmp_path, {"a.toml": study_text(study), "fit.csv": fit_csv(result_of(study))})
+    again = fitting.load_study(tmp_path / "a.toml")
+    assert result_of(again).values == result_of(study).values
+    assert (again.options, again.rtol, again.title) == (study.options, study.rtol, study.title)
+    assert again.model.flows == study.model.flows
+    for first, second in zip(study.observations, again.observations, strict=True):
+        assert_same(first.data.times, second.data.times)
+        assert_same(first.data.values, second.data.values)
+        assert dataclasses.replace(first, data=second.data, name=first.label) == second
