@@ -1,25 +1,18 @@
 """`fracjax data`: print a series as the reader sees it."""
 
-import sys
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from fitting.cases import CaseFileError, read_cases
-from fitting.cases._errors import quote
-from fitting.cases._options import CHOICES
-from fitting.cases._table import text_of
+from fitting._cli.terminal import tell
+from fitting._errors import InputError
 
 _CHOOSE, _FORMAT, _CHANGE = "Choosing the series", "The file's format", "Changing the series"
 
 
 def _flag(panel: str, metavar: str, help: str) -> typer.models.OptionInfo:
     return typer.Option(metavar=metavar, help=help, rich_help_panel=panel)
-
-
-def _choices(name: str) -> str:
-    return ", ".join(CHOICES[name])
 
 
 def data(
@@ -43,7 +36,12 @@ def data(
     ] = None,
     decimal: Annotated[str | None, _flag(_FORMAT, "MARK", "The decimal mark: '.' or ','.")] = None,
     time_format: Annotated[
-        str | None, _flag(_FORMAT, "FORMAT", f"One of {_choices('time_format')}.")
+        str | None,
+        _flag(
+            _FORMAT,
+            "FORMAT",
+            "One of dmy, mdy, ymd, iso_week, mmwr_week, month, spreadsheet, number.",
+        ),
     ] = None,
     dated_by: Annotated[
         str | None, _flag(_FORMAT, "DAY", "Weeks or months go by their last_day or first_day.")
@@ -52,7 +50,8 @@ def data(
         list[str] | None, _flag(_FORMAT, "TEXT", "A cell that stands for a missing value.")
     ] = None,
     combine: Annotated[
-        str | None, _flag(_CHANGE, "HOW", f"For several rows of a time: {_choices('combine')}.")
+        str | None,
+        _flag(_CHANGE, "HOW", "For several rows of a time: sum, sum_present, first, last."),
     ] = None,
     cumulative: Annotated[
         bool,
@@ -61,7 +60,7 @@ def data(
         ),
     ] = False,
     negatives: Annotated[
-        str, _flag(_CHANGE, "HOW", f"For negative values: {_choices('negatives')}.")
+        str, _flag(_CHANGE, "HOW", "For negative values: keep, drop, zero, spread.")
     ] = "keep",
     since: Annotated[
         str | None, _flag(_CHANGE, "TIME", "The first time to keep: YYYY-MM-DD or a number.")
@@ -79,6 +78,9 @@ def data(
 
     Rows of time,value go to standard output, and notes on what was done to standard error.
     """
+    from fitting.cases import read_cases
+    from fitting.cases._table import text_of
+
     series = read_cases(
         file,
         column,
@@ -101,7 +103,7 @@ def data(
         week_ends=week_ends,
     )
     for note in series.notes:
-        print(f"Note: {note}", file=sys.stderr)
+        tell(f"Note: {note}")
     show = str if series.times.dtype.kind == "M" else text_of
     rows = zip(map(show, series.times.tolist()), map(text_of, series.values.tolist()), strict=True)
     print("time,value", *map(",".join, rows), sep="\n")
@@ -112,6 +114,6 @@ def _conditions(pairs: list[str]) -> dict[str, list[str]]:
     for pair in pairs:
         column, equals, value = pair.partition("=")
         if not equals:
-            raise CaseFileError(f"--where takes COLUMN=VALUE, not {quote(pair)}.")
+            raise InputError(f"--where takes COLUMN=VALUE, not {pair!r:.60}.")
         conditions.setdefault(column, []).append(value)
     return conditions

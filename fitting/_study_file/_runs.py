@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fitting._scenarios import MAX_SCENARIOS
+from fitting._design import MAX_SCENARIOS
 from fitting._study import StudyError
 from fitting._study_checks import as_list, as_number
 from fitting._study_file._toml import as_table, as_text, unquote_date

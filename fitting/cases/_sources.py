@@ -26,7 +26,7 @@ _OTHER_FORMATS = {
 
 def load_file(path: str | os.PathLike[str], options: ReadOptions, notes: list[str]) -> Table:
     """A file's table, named by its header and with the rows above it taken off."""
-    data = _read_bytes(path)
+    data = read_bytes(path)
     for signature, advice in _OTHER_FORMATS.items():
         if data.startswith(signature):
             raise CaseFileError(f"This is {advice}.")
@@ -56,7 +56,7 @@ def load_file(path: str | os.PathLike[str], options: ReadOptions, notes: list[st
     return table
 
 
-def _read_bytes(path: str | os.PathLike[str]) -> bytes:
+def read_bytes(path: str | os.PathLike[str]) -> bytes:
     try:
         with open(os.path.expanduser(path), "rb") as file:
             status = os.fstat(file.fileno())

@@ -5,17 +5,53 @@ import re
 from fitting.cases._table import Cell, fold
 
 DATE = frozenset(
-    ["date", "dates", "daterep", "datum", "meldedatum", "data", "fecha", "dato", "datetime", "timestamp", "дата", "日期", "日付"]
+    [
+        "date",
+        "dates",
+        "daterep",
+        "datum",
+        "meldedatum",
+        "data",
+        "fecha",
+        "dato",
+        "datetime",
+        "timestamp",
+        "дата",
+        "日期",
+        "日付",
+    ]
 )
 YEAR = frozenset(["year", "jahr", "meldejahr", "anno", "ano", "annee", "jaar"])
 MONTH = frozenset(["month", "monat", "mese", "mes", "mois", "maand"])
 MMWR_WEEK = frozenset(["mmwr", "mmwrweek", "epiweek"])
 WEEK = MMWR_WEEK | set(
-    ["week", "weeks", "wk", "isoweek", "yearweek", "woche", "meldewoche", "kalenderwoche", "kw", "settimana", "semana", "semaine"]
+    [
+        "week",
+        "weeks",
+        "wk",
+        "isoweek",
+        "yearweek",
+        "woche",
+        "meldewoche",
+        "kalenderwoche",
+        "kw",
+        "settimana",
+        "semana",
+        "semaine",
+    ]
 )
 DAY = frozenset(["day", "days", "tag", "giorno", "dia", "jour", "dag"])
-TIME = DATE | YEAR | MONTH | WEEK | DAY | set(["t", "time", "times", "zeit", "tempo", "tiempo", "temps"])
-START = frozenset(["start", "starting", "begin", "beginning", "commencing", "beginn", "inizio", "inicio", "debut"])
+TIME = (
+    DATE
+    | YEAR
+    | MONTH
+    | WEEK
+    | DAY
+    | set(["t", "time", "times", "zeit", "tempo", "tiempo", "temps"])
+)
+START = frozenset(
+    ["start", "starting", "begin", "beginning", "commencing", "beginn", "inizio", "inicio", "debut"]
+)
 
 # Beside any error of a spreadsheet, such as #N/A.
 MISSING = frozenset(

@@ -1,0 +1,62 @@
+"""The `fracjax` command. Each command imports what it needs when it runs, so `--help` is quick."""
+
+import importlib.metadata
+import io
+import sys
+from typing import Annotated
+
+import typer
+
+from fitting._cli import catalogue, data, fits, runs
+from fitting._cli.cache import enable_compilation_cache
+from fitting._cli.failures import leave_cluster, plainly, watch_for_interrupts
+
+app = typer.Typer(
+    name="fracjax",
+    help="Fit fractional epidemic models to case data, and simulate them.",
+    epilog=(
+        "To begin:\n\nfracjax example boarding-school school\n\nfracjax fit school/study.toml\n\n"
+        "Then open school/results/report.html. `fracjax COMMAND --help` lists a command's options."
+    ),
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for panel, commands in {
+    "Prepare": (catalogue.example, catalogue.models, data.data),
+    "Fit to data": (fits.fit, fits.forecast, fits.backtest, fits.sample),
+    "Explore": (runs.simulate, runs.sweep),
+}.items():
+    for command in commands:
+        app.command(rich_help_panel=panel)(plainly(command))
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"fracjax {importlib.metadata.version('fracjax-solver')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    """Run the command line. All that affects the whole process is set here, not in `app`."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    watch_for_interrupts()
+    enable_compilation_cache()
+    try:
+        app(prog_name="fracjax")
+    except SystemExit as end:
+        leave_cluster(end.code)
+        raise

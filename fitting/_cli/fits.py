@@ -1,0 +1,252 @@
+"""`fracjax fit`, and the commands that build on a fit."""
+
+import datetime
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import fitting
+from fitting._cli.failures import FAILED, UNRELIABLE
+from fitting._cli.terminal import (
+    DataPath,
+    Out,
+    Quiet,
+    StudyPath,
+    out_folder,
+    say,
+    show_table,
+    tell,
+    warn,
+    writable,
+)
+from fitting._errors import InputError
+
+if TYPE_CHECKING:
+    from fitting import Backtest, FitResult, Forecast
+
+FitPath = Annotated[
+    Path, typer.Argument(metavar="FIT", help="The folder that `fit` wrote, or its result.json.")
+]
+OutBesideFit = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="Where to write.", show_default="beside the fit")
+]
+Seed = Annotated[int, typer.Option(metavar="N", min=0, max=2**63 - 1, help="Seeds the draws.")]
+
+
+def fit(
+    study: StudyPath,
+    out: Out = None,
+    data: DataPath = None,
+    forecast: Annotated[
+        str | None,
+        typer.Option(metavar="HORIZON", help="Add a forecast for so many days, or to this date."),
+    ] = None,
+    backtest: Annotated[
+        float | None,
+        typer.Option(metavar="HORIZON", help="Add a backtest that holds out so many days."),
+    ] = None,
+    quiet: Quiet = False,
+) -> None:
+    """Fit a study, print the estimates, and write result.json, fit.csv and report.html."""
+    from fitting._study_file import naming
+
+    horizon = None if forecast is None else _time("--forecast", forecast)
+    loaded = fitting.load_study(study, data=data)
+    folder = out_folder(out, study)
+    with naming(study):
+        scored = (
+            None if backtest is None else fitting.backtest(loaded, backtest, progress=not quiet)
+        )
+        result = fitting.fit(loaded, progress=not quiet)
+    ahead = None
+    try:
+        ahead = None if horizon is None else fitting.forecast(result, horizon, progress=not quiet)
+    except InputError as error:
+        tell(f"Error: --forecast: {error} The fit is saved without it.")
+    report = fitting.save_result(result, folder, backtest=scored, forecast=ahead)
+    _show_fit(result)
+    if scored is not None:
+        _show_backtest(scored)
+    if ahead is not None:
+        _show_forecast(ahead, result)
+    say(f"Wrote {report}")
+    if horizon is not None and ahead is None:
+        raise typer.Exit(FAILED)
+    if not result.converged:
+        raise typer.Exit(UNRELIABLE)
+
+
+def forecast(
+    fit: FitPath,
+    horizon: Annotated[
+        str, typer.Option(metavar="DAYS", help="How far past the last datum, or the last date.")
+    ] = "14",
+    change: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=VALUE", help="A what-if from the last datum on, such as beta=0.5*beta."
+        ),
+    ] = None,
+    scenarios: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A TOML file of named what-if scenarios.")
+    ] = None,
+    out: OutBesideFit = None,
+    seed: Seed = 0,
+    quiet: Quiet = False,
+) -> None:
+    """Forecast from a saved fit, with what-if scenarios, and write forecast.csv and a plot."""
+    from fitting._study_file._scenarios import read_scenarios
+
+    named = {} if scenarios is None else read_scenarios(scenarios)
+    if change:
+        named[", ".join(change)] = fitting.Scenario(changes=_changes(change))
+    last = _time("--horizon", horizon)
+    result, folder = _saved(fit, out)
+    ahead = fitting.forecast(result, last, scenarios=named or None, seed=seed, progress=not quiet)
+    written = fitting.save_forecast(ahead, folder)
+    _show_forecast(ahead, result)
+    say(f"Wrote {written}")
+
+
+def backtest(
+    study: StudyPath,
+    horizon: Annotated[
+        float, typer.Option(metavar="DAYS", help="How much of the end to hold out.")
+    ] = 7,
+    folds: Annotated[
+        int, typer.Option(metavar="N", min=1, help="How many times, each a horizon earlier.")
+    ] = 1,
+    out: Out = None,
+    data: DataPath = None,
+    quiet: Quiet = False,
+) -> None:
+    """Score forecasts of held-out data, beside order 1 and a naive forecast."""
+    from fitting._study_file import naming
+
+    loaded = fitting.load_study(study, data=data)
+    folder = out_folder(out, study)
+    with naming(study):
+        scored = fitting.backtest(loaded, horizon, folds=folds, progress=not quiet)
+    written = fitting.save_backtest(scored, folder)
+    _show_backtest(scored)
+    say(f"Wrote {written}")
+
+
+def sample(
+    fit: FitPath,
+    draws: Annotated[int, typer.Option(metavar="N", help="Draws to keep in each chain.")] = 1000,
+    warmup: Annotated[int, typer.Option(metavar="N", help="Tuning steps in each chain.")] = 500,
+    chains: Annotated[int, typer.Option(metavar="N", help="How many chains.")] = 4,
+    target_acceptance: Annotated[
+        float, typer.Option(metavar="P", help="Raise it towards 1 if there are divergences.")
+    ] = 0.8,
+    out: OutBesideFit = None,
+    seed: Seed = 0,
+    quiet: Quiet = False,
+) -> None:
+    """Sample the posterior of a saved fit by NUTS. Needs the bayes extra."""
+    from fitting._wording import number
+
+    result, folder = _saved(fit, out)
+    posterior = fitting.sample_posterior(
+        result,
+        draws=draws,
+        warmup=warmup,
+        chains=chains,
+        seed=seed,
+        target_acceptance=target_acceptance,
+        progress=not quiet,
+    )
+    written = fitting.save_posterior(posterior, folder)
+    show_table(
+        ["parameter", "mean", "sd", "95% interval", "R-hat", "effective draws"],
+        (
+            [name, number(s.mean), number(s.sd, 2), _span(*s.interval)]
+            + [f"{s.r_hat:.3f}", f"{s.ess_bulk:,.0f}"]
+            for name, s in posterior.summary.items()
+        ),
+    )
+    warn(*posterior.warnings)
+    say(f"Wrote {written}")
+    if not posterior.converged:
+        raise typer.Exit(UNRELIABLE)
+
+
+def _saved(fit: Path, out: Path | None) -> tuple["FitResult", Path]:
+    result = fitting.load_result(fit)
+    return result, writable(out or (fit if fit.is_dir() else fit.parent))
+
+
+def _time(flag: str, text: str) -> datetime.date | float:
+    try:
+        if text.count("-") == 2:
+            return datetime.date.fromisoformat(text)
+        if 0 < float(text) < math.inf:
+            return float(text)
+    except ValueError:
+        pass
+    raise InputError(f"{flag} takes a positive number or a date as YYYY-MM-DD, not {text!r:.60}.")
+
+
+def _changes(pairs: list[str]) -> dict[str, Any]:
+    changes = {}
+    for pair in pairs:
+        name, _, value = map(str.strip, pair.partition("="))
+        if not value or name in changes:
+            raise InputError(f"--change takes NAME=VALUE, once for each name, not {pair!r:.60}.")
+        changes[name] = value
+    return changes
+
+
+def _span(low: float, high: float) -> str:
+    from fitting._wording import number
+
+    return f"{number(low)} to {number(high)}"
+
+
+def _show_fit(result: "FitResult") -> None:
+    from fitting._wording import estimate_rows, summary
+
+    rows = estimate_rows({**result.parameters, **result.derived}, result.study.start)
+    show_table(["", "estimate", "std. error", "95% interval", "by"], (row[:5] for row in rows))
+    for row in rows:
+        if row.note:
+            say(f"{row.name}: {row.note}")
+    say(f"Log-likelihood {result.log_likelihood:.3f}, AIC {result.aic:.2f}.")
+    say(summary(result)[0])
+    if result.memory_test is not None:
+        say(result.memory_test.verdict)
+    warn(*result.warnings)
+
+
+def _show_forecast(ahead: "Forecast", result: "FitResult") -> None:
+    from fitting._wording import moment, number
+
+    show_table(
+        ["scenario", "stream", "at", "median", "95% band"],
+        (
+            [scenario, name, moment(stream.times[-1], result.study.start)]
+            + [number(stream.median[-1]), _span(stream.lower[-1], stream.upper[-1])]
+            for scenario, streams in ahead.scenarios.items()
+            for name, stream in streams.items()
+            if len(stream.times)
+        ),
+    )
+    warn(*ahead.warnings)
+
+
+def _show_backtest(scored: "Backtest") -> None:
+    from fitting._wording import number
+
+    show_table(
+        ["stream", "forecast", "interval score", "mean error", "in the 95% band", "values"],
+        (
+            [name, who, number(s.wis), number(s.mae), f"{s.coverage:.0%}", str(s.count)]
+            for name, scores in scored.scores.items()
+            for who, s in scores.items()
+        ),
+    )
+    say(scored.verdict)
+    warn(*scored.warnings)

@@ -1,0 +1,71 @@
+"""The files that `simulate` and `sweep` write."""
+
+import datetime
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from fitting._cli.run_plots import bands_figure, sweep_figure, trajectories_figure
+from fitting._clock import to_dates
+from fitting._design import LABEL
+from fitting._files import csv_text
+from fitting._plot_style import render, styled
+from fitting._simulate import Simulation
+from fitting._sweep import SUMMARIES, Sweep
+from fracjax import Status
+
+
+def simulation_files(result: Simulation) -> dict[str, str | bytes | None]:
+    """By name. None stands for a file of an earlier run that would no longer belong."""
+    fuzzy = bool(result.levels)
+    with styled():
+        return {
+            "trajectories.csv": _table(_time_columns(result), result.trajectories),
+            "plots/trajectories.png": render(trajectories_figure(result)),
+            "bands.csv": _bands_table(result) if fuzzy else None,
+            "plots/bands.png": render(bands_figure(result)) if fuzzy else None,
+        }
+
+
+def sweep_files(result: Sweep) -> dict[str, str | bytes]:
+    names = {int(status): status.name.lower() for status in Status}
+    table = _table(
+        {LABEL: result.labels or range(1, len(result.status) + 1)},
+        result.inputs,
+        {"status": [names[code] for code in result.status.tolist()]},
+        {
+            f"{name}.{kind}": getattr(result, kind)[name]
+            for name in result.peak
+            for kind in SUMMARIES
+        },
+    )
+    with styled():
+        return {"sweep.csv": table, "plots/sweep.png": render(sweep_figure(result))}
+
+
+def _table(*groups: Mapping[str, Any]) -> str:
+    """Columns side by side. A state may be called `time`, so the groups are not merged."""
+    columns = [column for group in groups for column in group.values()]
+    return csv_text([name for group in groups for name in group], zip(*columns, strict=True))
+
+
+def _time_columns(result: Simulation) -> dict[str, np.ndarray]:
+    if not isinstance(result.study.start, datetime.date):
+        return {"time": result.times}
+    unit: Any = "s" if (result.times % 1).any() else "D"
+    dates = np.datetime_as_string(to_dates(result.study.start, result.times), unit)
+    return {"time": result.times, "date": dates}
+
+
+def _bands_table(result: Simulation) -> str:
+    kinds = ["lower", "upper", *(["lower_ends", "upper_ends"] if result.lower_ends else [])]
+    return _table(
+        {"level": np.repeat(result.levels, len(result.times))},
+        {name: np.tile(times, len(result.levels)) for name, times in _time_columns(result).items()},
+        {
+            f"{name}.{kind}": getattr(result, kind)[name].ravel()
+            for name in result.lower
+            for kind in kinds
+        },
+    )

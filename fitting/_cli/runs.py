@@ -1,0 +1,172 @@
+"""`fracjax simulate` and `fracjax sweep`."""
+
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import fitting
+from fitting._cli.failures import UNRELIABLE
+from fitting._cli.terminal import DataPath, Out, Quiet, StudyPath, out_folder, say, show_table, warn
+from fitting._errors import InputError
+
+if TYPE_CHECKING:
+    from fitting import Simulation, Sweep
+
+CHECKPOINT = "sweep-in-progress"
+_MOST_SHOWN = 30
+_CLUSTER = "Several machines"
+
+SavedFit = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="DIR", help="Use the estimates of this saved fit, not the starting values."
+    ),
+]
+
+
+def simulate(
+    study: StudyPath, out: Out = None, fit: SavedFit = None, data: DataPath = None
+) -> None:
+    """Solve a study, and write trajectories.csv and a plot; with fuzzy inputs, bands too."""
+    from fitting._cli.run_files import simulation_files
+    from fitting._files import replace_files
+    from fitting._study_file import naming, read_study_file
+
+    file, values = read_study_file(study, data), _estimates(fit)
+    folder = out_folder(out, study)
+    with naming(study):
+        result = fitting.simulate(file.study, values=values, fuzzy=file.fuzzy, **file.simulate)
+    files = simulation_files(result)
+    replace_files(folder, files)
+    _show_simulation(result)
+    say(f"Wrote {', '.join(name for name in files if files[name] is not None)} to {folder}")
+
+
+def sweep(
+    study: StudyPath,
+    out: Out = None,
+    fit: SavedFit = None,
+    data: DataPath = None,
+    coordinator: Annotated[
+        str | None,
+        typer.Option(
+            metavar="HOST:PORT", help="Where process 0 listens.", rich_help_panel=_CLUSTER
+        ),
+    ] = None,
+    processes: Annotated[
+        int | None,
+        typer.Option(metavar="N", min=1, help="How many take part.", rich_help_panel=_CLUSTER),
+    ] = None,
+    process_id: Annotated[
+        int | None,
+        typer.Option(metavar="K", min=0, help="This one, from 0.", rich_help_panel=_CLUSTER),
+    ] = None,
+    quiet: Quiet = False,
+) -> None:
+    """Run a grid, a random design or a table of scenarios, and write sweep.csv and a plot.
+
+    After an interruption, the same command resumes.
+    """
+    from fitting._chunks import discard_chunks
+    from fitting._cli.run_files import sweep_files
+    from fitting._files import replace_files
+    from fitting._study_file import naming, read_study_file
+
+    _join_cluster(coordinator, processes, process_id)
+    file, values = read_study_file(study, data), _estimates(fit)
+    timing = {key: value for key, value in file.simulate.items() if key not in ("levels", "ends")}
+    options = {"values": values, "progress": not quiet, **timing, **file.sweep}
+    if process_id:
+        with naming(study):
+            fitting.sweep(file.study, **options)
+        return
+    folder = out_folder(out, study)
+    try:
+        with naming(study):
+            result = fitting.sweep(file.study, checkpoint=folder / CHECKPOINT, **options)
+        replace_files(folder, sweep_files(result))
+    except (KeyboardInterrupt, OSError) as error:
+        error.add_note("Run the same command again to resume.")
+        raise
+    discard_chunks(folder / CHECKPOINT)
+    _show_sweep(result)
+    say(f"Wrote sweep.csv and plots/sweep.png to {folder}")
+    if result.status.any():
+        raise typer.Exit(UNRELIABLE)
+
+
+def _estimates(fit: Path | None) -> dict[str, float]:
+    fitted = {} if fit is None else fitting.load_result(fit).parameters
+    return {name: parameter.estimate for name, parameter in fitted.items()}
+
+
+def _join_cluster(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
+    import jax
+
+    if coordinator is None and processes is None and process_id is None:
+        return
+    if coordinator is None or processes is None or process_id is None:
+        raise InputError("--coordinator, --processes and --process-id go together.")
+    address = re.fullmatch(r"([\w.-]+|\[[0-9a-fA-F:]+\]):([0-9]{1,5})", coordinator)
+    if not address or not 0 < int(address[2]) < 2**16:
+        raise InputError(f"--coordinator takes HOST:PORT, not {coordinator!r:.60}.")
+    if process_id >= processes:
+        raise InputError(f"--process-id counts from 0, so it must be below {processes}.")
+    # That service would swallow the signal by which a scheduler ends a job.
+    jax.config.update("jax_enable_preemption_service", False)
+    loopback = address[1] in ("localhost", "127.0.0.1", "[::1]")
+    jax.distributed.initialize(
+        coordinator,
+        processes,
+        process_id,
+        cluster_detection_method="deactivate",
+        coordinator_bind_address=coordinator if loopback else None,
+    )
+    # The first use of a device waits for every process, so let that be now.
+    jax.devices()
+
+
+def _show_rows(header: list[str], rows: list[Any]) -> None:
+    more = [[f"and {len(rows) - _MOST_SHOWN:,} more"]] if len(rows) > _MOST_SHOWN else []
+    show_table(header, rows[:_MOST_SHOWN] + more)
+
+
+def _show_simulation(result: "Simulation") -> None:
+    from fitting._wording import moment, number
+
+    times, start = result.times, result.study.start
+    _show_rows(
+        ["", "peak", "at", f"at {moment(times[-1], start)}"],
+        [
+            [name, number(ys.max()), moment(times[ys.argmax()], start), number(ys[-1])]
+            for name, ys in result.trajectories.items()
+        ],
+    )
+
+
+def _show_sweep(result: "Sweep") -> None:
+    import numpy as np
+
+    from fitting._wording import counted, moment, number
+    from fracjax import Status
+
+    def span(values: np.ndarray, show: Any = number) -> str:
+        return " to ".join(dict.fromkeys(map(show, (np.nanmin(values), np.nanmax(values)))))
+
+    solved = int((result.status == 0).sum())
+    if solved:
+        _show_rows(
+            ["", "peak", "at", "final"],
+            [
+                [name, span(result.peak[name])]
+                + [span(result.peak_time[name], lambda t: moment(t, result.study.start))]
+                + [span(result.final[name])]
+                for name in result.peak
+            ],
+        )
+    say(f"Solved {solved:,} of {counted(len(result.status), 'scenario')}.")
+    for code, count in zip(*np.unique(result.status, return_counts=True), strict=True):
+        if status := Status(code):
+            warn(f"{counted(count, 'scenario')} failed ({status.name.lower()}). {status.message}")

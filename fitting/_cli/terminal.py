@@ -1,0 +1,64 @@
+"""What commands print, and the arguments that they share. Users' text is shown, never obeyed."""
+
+import re
+import sys
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from rich import box
+from rich.console import Console
+from rich.table import Column, Table
+from rich.text import Text
+
+StudyPath = Annotated[Path, typer.Argument(metavar="STUDY", help="A study file, in TOML.")]
+Out = Annotated[
+    Path | None,
+    typer.Option(metavar="DIR", help="Where to write.", show_default="results, beside the study"),
+]
+DataPath = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="A case file to read in place of every stream's own."),
+]
+Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress.")]
+
+
+def _printable(text: str) -> str:
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff]", lambda m: repr(m[0])[1:-1], text)
+
+
+def say(text: str = "") -> None:
+    """Print a result."""
+    print(_printable(text))
+
+
+def tell(text: str) -> None:
+    """Print a remark, on standard error."""
+    print(_printable(text), file=sys.stderr)
+
+
+def warn(*texts: str) -> None:
+    for text in texts:
+        tell(f"Warning: {text}")
+
+
+def show_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    columns = (Column(Text(name), overflow="fold") for name in header)
+    table = Table(*columns, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for row in rows:
+        table.add_row(*(Text(_printable(cell)) for cell in row))
+    Console(width=None if sys.stdout.isatty() else 120).print(table)
+    say()
+
+
+def writable(folder: Path) -> Path:
+    """Make the folder and try it, so that a fault shows before the work and not after."""
+    from fitting._files import replace_files
+
+    replace_files(folder, {})
+    return folder
+
+
+def out_folder(out: Path | None, study: Path) -> Path:
+    return writable(study.parent / "results" if out is None else out)

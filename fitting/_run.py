@@ -1,0 +1,180 @@
+"""What `simulate` and `sweep` share: a study's equations, its outputs and its output times."""
+
+import dataclasses
+import datetime
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from fitting._clock import origin, to_clock
+from fitting._layout import lay_out
+from fitting._plan import Ref, RegionPlan
+from fitting._slots import RANGES, read_time
+from fitting._study import Study, StudyError
+from fitting._study_checks import as_list, as_number, build_method, check_choice
+from fracjax.models._names import quoted, suggestion
+
+MAX_TIMES = 100_000
+MAX_CELLS = 50_000_000
+_SPAN_WITHOUT_DATA = 100.0
+
+
+class Run:
+    """A study made ready to solve without its observations.
+
+    Attributes:
+        values: The vector of the study's numbers.
+        regions: Each region's plan, under the prefix of its outputs' names.
+        columns: For each output, its place in a region's state.
+    """
+
+    def __init__(self, study: Study, outputs: Any = None, values: Mapping[str, Any] | None = None):
+        layout = lay_out(study)
+        self.study, self.slots, self.plan = study, layout.slots, layout.plan
+        self._places = {slot.name: place for place, slot in enumerate(self.slots)}
+        self.values = layout.values.astype(float)
+        for name, value in (values or {}).items():
+            check_choice("values", name, self._places)
+            place = self._places[name]
+            self.values[place] = self.checked(f"values.{name}", place, [value])[0]
+        self.columns, flows = _columns(study, outputs)
+        prefixes = [f"{name}." for name in study.regions] or [""]
+        self.regions = {
+            prefix: region._replace(system=dataclasses.replace(region.system, integrands=flows))
+            for prefix, region in zip(prefixes, self.plan.regions, strict=True)
+        }
+        self.options: dict[str, Any] = {
+            "t0": self.plan.origin,
+            "method": build_method(study.method, study.method_options),
+            "rtol": study.rtol,
+        }
+
+    @property
+    def outputs(self) -> list[str]:
+        return [prefix + name for prefix in self.regions for name in self.columns]
+
+    def sources(self, refs: Iterable[Ref]) -> set[int]:
+        """The places in `values` on which these references depend."""
+        found, waiting = set(), list(refs)
+        while waiting:
+            if (ref := waiting.pop()) not in found:
+                found.add(ref)
+                waiting += (
+                    [other for _, other in self.plan.formulas[~ref].inputs] if ref < 0 else []
+                )
+        return {ref for ref in found if ref >= 0}
+
+    def inputs(self, region: RegionPlan) -> set[int]:
+        """The places in `values` on which a region's solution depends."""
+        return self.sources([*region.numbers, *region.initial, *operator_refs(region)])
+
+    def places(self, key: str, names: Iterable[str]) -> list[int]:
+        """Where these names stand in `values`. One that could change nothing is refused."""
+        used = set().union(*map(self.inputs, self.regions.values()))
+        known = {name: place for name, place in self._places.items() if place in used}
+        for name in names:
+            if name not in known:
+                raise StudyError(
+                    f"{key}: {quoted(name)} is not a number of the equations; an expression "
+                    f"cannot be varied, but what it uses can. {suggestion(name, known)}"
+                )
+        return [known[name] for name in names]
+
+    def checked(self, key: str, place: int, given: Any) -> np.ndarray:
+        """Numbers, or dates for a time, that the slot at `place` may take."""
+        kind = self.slots[place].kind
+        if hasattr(given, "__array__") and np.asarray(given).dtype.kind in "iuf":
+            numbers = np.asarray(given, dtype=float)
+        else:
+            items = as_list(key, np.asarray(given) if hasattr(given, "__array__") else given)
+            numbers = np.array(
+                [
+                    read_time(key, x, self.study) if kind == "time" else as_number(key, x)
+                    for x in items
+                ]
+            )
+        if numbers.ndim != 1 or not numbers.size:
+            raise StudyError(f"{key}: must be a list of at least one number.")
+        for end in (numbers.min(), numbers.max()):
+            RANGES[kind].check(key, end)
+        return numbers
+
+
+def operator_refs(region: RegionPlan) -> list[Ref]:
+    return [ref for _, refs in region.operator for ref in refs]
+
+
+def _columns(study: Study, outputs: Any) -> tuple[dict[str, int], tuple[str, ...]]:
+    """Each output's place in the state, and the flows to integrate after the model's states."""
+    states, key = study.model.states, "simulate.outputs"
+    names = states if outputs is None else as_list(key, outputs)
+    if not names:
+        raise StudyError(f"{key}: must name at least one state or flow.")
+    known = {*states, *study.model.flows}
+    for name in names:
+        if not isinstance(name, str) or name not in known:
+            check_choice(key, name, [*states, *study.model.flows])
+    flows = tuple(dict.fromkeys(name for name in names if name not in states))
+    places = {name: place for place, name in enumerate(states + flows)}
+    return {name if name in states else f"{name}.total": places[name] for name in names}, flows
+
+
+def output_times(
+    run: Run, until: Any, step: Any, times: Sequence[Any] | None, most_steps: int
+) -> np.ndarray:
+    """The clock times to report: those given, or else even steps from the start."""
+    study, first = run.study, origin(run.study.start)
+    if times is None:
+        clock = _even_times(first, _last_time(study, until), step, most_steps)
+    elif until is not None or step is not None:
+        raise StudyError("simulate.times: give either `times`, or `until` and `step`.")
+    else:
+        key = "simulate.times"
+        if hasattr(times, "__array__"):
+            dated = np.asarray(times).dtype.kind == "M"
+            times = np.asarray(times, "datetime64[D]" if dated else None).tolist()
+        items = as_list(key, times)
+        if not 1 <= len(items) <= MAX_TIMES:
+            raise StudyError(f"{key}: needs 1 to {MAX_TIMES:,} times, got {len(items):,}.")
+        clock = np.unique([read_time(key, time, study) for time in items])
+        if clock[0] < first:
+            raise StudyError(f"{key}: must not be before the start, {study.start}.")
+    if (
+        isinstance(study.start, datetime.date)
+        and clock[-1] > (datetime.date.max - study.start).days
+    ):
+        raise StudyError("simulate: the last time is past the year 9999. Give a number as `start`.")
+    if len(clock) * len(run.regions) * len(study.model.states) > MAX_CELLS:
+        raise StudyError(f"simulate: times × states is over the limit of {MAX_CELLS:,}.")
+    return clock
+
+
+def _last_time(study: Study, until: Any) -> float:
+    first = origin(study.start)
+    if until is None:
+        ends = [float(to_clock(study.start, o.data.times[-1])) for o in study.observations]
+        return max(ends) if ends and max(ends) > first else first + _SPAN_WITHOUT_DATA
+    last = read_time("simulate.until", until, study)
+    if not 1e-100 < last - first < 1e100:
+        raise StudyError(f"simulate.until: must be after the start, {study.start}, got {until}.")
+    return last
+
+
+def _even_times(first: float, last: float, step: Any, most_steps: int) -> np.ndarray:
+    span = last - first
+    if not span > 0:
+        raise StudyError(f"model.start: {first:g} is too large to count time from.")
+    if step is None:
+        power = 10.0 ** math.floor(math.log10(span / most_steps))
+        step = next(size * power for size in (1, 2, 5, 10) if size * power >= span / most_steps)
+    elif not as_number("simulate.step", step) > span / MAX_TIMES:
+        raise StudyError(
+            f"simulate.step: must be above {span / MAX_TIMES:g}, since the limit is "
+            f"{MAX_TIMES:,} times, got {step}."
+        )
+    steps = max(1, math.ceil(span / step - 1e-9))
+    # Rounding makes 0.3 of three steps of 0.1.
+    offsets = [float(f"{count * step:.14g}") for count in range(steps)]
+    return np.unique(np.append(first + np.array(offsets), last))

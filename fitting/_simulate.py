@@ -1,0 +1,194 @@
+"""A study's trajectories, and their range over fuzzy inputs."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+import fracjax
+from fitting._plan import Plan, RegionPlan, with_formulas
+from fitting._predictor import Equation, equation
+from fitting._run import Run, output_times
+from fitting._study import Study, StudyError, Time
+from fitting._study_checks import as_list, as_number
+from fracjax.fuzzy import Interval, Trapezoidal, Triangular
+from fracjax.models._names import quoted
+
+MAX_LEVELS = 101
+MAX_FUZZY = 100
+_STEPS = 400
+# Each end of each band is a search of its own.
+_FUZZY_STEPS = 60
+
+Fuzzy = Interval | Triangular | Trapezoidal
+Outputs = Mapping[str, np.ndarray]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Simulation:
+    """The result of `simulate`. Outputs are named `I`, `infection.total` or `north.I`.
+
+    Attributes:
+        study: What was simulated.
+        times: Ascending. With a dated `start`, days since then.
+        trajectories: Each output at `times`. A fuzzy input is at the middle of its top level.
+        levels: The membership levels, ascending; empty without fuzzy inputs.
+        lower: For each output, its least value at each level and time.
+        upper: Its greatest.
+        lower_ends: Likewise the solution with every fuzzy input at its lower end, if asked for.
+        upper_ends: And with every one at its upper end. The two are no bounds.
+    """
+
+    study: Study
+    times: np.ndarray
+    trajectories: Outputs
+    levels: tuple[float, ...] = ()
+    lower: Outputs = dataclasses.field(default_factory=dict)
+    upper: Outputs = dataclasses.field(default_factory=dict)
+    lower_ends: Outputs = dataclasses.field(default_factory=dict)
+    upper_ends: Outputs = dataclasses.field(default_factory=dict)
+
+
+def simulate(
+    study: Study,
+    until: Time | None = None,
+    *,
+    step: float | None = None,
+    times: Sequence[Time] | None = None,
+    outputs: Sequence[str] | None = None,
+    values: Mapping[str, Any] | None = None,
+    fuzzy: Mapping[str, Fuzzy] | None = None,
+    levels: Sequence[float] | None = None,
+    ends: bool = False,
+) -> Simulation:
+    """Solve a study with its fixed values, and with the starting values of what is fitted.
+
+    Args:
+        study: The study. It needs no observations.
+        until: The last time, a date or a number. By default that of the data, or else 100 on.
+        step: The time between outputs; by default a round one.
+        times: The output times, in place of `until` and `step`.
+        outputs: The states to return, and the flows whose running total to return; by default
+            all states.
+        values: Numbers to use in place of the study's, such as a `FitResult`'s `values`.
+        fuzzy: A fuzzy number for each uncertain input, by name: `beta`, `initial.I`, `order`.
+        levels: The membership levels of the bands; by default 0, 0.25, 0.5, 0.75 and 1.
+        ends: Whether to solve with all lower ends, and all upper ends, as well.
+
+    Raises:
+        StudyError: An argument is at fault.
+        fracjax.SolveError: A solve failed.
+    """
+    run = Run(study, outputs, values)
+    clock = output_times(run, until, step, times, _FUZZY_STEPS if fuzzy else _STEPS)
+    if not isinstance(ends, bool):
+        raise StudyError(f"simulate.ends: must be true or false, got {quoted(ends)}.")
+    if not fuzzy and (ends or levels is not None):
+        raise StudyError(f"simulate.{'ends' if ends else 'levels'}: needs [fuzzy] inputs.")
+    inputs = _fuzzy_inputs(run, fuzzy or {})
+    cuts = _levels(levels, inputs)
+    for place, number in inputs.items():
+        run.values[place] = np.mean(number.cut(1))
+    fields: dict[str, dict[str, np.ndarray]] = {}
+    for prefix, region in run.regions.items():
+        found = {"trajectories": _solve(run, region, clock)}
+        if inputs:
+            found |= _bands(run, region, clock, inputs, cuts, ends, found["trajectories"])
+        for field, ys in found.items():
+            named = {prefix + name: ys[..., column] for name, column in run.columns.items()}
+            fields.setdefault(field, {}).update(named)
+    return Simulation(study, clock, levels=cuts, **fields)
+
+
+def _solve(run: Run, region: RegionPlan, times: np.ndarray) -> np.ndarray:
+    y0, operator, args, breaks = _equation(run, region)
+    solution = fracjax.solve(
+        region.system,
+        y0,
+        times,
+        operator,
+        args,
+        breaks=breaks if len(breaks) else None,
+        **run.options,
+    )
+    return np.asarray(solution.ys)
+
+
+def _equation(run: Run, region: RegionPlan) -> Equation:
+    return equation(run.plan, region, with_formulas(run.plan.formulas, run.values))
+
+
+def _fuzzy_inputs(run: Run, fuzzy: Mapping[str, Fuzzy]) -> dict[int, Fuzzy]:
+    if len(fuzzy) > MAX_FUZZY:
+        raise StudyError(f"fuzzy: at most {MAX_FUZZY} inputs, got {len(fuzzy):,}.")
+    breaks = run.sources(ref for region in run.regions.values() for ref in region.breaks)
+    places = run.places("fuzzy", fuzzy)
+    for place, (name, number) in zip(places, fuzzy.items(), strict=True):
+        if not isinstance(number, Fuzzy):
+            raise StudyError(f"fuzzy.{name}: must be from fracjax.fuzzy, got {quoted(number)}.")
+        if place in breaks:
+            raise StudyError(f"fuzzy.{name}: a break cannot be fuzzy. Vary it in a sweep.")
+        run.checked(f"fuzzy.{name}", place, number.cut(0))
+    return dict(zip(places, fuzzy.values(), strict=True))
+
+
+def _levels(given: Any, inputs: Mapping[int, Fuzzy]) -> tuple[float, ...]:
+    if given is None:
+        return (0.0, 0.25, 0.5, 0.75, 1.0) if inputs else ()
+    key = "simulate.levels"
+    levels = sorted({as_number(key, level) for level in as_list(key, given)})
+    if not 1 <= len(levels) <= MAX_LEVELS or levels[0] < 0 or levels[-1] > 1:
+        raise StudyError(f"{key}: needs 1 to {MAX_LEVELS} numbers, each from 0 to 1.")
+    return tuple(levels)
+
+
+class _ByName:
+    """A region's equation as functions of the study's numbers by name, which messages then use."""
+
+    def __init__(self, plan: Plan, region: RegionPlan, names: tuple[str, ...]):
+        self.plan, self.region, self.names = plan, region, names
+
+    def _equation(self, args: Mapping[str, Any]) -> Equation:
+        values = jnp.array([args[name] for name in self.names], dtype=float)
+        return equation(self.plan, self.region, with_formulas(self.plan.formulas, values))
+
+    def rates(self, t: Array, y: Array, args: Mapping[str, Any]) -> Array:
+        return self.region.system(t, y, self._equation(args).args)
+
+    def initial(self, args: Mapping[str, Any]) -> Array:
+        return self._equation(args).y0
+
+    def operator(self, args: Mapping[str, Any]) -> fracjax.Operator:
+        return self._equation(args).operator
+
+
+# Compiled programs are found by the identity of the functions.
+_by_name = functools.lru_cache(maxsize=32)(_ByName)
+
+
+def _bands(
+    run: Run,
+    region: RegionPlan,
+    times: np.ndarray,
+    inputs: Mapping[int, Fuzzy],
+    levels: tuple[float, ...],
+    ends: bool,
+    crisp: np.ndarray,
+) -> dict[str, np.ndarray]:
+    fields = ["lower", "upper", *(["lower_ends", "upper_ends"] if ends else [])]
+    own = {place: inputs[place] for place in run.inputs(region) & inputs.keys()}
+    if not own:
+        return dict.fromkeys(fields, np.broadcast_to(crisp, (len(levels), *crisp.shape)))
+    args = {slot.name: own.get(k, float(run.values[k])) for k, slot in enumerate(run.slots)}
+    named, breaks = _by_name(run.plan, region, tuple(args)), _equation(run, region).breaks
+    problem = named.rates, named.initial, times, named.operator, args
+    options = run.options | {"levels": levels, "breaks": breaks if len(breaks) else None}
+    bands = fracjax.fuzzy.bands(*problem, **options)
+    found = [bands.lower, bands.upper]
+    if ends:
+        found += fracjax.fuzzy.lower_and_upper_ends(*problem, **options)
+    return dict(zip(fields, found, strict=True))

@@ -1,0 +1,180 @@
+"""A study solved for many scenarios, a chunk at a time."""
+
+import dataclasses
+import functools
+import hashlib
+import os
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+import fracjax
+from fitting._chunks import Checkpoint, run_chunks
+from fitting._design import (
+    MAX_SCENARIOS,
+    Design,
+    grid_design,
+    random_design,
+    table_design,
+    whole_number,
+)
+from fitting._plan import Plan, RegionPlan, with_formulas
+from fitting._predictor import Equation, equation
+from fitting._run import Run, operator_refs, output_times
+from fitting._study import Study, StudyError, Time
+
+SUMMARIES = ("peak", "peak_time", "final")
+_STEPS = 400
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Sweep:
+    """The result of `sweep`: arrays with an entry for each scenario, NaN where it failed.
+
+    Attributes:
+        study: What was swept.
+        times: The times at which each trajectory was read.
+        labels: The scenarios' names, if a table gave them.
+        inputs: The numbers that were varied, by name.
+        peak: For each output, its largest value at `times`.
+        peak_time: The first of `times` at which it has that value.
+        final: Its value at the last of them.
+        status: The `fracjax.Status` code of each scenario; 0 is success.
+    """
+
+    study: Study
+    times: np.ndarray
+    labels: tuple[str, ...]
+    inputs: Mapping[str, np.ndarray]
+    peak: Mapping[str, np.ndarray]
+    peak_time: Mapping[str, np.ndarray]
+    final: Mapping[str, np.ndarray]
+    status: np.ndarray
+
+
+def sweep(
+    study: Study,
+    until: Time | None = None,
+    *,
+    grid: Mapping[str, Any] | None = None,
+    random: Mapping[str, Any] | None = None,
+    table: Any = None,
+    samples: int | None = None,
+    seed: int | None = None,
+    step: float | None = None,
+    times: Sequence[Time] | None = None,
+    outputs: Sequence[str] | None = None,
+    values: Mapping[str, Any] | None = None,
+    chunk: int = 4096,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool = False,
+) -> Sweep:
+    """Solve a study for each scenario of a `grid`, a `random` design or a `table`.
+
+    After `jax.distributed.initialize` every process makes the same call, solves its share of the
+    chunks and gets the whole result. The arguments not listed here are those of `simulate`.
+
+    Args:
+        grid: The values of each name. Every combination is run.
+        random: For each name, `(min, max)` or `(min, max, "log")`, for a Latin hypercube.
+        table: A CSV file's path, a frame or a dictionary of columns, with a row for each
+            scenario. A column named `scenario` labels the rows.
+        samples: The size of the random design; 1,000 by default.
+        seed: Its seed; 0 by default.
+        chunk: How many scenarios a process solves at a time.
+        checkpoint: A folder in which to keep each finished chunk. The same call resumes from it.
+        progress: Whether to show a progress bar.
+    """
+    run = Run(study, outputs, values)
+    clock = output_times(run, until, step, times, _STEPS)
+    design = _design(run, grid, random, table, samples, seed)
+    count = len(design.rows)
+    size = min(count, whole_number("sweep.chunk", chunk, 1, MAX_SCENARIOS))
+    store = Checkpoint(checkpoint, _fingerprint(run, design, clock, size))
+    solve = functools.partial(_solve_chunk, run, design.places, clock)
+    width = 1 + len(SUMMARIES) * len(run.outputs)
+    results = run_chunks(solve, design.rows, size, width, store, progress)
+    columns = results[:, 1:].reshape(count, -1, len(SUMMARIES)).T
+    peak, peak_time, final = (dict(zip(run.outputs, part, strict=True)) for part in columns)
+    inputs = {run.slots[place].name: design.rows[:, k] for k, place in enumerate(design.places)}
+    status = results[:, 0].astype(int)
+    return Sweep(study, clock, design.labels, inputs, peak, peak_time, final, status)
+
+
+def _design(run: Run, grid: Any, random: Any, table: Any, samples: Any, seed: Any) -> Design:
+    if sum(design is not None for design in (grid, random, table)) != 1:
+        raise StudyError(
+            "sweep: needs one of `grid`, `random` and `table`. For a grid, write [sweep.grid] and "
+            "under it a line such as: beta = { min = 1, max = 2, count = 11 }"
+        )
+    if random is not None:
+        return random_design(run, random, 1000 if samples is None else samples, seed or 0)
+    if samples is not None or seed is not None:
+        raise StudyError(f"sweep.{'seed' if samples is None else 'samples'}: only for `random`.")
+    return table_design(run, table) if grid is None else grid_design(run, grid)
+
+
+def _equation(plan: Plan, region: RegionPlan, values: Array) -> Equation:
+    return equation(plan, region, with_formulas(plan.formulas, values))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _equations(
+    plan: Plan, region: RegionPlan, values: Array, places: Array, rows: Array
+) -> Equation:
+    return jax.vmap(lambda row: _equation(plan, region, values.at[places].set(row)))(rows)
+
+
+def _solve_chunk(run: Run, places: list[int], times: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """For each row: its status, and then the summaries of each output in turn."""
+    status, parts = np.zeros(len(rows)), []
+    for region in run.regions.values():
+        summary = _summarize(run, region, places, times, rows)
+        status = np.where(status == 0, summary.status, status)
+        stacked = np.stack([getattr(summary, name) for name in SUMMARIES], axis=-1)
+        parts.append(stacked[:, list(run.columns.values())].reshape(len(rows), -1))
+    return np.column_stack([status, np.where(status[:, None] == 0, np.hstack(parts), np.nan)])
+
+
+def _summarize(
+    run: Run, region: RegionPlan, places: list[int], times: np.ndarray, rows: np.ndarray
+) -> Any:
+    # Members that share their operator and their breaks are the cheapest, so batch what varies.
+    refs = {"y0": region.initial, "operator": operator_refs(region), "breaks": region.breaks}
+    over = ["args", *(name for name in refs if run.sources(refs[name]) & set(places))]
+    batched = jax.device_get(_equations(run.plan, region, run.values, np.array(places), rows))
+    shared = _equation(run.plan, region, run.values)
+    y0, operator, args, breaks = shared._replace(**{name: getattr(batched, name) for name in over})
+    return fracjax.summarize_batch(
+        region.system,
+        y0,
+        times,
+        operator,
+        args,
+        over=over,
+        breaks=breaks if breaks.size else None,
+        quantiles=(),
+        throw=False,
+        **run.options,
+    )
+
+
+def _fingerprint(run: Run, design: Design, times: np.ndarray, size: int) -> str:
+    """A digest of all that decides the results. A traced program shows Python rates too."""
+
+    def evaluate(values: Array, t: Array) -> list[Any]:
+        problems = [(r.system, _equation(run.plan, r, values)) for r in run.regions.values()]
+        return [(system(t, problem.y0, problem.args), problem) for system, problem in problems]
+
+    program = jax.make_jaxpr(evaluate)(run.values, times[0])
+    study = run.study
+    settings = study.operator, study.start, study.method, study.method_options, study.rtol
+    text = repr((str(program), settings, design.places, run.columns, size))
+    digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", text).encode())
+    for array in (*program.consts, run.values, times, design.rows):
+        digest.update(np.ascontiguousarray(array).tobytes())
+    return digest.hexdigest()[:24]
