@@ -94,7 +94,9 @@ def derivative(
     first_slope = jnp.zeros_like(first)
     if is_traced(needed := operator.takes_slope()) or np.any(needed):
         # Components that need no slope may have an infinite one, which would spoil gradients.
-        aside = jnp.where(jnp.any(needed), jnp.finfo(on_last.dtype).tiny ** 0.45, problem.span[0, 0])
+        aside = jnp.where(
+            jnp.any(needed), jnp.finfo(on_last.dtype).tiny ** 0.45, problem.span[0, 0]
+        )
         start = problem.t0 + jnp.where(jnp.all(needed), 0, aside)
         slope = jax.jvp(problem.sample, (start,), (jnp.ones_like(start),))[1]
         first_slope = jnp.where(needed, slope, 0)
@@ -159,6 +161,7 @@ class _Problem:
         return result.reshape(self.shape)
 
 
+@jax.jit
 def _power_law(t: Array, order: Any) -> Array:
     return t ** (order - 1) * reciprocal_gamma(jnp.asarray(order))
 
@@ -187,14 +190,19 @@ def _closed_form(operator: Any, t: Array, of_integral: bool) -> Array | None:
 
 
 @functools.partial(jax.jit, static_argnames="of_integral")
+def _inverted(operator: Operator, t: Array, usable: Array, of_integral: bool) -> Array:
+    choose = _laplace.integral_transform if of_integral else _laplace.derivative_transform
+    growth, transform = _laplace.shift(operator), choose(operator)
+    scale = abs(transform(growth + (1 + 1j) / t)) / t
+    return _laplace.checked(_laplace.invert(transform, growth, t), scale, usable)
+
+
 def _kernel(operator: Operator, t: Array, of_integral: bool) -> Array:
+    # Not compiled as a whole, so that kernels share one compiled Mittag-Leffler function.
     shape = t.shape + _component_shape(operator)
-    positive = ((t > 0) & (t < jnp.inf))[..., None]
+    positive = ((t > 0) & (t < np.inf))[..., None]
     t = jnp.where(positive, t[..., None], 1)
     value = _closed_form(operator, t, of_integral)
     if value is None:
-        choose = _laplace.integral_transform if of_integral else _laplace.derivative_transform
-        growth, transform = _laplace.shift(operator), choose(operator)
-        scale = abs(transform(growth + (1 + 1j) / t)) / t
-        value = _laplace.checked(_laplace.invert(transform, growth, t), scale, positive)
+        value = _inverted(operator, t, positive, of_integral)
     return jnp.where(positive & within_limits(operator), value, jnp.nan).reshape(shape)
