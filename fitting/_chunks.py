@@ -10,9 +10,9 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
+from fitting._engine.batch import Progress, shown
 from fitting._errors import InputError
 from fitting._files import replace_files
-from fitting._progress import progress_bar
 
 _PATTERN = "chunk-*.f64"
 
@@ -58,7 +58,7 @@ def run_chunks(
     size: int,
     width: int,
     store: Checkpoint,
-    progress: bool,
+    progress: bool | Progress | None,
 ) -> np.ndarray:
     """`solve` of all the rows, `size` at a time, for `width` results each.
 
@@ -72,8 +72,8 @@ def run_chunks(
         results[index] = _from_first(results[index])
     waiting = np.flatnonzero(~done)
     label = "Resuming the sweep" if done.any() else "Sweeping"
-    with progress_bar(label, len(rows), progress and me == 0) as show:
-        show(min(len(rows), size * int(done.sum())))
+    with shown(progress if me == 0 else False) as report:
+        report(label, min(len(rows), size * int(done.sum())), len(rows))
         for start in range(0, len(waiting), processes):
             turn = waiting[start : start + processes]
             mine = np.zeros((size, width))
@@ -83,7 +83,7 @@ def run_chunks(
             for index, chunk in zip(turn, _from_all(mine), strict=False):
                 results[index], done[index] = chunk, True
                 store.save(index, chunk)
-            show(min(len(rows), size * int(done.sum())))
+            report(label, min(len(rows), size * int(done.sum())), len(rows))
     return results.reshape(-1, width)[: len(rows)]
 
 

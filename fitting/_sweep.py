@@ -22,6 +22,7 @@ from fitting._design import (
     table_design,
     whole_number,
 )
+from fitting._engine.batch import Progress
 from fitting._plan import Plan, RegionPlan, with_formulas
 from fitting._predictor import Equation, equation
 from fitting._run import Run, operator_refs, output_times
@@ -71,7 +72,7 @@ def sweep(
     values: Mapping[str, Any] | None = None,
     chunk: int = 4096,
     checkpoint: str | os.PathLike[str] | None = None,
-    progress: bool = False,
+    progress: bool | Progress | None = None,
 ) -> Sweep:
     """Solve a study for each scenario of a `grid`, a `random` design or a `table`.
 
@@ -87,7 +88,7 @@ def sweep(
         seed: Its seed; 0 by default.
         chunk: How many scenarios a process solves at a time.
         checkpoint: A folder in which to keep each finished chunk. The same call resumes from it.
-        progress: Whether to show a progress bar.
+        progress: As for `fit`.
     """
     run = Run(study, outputs, values)
     clock = output_times(run, until, step, times, _STEPS)
