@@ -12,11 +12,11 @@ import numpy as np
 from fitting._clock import origin, to_clock
 from fitting._design import whole_number
 from fitting._engine.batch import Progress, shown
-from fitting._ensemble import predict_batch
 from fitting._errors import InputError
 from fitting._layout import Layout, lay_out
 from fitting._likelihood import draw_observations
-from fitting._predictor import Prediction, schedule
+from fitting._plan import Plan
+from fitting._predictor import Prediction, Schedule, predict_many, schedule
 from fitting._result import FitResult
 from fitting._scenario import BASELINE, Change, Scenario, check_rates, read_changes, switched_plan
 from fitting._scores import quantiles_of, weighted_interval_score
@@ -31,6 +31,7 @@ MAX_TIMES = 5_000
 MAX_DRAWS = 2_000
 _SAMPLES = 8_000
 _TIMES_AT_ONCE = 250
+_ROWS_AT_ONCE = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +115,7 @@ def forecast(
     study, scenarios = result.study, {} if scenarios is None else scenarios
     last = last_time(study)
     end = _end(study, horizon, last)
-    changes = read_changes(study, lay_out(study).plan, scenarios, last, end)
+    changes = read_changes(study, lay_out(study), scenarios, last, end)
     since = min((change.start for change in changes), default=last)
     times = [_times(study, each, min(since, last), end) for each in study.observations]
     if not any(map(len, times)):
@@ -125,7 +126,9 @@ def forecast(
             result, times, names, changes, draws, whole_number("seed", seed, 0, 2**63 - 1), report
         )
     descriptions = {BASELINE: "nothing changes."}
-    descriptions |= {name: _described(study, one, last) for name, one in scenarios.items()}
+    for number, (name, scenario) in enumerate(scenarios.items(), 1):
+        own = [change for change in changes if change.scenario == number]
+        descriptions[name] = _described(study, scenario, own)
     return Forecast(result, streams, descriptions, warnings)
 
 
@@ -172,14 +175,16 @@ def _times(study: Study, observation: Observation, since: float, end: float) -> 
     return np.concatenate([data.times[known > since], due[to_clock(study.start, due) <= end]])
 
 
-def _described(study: Study, scenario: Scenario, last: float) -> str:
-    def show(time: Any) -> str:
-        return moment(read_time("scenarios", time, study), study.start)
-
-    changes = listed([f"{name} becomes {value}" for name, value in scenario.changes.items()])
-    until = "" if scenario.end is None else f" until {show(scenario.end)}"
-    start = show(last if scenario.start is None else scenario.start)
-    return f"{changes} after {start}{until}." if changes else "nothing changes."
+def _described(study: Study, scenario: Scenario, changes: list[Change]) -> str:
+    if not changes:
+        return "nothing changes."
+    start, end = changes[0].start, changes[0].end
+    named = listed([f"{name} becomes {value}" for name, value in scenario.changes.items()])
+    until = f" until {moment(end, study.start)}" if np.isfinite(end) else ""
+    followers = {rate: None for change in changes for rate in change.followers}
+    others = [rate for rate in followers if rate not in scenario.changes]
+    following = f" That also changes {listed(others)}." if others else ""
+    return f"{named} after {moment(start, study.start)}{until}.{following}"
 
 
 def forecast_at(
@@ -195,10 +200,11 @@ def forecast_at(
     study, layout = result.study, lay_out(result.study)
     rows = _rows(result, layout, result.draws if draws is None else draws)
     reading = schedule(study, layout.plan, times)
-    check_rates(layout, changes, rows[0], float(reading.times.max()))
+    plan = switched_plan(study, layout, changes)
+    check_rates(plan, changes, rows[0], float(reading.times.max()))
     numbered = [np.column_stack([rows, np.full(len(rows), n)]) for n in range(len(names))]
-    solved = predict_batch(switched_plan(layout, changes), reading, np.vstack(numbered), progress)
-    found, warnings = {}, _cautions(result, len(rows) - 1)
+    solved = _solved(plan, reading, np.vstack(numbered), progress)
+    found, warnings = {}, _cautions(result, len(rows) - 1, own_draws=draws is None)
     for number, name in enumerate(names):
         own = slice(number * len(rows), (number + 1) * len(rows))
         prediction = jax.tree.map(lambda part, own=own: part[own], solved)
@@ -233,7 +239,16 @@ def _rows(result: FitResult, layout: Layout, draws: Any) -> np.ndarray:
     return rows
 
 
-def _cautions(result: FitResult, draws: int) -> list[str]:
+def _solved(plan: Plan, reading: Schedule, rows: np.ndarray, progress: Progress) -> Prediction:
+    parts = []
+    for done in range(0, len(rows), _ROWS_AT_ONCE):
+        progress("Forecasting", done, len(rows))
+        parts.append(predict_many(plan, reading, rows[done : done + _ROWS_AT_ONCE]))
+    progress("Forecasting", len(rows), len(rows))
+    return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
+
+
+def _cautions(result: FitResult, draws: int, own_draws: bool) -> list[str]:
     warnings = []
     if not result.converged:
         warnings.append("The fit did not converge, so its forecast cannot be trusted.")
@@ -242,6 +257,10 @@ def _cautions(result: FitResult, draws: int) -> list[str]:
             "The fit has no draws of its parameters, so the bands hold observation noise alone "
             "and are too narrow."
         )
+    if not (draws and own_draws):
+        return warnings
+    if held := [name for name, drawn in result.draws.items() if not np.ptp(drawn)]:
+        warnings.append(f"The bands take {listed(held)} as known, so they may be too narrow.")
     if unsettled := [name for name, found in result.parameters.items() if not found.identified]:
         warnings.append(
             f"The data do not settle {listed(unsettled)}. The bands leave that out, so they are "

@@ -22,7 +22,7 @@ _DEVIANCE_95 = 3.841458820694124
 
 
 def plot_fit(result: FitResult, stream: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """Draw a stream's data, the fit, its 95% bands, and the fit at order 1 if there is one.
+    """Draw a stream's data, the fit, its 95% bands, and the fit at order 1 if that differs.
 
     The darker band holds the expected value; the lighter one adds observation noise.
 
@@ -38,7 +38,8 @@ def plot_fit(result: FitResult, stream: str | None = None, *, ax: Axes | None = 
     if result.memory_test is not None:
         ordinary = result.memory_test.fit.streams[stream].curve
         dashed: dict[str, Any] = {"color": ORANGE, "linestyle": (0, (4, 3)), "linewidth": 1.3}
-        ax.plot(to_dates(start, ordinary.times), ordinary.values, label="order 1", **dashed)
+        if not _coincide(ordinary, fit.curve):
+            ax.plot(to_dates(start, ordinary.times), ordinary.values, label="order 1", **dashed)
     if fit.lower is not None and fit.upper is not None:
         _draw_band(ax, to_dates(start, fit.times), fit.lower, fit.upper, BLUE, 0.13, "95% of data")
     return _finished(ax, result.study, stream)
@@ -74,6 +75,9 @@ def plot_profile(result: FitResult, name: str | None = None, *, ax: Axes | None 
     highest = profile.deviance[np.isfinite(profile.deviance)].max(initial=5.0)
     ax.set_ylim(profile.deviance[profile.deviance < 0].min(initial=0.0), 1.08 * min(highest, 12))
     label_time(ax, start)
+    if not estimate.is_time:
+        ax.locator_params(axis="x", nbins=5)
+        ax.ticklabel_format(axis="x", scilimits=(-3, 6))
     ax.locator_params(axis="y", nbins=6)
     ax.set(xlabel=plain(name), ylabel="2 × fall in log-likelihood")
     ax.legend(loc="best")
@@ -150,6 +154,12 @@ def _chosen(kind: str, name: str | None, names: Collection[str]) -> str:
     if not isinstance(name, str) or name not in names:
         raise InputError(f"There is no {kind} called {quoted(name)}. {suggestion(name, names)}")
     return name
+
+
+def _coincide(first: Curve, second: Curve) -> bool:
+    """Whether one curve would hide the other."""
+    gap = first.values - np.interp(first.times, second.times, second.values)
+    return bool(np.abs(gap).max() <= 1e-3 * np.ptp(second.values))
 
 
 def _axes(ax: Axes | None) -> Axes:

@@ -1,6 +1,7 @@
 """What-if scenarios, and the one plan that solves them all."""
 
 import dataclasses
+import graphlib
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -28,9 +29,9 @@ class Scenario:
     """Changes to the model's rates from some time on. All before it, memory included, stays.
 
     Attributes:
-        changes: For each rate a number, or an expression in which every parameter has its
-            unchanged value, such as `"0.5 * beta"`. `north.beta` changes one region's rate.
-            Only the rates named change, even if others were defined by them.
+        changes: For each parameter a number, or an expression in which every parameter has its
+            unchanged value, such as `"0.5 * beta"`. `north.beta` changes one region's.
+            A rate that the study gives as an expression of it follows, unless it is named too.
         start: The changes hold after this date or time; by default that of the last datum.
         end: When the rates return to their unchanged values; by default never.
     """
@@ -50,31 +51,78 @@ class Change(NamedTuple):
     value: Expression
     start: float
     end: float
+    #: The flows' other rates that are defined by it.
+    followers: tuple[str, ...]
+
+
+class _Names(NamedTuple):
+    """What a scenario can name in a region, beside the parameters that its system holds."""
+
+    #: Numbers that the study declares, each with its place in the vector of values.
+    constants: tuple[tuple[str, int], ...]
+    #: Parameters that are expressions. Each may use those before it.
+    definitions: tuple[tuple[str, Expression], ...]
 
 
 @dataclass(frozen=True)
 class _Switched(System):
-    """A system whose last number says which scenario holds. Its model only supplies the breaks."""
+    """A system whose last numbers are the further constants, then the scenario that holds.
+
+    Its model only supplies the breaks.
+    """
 
     unchanged: System
+    names: _Names
     changes: tuple[Change, ...]
 
     def parameters_at(self, t: Any, numbers: Array) -> dict[str, Any]:
-        before = _in_force(self.unchanged, t, numbers)
-        values = dict(before)
-        for change in self.changes:
-            holds = (numbers[-1] == change.scenario) & (t > change.start) & (t <= change.end)
-            values[change.name] = jnp.where(holds, change.value(before), values[change.name])
-        return values
+        declared = self.unchanged.parameters_at(t, numbers) | {"t": t}
+        for back, (name, _) in enumerate(reversed(self.names.constants), 2):
+            declared[name] = numbers[-back]
+        for name, definition in self.names.definitions:
+            declared[name] = definition(declared)
+        before = declared | self._phased(t, declared)
+
+        def changed(name: str, value: Any) -> Any:
+            for change in self.changes:
+                if change.name == name:
+                    during = (t > change.start) & (t <= change.end)
+                    holds = during & (numbers[-1] == change.scenario)
+                    value = jnp.where(holds, change.value(before), value)
+            return value
+
+        values = {name: changed(name, value) for name, value in declared.items()}
+        for name, definition in self.names.definitions:
+            values[name] = changed(name, definition(values))
+        return values | {name: changed(name, x) for name, x in self._phased(t, values).items()}
+
+    def _phased(self, t: Any, values: Mapping[str, Any]) -> dict[str, Any]:
+        model = self.unchanged.model
+        return model.parameters_at(t, {name: values[name] for name in model.parameters})
 
 
-def _in_force(system: System, t: Any, numbers: Any) -> dict[str, Any]:
-    values = system.parameters_at(t, numbers) | {"t": t}
-    return values | system.model.parameters_at(t, system.model_args(t, numbers))
+def _names(study: Study, layout: Layout, index: int) -> _Names:
+    region, system = [*study.regions, ""][index], layout.plan.regions[index].system
+    declared = {**study.parameters, **(study.regions[region].parameters if region else {})}
+    places = {slot.name: place for place, slot in enumerate(layout.slots)}
+    known, constants, written = {"t", *system.constants, *dict(system.varying)}, {}, {}
+    for name, given in declared.items():
+        place = places.get(f"{region}.{name}", places.get(name))
+        if isinstance(given, str):
+            written[name] = Expression(given, [*study.model.parameters, *declared])
+        elif name not in known and place is not None:
+            constants[name] = place
+    known, definitions = known | set(constants), {}
+    uses = {name: sorted(expression.names) for name, expression in written.items()}
+    for name in graphlib.TopologicalSorter(uses).static_order():
+        if name in written and written[name].names <= known:
+            definitions[name] = written[name]
+            known.add(name)
+    return _Names(tuple(constants.items()), tuple(definitions.items()))
 
 
 def read_changes(
-    study: Study, plan: Plan, scenarios: Mapping[str, Scenario], last: float, end: float
+    study: Study, layout: Layout, scenarios: Mapping[str, Scenario], last: float, end: float
 ) -> list[Change]:
     """Check the scenarios. `last` is the time of the last datum, and `end` the forecast's."""
     if not isinstance(scenarios, Mapping) or len(scenarios) > MAX_SCENARIOS:
@@ -92,8 +140,10 @@ def read_changes(
             at = f"{key}.changes.{target}"
             regions, rate = _target(at, str(target), study)
             for region in regions:
-                value = _value(at, scenario.changes[target], plan.regions[region].system)
-                changes.append(Change(at, number, region, rate, value, *span))
+                system, names = layout.plan.regions[region].system, _names(study, layout, region)
+                followers = _followers(at, rate, system, names)
+                value = _value(at, scenario.changes[target], system, names)
+                changes.append(Change(at, number, region, rate, value, *span, followers))
     return changes
 
 
@@ -113,49 +163,64 @@ def _span(key: str, given: Scenario, study: Study, last: float, end: float) -> t
 def _target(key: str, target: str, study: Study) -> tuple[list[int], str]:
     region, _, rate = target.rpartition(".")
     regions = list(study.regions) or [""]
-    if rate not in study.model.parameters:
-        raise StudyError(
-            f"{key}: a scenario can change only the parameters that the flows use. "
-            f"{suggestion(rate, study.model.parameters)}"
-        )
     if region and region not in regions:
         raise StudyError(f"{key}: there is no such region. {suggestion(region, study.regions)}")
     return [regions.index(region)] if region else list(range(len(regions))), rate
 
 
-def _value(key: str, given: Any, system: System) -> Expression:
+def _followers(key: str, name: str, system: System, names: _Names) -> tuple[str, ...]:
+    rates, moved = system.model.parameters, {name}
+    for other, definition in names.definitions:
+        if definition.names & moved:
+            moved.add(other)
+    if name == "t" or not moved & rates.keys():
+        raise StudyError(
+            f"{key}: a scenario can change only the parameters that the flows use, and those that "
+            f"define them. {suggestion(name, rates)}"
+        )
+    return tuple(rate for rate in rates if rate in moved - {name})
+
+
+def _value(key: str, given: Any, system: System, names: _Names) -> Expression:
     text = given if isinstance(given, str) else repr(as_number(key, given))
+    further = dict([*system.varying, *names.constants, *names.definitions])
     try:
-        return Expression(text, [*system.constants, *dict(system.varying)])
+        return Expression(text, [*system.constants, *further])
     except ExpressionError as error:
         raise StudyError(f"{key}: {error}") from None
 
 
-def check_rates(layout: Layout, changes: list[Change], values: np.ndarray, end: float) -> None:
+def check_rates(plan: Plan, changes: list[Change], values: np.ndarray, end: float) -> None:
     """Refuse a change that, at these values, is not finite or turns a rate negative."""
-    extended = with_formulas(layout.plan.formulas, values)
     for change in changes:
-        region = layout.plan.regions[change.region]
+        region = plan.regions[change.region]
         times = np.linspace(change.start, min(change.end, end), 50)[1:]
-        before = _in_force(region.system, times, extended[list(region.numbers)])
-        after = np.asarray(change.value(before))
-        if not np.isfinite(after).all() or ((after < 0) & (before[change.name] >= 0)).any():
-            raise StudyError(f"{change.key}: makes the rate negative or not finite.")
+        before, after = (
+            region.system.parameters_at(times, extended[list(region.numbers)])
+            for scenario in (0, change.scenario)
+            for extended in [with_formulas(plan.formulas, np.append(values, scenario))]
+        )
+        for name in {change.name, *change.followers} & region.system.model.parameters.keys():
+            if not np.isfinite(after[name]).all() or np.any(
+                (after[name] < 0) & (before[name] >= 0)
+            ):
+                raise StudyError(f"{change.key}: makes a rate negative or not finite.")
 
 
-def switched_plan(layout: Layout, changes: list[Change]) -> Plan:
+def switched_plan(study: Study, layout: Layout, changes: list[Change]) -> Plan:
     """The plan that takes one more value, the scenario's number, so that all share a program."""
     regions = list(layout.plan.regions)
     for index, region in enumerate(regions):
         own = tuple(change._replace(key="") for change in changes if change.region == index)
         if not own:
             continue
-        system = region.system
+        system, names = region.system, _names(study, layout, index)
         times = {*system.model.breaks, *(t for c in own for t in (c.start, c.end))} - {math.inf}
         model = system.model.replace(changes={time: {} for time in times})
         fields = {part.name: getattr(system, part.name) for part in dataclasses.fields(System)}
-        switched = _Switched(**fields | {"model": model}, unchanged=system, changes=own)
-        regions[index] = region._replace(
-            system=switched, numbers=(*region.numbers, len(layout.slots))
+        switched = _Switched(
+            **fields | {"model": model}, unchanged=system, names=names, changes=own
         )
+        numbers = (*region.numbers, *dict(names.constants).values(), len(layout.slots))
+        regions[index] = region._replace(system=switched, numbers=numbers)
     return layout.plan._replace(regions=tuple(regions))

@@ -108,9 +108,9 @@ def summary(result: FitResult) -> list[str]:
 
 
 def headline_estimates(result: FitResult) -> dict[str, Estimate]:
-    """The few that a reader looks for first: the order, R0 and the model's own rates."""
+    """The few that a reader looks for first: the order, R0 and the first parameters."""
     every = {**result.parameters, **result.derived}
-    names = dict.fromkeys(["order", "R0", *result.study.model.parameters, *result.parameters])
+    names = dict.fromkeys(["order", "R0", *result.parameters])
     known = [name for name in names if name in every and every[name].identified]
     return {name: every[name] for name in known[:_MOST_LISTED]}
 

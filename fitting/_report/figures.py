@@ -6,6 +6,8 @@ import re
 from collections.abc import Callable, Collection
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
+
 from fitting import _plots
 from fitting._plot_style import panels, render, styled
 from fitting._result import FitResult
@@ -37,12 +39,27 @@ def fit_pictures(result: FitResult) -> dict[str, list[Picture]]:
         "residuals": (_plots.plot_residuals, result.streams),
         "profile": (_plots.plot_profile, result.profiles),
         "reproduction": (_plots.plot_reproduction, result.reproduction),
-        "rate": (_plots.plot_rate, result.rates),
+        "rate": (_plots.plot_rate, _distinct_rates(result)),
     }
     return {
         kind: _pictures(kind, functools.partial(plot, result), names)
         for kind, (plot, names) in kinds.items()
     }
+
+
+def _distinct_rates(result: FitResult) -> list[str]:
+    """The rates that change with time, less those that the study writes as multiples of another."""
+    written = [name for name in result.rates if isinstance(result.study.parameters.get(name), str)]
+    kept = [name for name in result.rates if name not in written]
+
+    def shape(name: str) -> np.ndarray:
+        values = result.rates[name].values
+        return values / (np.abs(values).max() or 1.0)
+
+    for name in written:
+        if not any(np.allclose(shape(name), shape(other)) for other in kept):
+            kept.append(name)
+    return kept
 
 
 def forecast_pictures(forecast: "Forecast") -> list[Picture]:

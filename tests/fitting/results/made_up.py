@@ -82,6 +82,8 @@ def full_result(text="in_bed"):
     result = result_of(study)
     ordinary = result_of(dataclasses.replace(study, parameters={"beta": beta}))
     curve = result.streams[text].curve
+    lower = Curve(curve.times, curve.lower)
+    ordinary.streams[text] = dataclasses.replace(ordinary.streams[text], curve=lower)
     correlations = result.correlations.copy()
     correlations[0], correlations[:, 0] = np.nan, np.nan
     return dataclasses.replace(

@@ -6,7 +6,7 @@ import datetime
 
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import integrate, special, stats
 
 import fitting
 from fitting import CaseSeries, Fitted, Observation, Piecewise, Region, Scenario, Spline, Study
@@ -15,6 +15,7 @@ from fitting._forecast import _times
 from fitting._scores import LEVELS, random_walk, weighted_interval_score
 from fracjax.models import Flow, Model, sir
 from tests.fitting.results.made_up import IN_BED, START, daily, result_of, small_result
+from tests.reference import DATA
 
 # With a constant inflow c, D^a X = c gives X = c t^a / Γ(1 + a), and a change in c adds its like.
 TANK = Model(["X"], {"inflow": Flow("c", target="X")}, {"c": 10.0}, {"X": 0})
@@ -91,7 +92,46 @@ def test_a_scenario_in_one_region_with_uncertain_delays_and_failing_draws():
         part = found.scenarios["stop"][stream]
         for values, t in ((part.expected, part.times - 0.5), (part.median, part.times - 0.25)):
             np.testing.assert_allclose(values, 10 * filled(t) + change * filled(t, 2), rtol=1e-7)
-    assert "1 of 3 draws could not be solved" in found.warnings[0]
+    assert "1 of 3 draws could not be solved" in found.warnings[-1]
+
+
+def test_a_rate_follows_the_parameters_that_define_it_through_the_models_phases():
+    parameters = {"c": "half + half", "half": "width * speed", "width": 2.5, "order": ORDER}
+    study = Study(
+        TANK.replace(changes={4.0: {"c": "2 * c"}}),
+        parameters | {"speed": Piecewise((1.0, 2.0), (1.0,))},
+        observations=(Observation(CaseSeries("x", [1.0, 2.0], [1.0, 1.0], 1.0), "X", sigma=1),),
+    )
+    scenarios = {
+        "wide": Scenario({"width": "2 * width"}),
+        "slow": Scenario({"speed": "1 / width"}),
+        "pinned": Scenario({"width": 0, "c": "c"}),
+    }
+    found = fitting.forecast(result_of(study), 4, scenarios=scenarios)
+    t = np.arange(3.0, 7)
+    for name, c in {"baseline": 10, "wide": 20, "slow": 2, "pinned": 10}.items():
+        exact = 5 * filled(t) + 5 * filled(t, 1) + (c - 10) * filled(t, 2) + c * filled(t, 4)
+        np.testing.assert_allclose(found.scenarios[name]["x"].expected, exact, rtol=1e-7)
+    assert found.descriptions["wide"] == "width becomes 2 * width after 2. That also changes c."
+    with pytest.raises(fitting.InputError, match="changes.width: makes a rate negative"):
+        fitting.forecast(result_of(study), 4, scenarios={"a": Scenario({"width": -1})})
+
+
+def test_a_what_if_from_a_saved_fit_agrees_with_scipy():
+    result = fitting.load_result(DATA / "result-format-1.json")
+    closed = Scenario({"beta": "beta / 4"}, start=datetime.date(1978, 1, 25))
+    found = fitting.forecast(result, datetime.date(1978, 2, 10), scenarios={"closed": closed})
+
+    def rates(t, y):
+        infection = result.values["beta"] / (4 if t > 4 else 1) * y[0] * y[1] / 763
+        return [-infection, infection - result.values["gamma"] * y[1]]
+
+    exact = integrate.solve_ivp(rates, (0, 20), [762, 1], t_eval=range(5, 21), rtol=1e-11, atol=0)
+    part = found.scenarios["closed"]["in_bed"]
+    assert part.times[[0, -1]].astype(str).tolist() == ["1978-01-26", "1978-02-10"]
+    np.testing.assert_allclose(part.expected, exact.y[1], rtol=1e-6)
+    assert (part.lower < part.expected).all() and (part.expected < part.upper).all()
+    assert found.warnings == ("The bands take order as known, so they may be too narrow.",)
 
 
 @pytest.mark.parametrize(
@@ -157,7 +197,7 @@ def test_a_refit_knows_nothing_after_its_cutoff():
         "gamma": Spline((0.4, 0.5, Fitted(0.6)), (0, 5, 12)),
         "N": Piecewise((763, 700), (datetime.date(1978, 2, 3),)),
     } | {"early": Fitted(4.0), "gap": 7, "late": Fitted(0.5)}
-    study = Study(sir, parameters, observations=(Observation(daily(), level="I"),), start=START)
+    study = Study(sir, parameters, {"S": 762}, (Observation(daily(), level="I"),), start=START)
     known = known_at(study, 10.0)
     assert known.observations[0].data.values.tolist() == IN_BED[:10]
     assert known.parameters == {

@@ -1,0 +1,77 @@
+"""Fit notebooks/italy.toml from a cold start, against its budget of time and memory.
+
+Set ITALY_CSV to the path of dpc-covid19-ita-andamento-nazionale.csv, which is published at
+https://github.com/pcm-dpc/COVID-19 in the folder dati-andamento-nazionale.
+"""
+
+import dataclasses
+import os
+import sys
+import time
+from pathlib import Path
+
+import fitting
+from benchmarks._measure import in_fresh_process, peak_memory, timed
+from benchmarks._script import Run, duration, figure, megabytes, run_script, table, verdict
+from fitting._wording import estimate_rows, summary
+
+STUDY = Path(__file__).parents[1] / "notebooks" / "italy.toml"
+MOST_SECONDS, MOST_BYTES = 180, 2e9
+HORIZON, FOLDS = 14, 3
+
+
+def _study(quick: bool) -> fitting.Study:
+    if "ITALY_CSV" not in os.environ:
+        sys.exit(__doc__)
+    try:
+        study = fitting.load_study(STUDY, data=os.environ["ITALY_CSV"])
+    except fitting.InputError as error:
+        sys.exit(str(error))
+    brief = fitting.FitOptions(starts=1, max_iterations=1, compare=False)
+    return dataclasses.replace(study, options=brief) if quick else study
+
+
+def fit_and_save(quick: bool, folder: str) -> tuple[float, float]:
+    """The CPU seconds and the peak memory of this process, once the report is written."""
+    fitting.save_result(fitting.fit(_study(quick)), folder)
+    return time.process_time(), peak_memory()
+
+
+def fit(run: Run) -> str:
+    study, folder = _study(run.quick), run.out.resolve() / "italy"
+    (cpu, memory), seconds = timed(lambda: in_fresh_process(fit_and_save, run.quick, str(folder)))
+    result = fitting.load_result(folder)
+    costs = [
+        ("Time", duration(seconds), duration(MOST_SECONDS), verdict(seconds <= MOST_SECONDS)),
+        ("CPU time", duration(cpu), "", ""),
+        ("Peak memory", megabytes(memory), megabytes(MOST_BYTES), verdict(memory <= MOST_BYTES)),
+    ]
+    estimates = estimate_rows({**result.parameters, **result.derived}, study.start)
+    parts = [
+        "From a new process with no compilation cache, up to the saved report.",
+        table(["", "Measured", "Target", ""], costs),
+        *summary(result),
+        table(["", "Estimate", "Standard error", "95% interval"], (row[:4] for row in estimates)),
+    ]
+    return "\n\n".join(parts)
+
+
+def backtest(run: Run) -> str:
+    scored = fitting.backtest(_study(run.quick), HORIZON, folds=1 if run.quick else FOLDS)
+    fitting.save_backtest(scored, run.out / "italy")
+    rows = [
+        (stream, who, figure(score.wis), figure(score.mae), f"{score.coverage:.0%}")
+        for stream, scores in scored.scores.items()
+        for who, score in scores.items()
+    ]
+    orders = [
+        (fold.cutoff, f"{fold.result.values['order']:.4f}", fold.result.converged)
+        for fold in scored.folds
+    ]
+    header = ["Stream", "Forecaster", "Interval score", "Mean absolute error", "In the 95% band"]
+    refits = table(["Cut-off", "Order", "Converged"], orders)
+    return "\n\n".join([scored.verdict, table(header, rows), refits, *scored.warnings])
+
+
+if __name__ == "__main__":
+    run_script("italy", __doc__, {"fit": fit, "backtest": backtest})
