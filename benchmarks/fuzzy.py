@@ -1,23 +1,16 @@
-"""Time the bands of `reservoir` over all eleven intervals of Table 1 in Alderremy et al. (2021).
+"""The bands of `reservoir` over all eleven intervals of Table 1 in Alderremy et al. (2021)."""
 
-Run it in a fresh process without a compilation cache: the first call includes compilation.
-
-python -m benchmarks.fuzzy [--quick]
-"""
-
-import argparse
 import time
-from pathlib import Path
 
-import jax
 import numpy as np
 
 import fracjax
+from benchmarks._measure import in_fresh_process, timed
+from benchmarks._script import Run, duration, error_text, run_script, table, verdict
 from fracjax import fuzzy
 from fracjax.fuzzy import Interval
 from fracjax.models import reservoir
 
-OUT = Path(__file__).parent / "out"
 TABLE_1 = {
     "decay": Interval(0.01, 0.1),
     "shed_a": Interval(0.001, 0.01),
@@ -31,35 +24,60 @@ TABLE_1 = {
     "eta": Interval(0.05, 0.1),
     "mu": Interval(1 / (365 * 80), 1 / (365 * 75)),
 }
+DAYS = list(range(0, 101, 2))
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="three output times, one call")
-    quick = parser.parse_args().quick
-    jax.config.update("jax_enable_x64", True)
-    ts = np.array([1.0, 10.0, 100.0]) if quick else np.arange(0.0, 101.0, 2.0)
-    problem = (reservoir, reservoir.initial_state(), ts, fracjax.AtanganaBaleanu(0.8), TABLE_1)
+def problem(ts: list[int]) -> tuple:
+    return reservoir, reservoir.initial_state(), ts, fracjax.AtanganaBaleanu(0.8)
 
+
+def two_calls() -> list[tuple[float, float, int, int]]:
+    """The seconds, CPU seconds, solves and gradients of each call."""
+    calls = []
+    for _ in range(2):
+        start = time.process_time()
+        bands, seconds = timed(lambda: fuzzy.bands(*problem(DAYS), TABLE_1))
+        counts = bands.stats["solves"], bands.stats["gradients"]
+        calls.append((seconds, time.process_time() - start, *counts))
+    return calls
+
+
+def speed(run: Run) -> str:
+    if run.quick:
+        return "Left out of a quick run."
+    names = "First, with compilation", "Second"
     rows = [
-        "| Call | Output times | Solves | Gradients | Ends off the corners | Seconds |",
-        "|---|---|---|---|---|---|",
+        [name, *counts, duration(seconds), duration(cpu), verdict(seconds < 60)]
+        for name, (seconds, cpu, *counts) in zip(names, in_fresh_process(two_calls), strict=True)
     ]
-    for call in ["First, with compilation", "Second"][: 1 if quick else 2]:
-        start = time.perf_counter()
-        bands = fuzzy.bands(*problem)
-        seconds = time.perf_counter() - start
-        low, high = np.transpose([number.cut(0) for _, number in sorted(TABLE_1.items())])
-        places = np.stack([bands.lower_at[0], bands.upper_at[0]])
-        inside = ((places > low) & (places < high)).any(axis=-1)
-        rows.append(
-            f"| {call} | {len(ts)} | {bands.stats['solves']} | {bands.stats['gradients']} "
-            f"| {inside.sum()} of {inside.size} | {seconds:.1f} |"
-        )
-    print(*rows, sep="\n")
-    OUT.mkdir(exist_ok=True)
-    (OUT / "fuzzy.md").write_text("\n".join(rows) + "\n", encoding="utf-8")
+    header = [f"{len(DAYS)} output times", "Solves", "Gradients", "Time", "CPU", "Under a minute"]
+    return table(header, rows)
+
+
+def coverage(run: Run) -> str:
+    """Random inputs, crowded towards the faces of the box, must stay within the bands."""
+    ts, count = ([10, 100], 100) if run.quick else (DAYS, 20_000)
+    box = dict(list(TABLE_1.items())[:2]) if run.quick else TABLE_1
+    bands = fuzzy.bands(*problem(ts), box, levels=0)
+    lower, upper, random = bands.lower[0], bands.upper[0], np.random.default_rng(0)
+    args = {
+        name: ends.low + (ends.high - ends.low) * random.beta(0.1, 0.1, count)
+        for name, ends in box.items()
+    }
+    tried = {
+        f"{count:,} random inputs": fracjax.solve_batch(*problem(ts), args).ys,
+        "All lower ends, and all upper ends": np.concatenate(
+            fuzzy.lower_and_upper_ends(*problem(ts), box, levels=0)
+        ),
+    }
+    rows, later = [], np.array(ts) > 0
+    for name, ys in tried.items():
+        least, most = np.min(ys, axis=0), np.max(ys, axis=0)
+        beyond = (np.maximum(lower - least, most - upper) / upper.max(axis=0)).max()
+        spanned = ((most - least)[later] / (upper - lower)[later]).min()
+        rows.append([name, error_text(max(beyond, 0)), f"{spanned:.1%}"])
+    return table(["Solutions", "Furthest outside a band, relative", "Least share of a band"], rows)
 
 
 if __name__ == "__main__":
-    main()
+    run_script("fuzzy", __doc__, {"speed": speed, "coverage": coverage})
