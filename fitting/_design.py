@@ -35,9 +35,9 @@ class Design(NamedTuple):
 
 
 def whole_number(key: str, value: Any, least: int, most: int) -> int:
-    if isinstance(value, numbers.Integral) and not isinstance(value, bool):
-        if least <= int(value) <= most:
-            return int(value)
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if whole and least <= int(value) <= most:
+        return int(value)
     raise StudyError(
         f"{key}: must be a whole number from {least} to {most:,}, got {quoted(value)}."
     )

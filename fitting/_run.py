@@ -10,7 +10,8 @@ import numpy as np
 
 from fitting._clock import origin, to_clock
 from fitting._layout import lay_out
-from fitting._plan import Ref, RegionPlan
+from fitting._plan import Plan, Ref, RegionPlan, with_formulas
+from fitting._predictor import Equation, equation
 from fitting._slots import RANGES, read_time
 from fitting._study import Study, StudyError
 from fitting._study_checks import as_list, as_number, build_method, check_choice
@@ -54,6 +55,9 @@ class Run:
     @property
     def outputs(self) -> list[str]:
         return [prefix + name for prefix in self.regions for name in self.columns]
+
+    def equation(self, region: RegionPlan) -> Equation:
+        return equation_at(self.plan, region, self.values)
 
     def sources(self, refs: Iterable[Ref]) -> set[int]:
         """The places in `values` on which these references depend."""
@@ -100,6 +104,10 @@ class Run:
         for end in (numbers.min(), numbers.max()):
             RANGES[kind].check(key, end)
         return numbers
+
+
+def equation_at(plan: Plan, region: RegionPlan, values: Any) -> Equation:
+    return equation(plan, region, with_formulas(plan.formulas, values))
 
 
 def operator_refs(region: RegionPlan) -> list[Ref]:

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 import fracjax
-from fitting._plan import Plan, RegionPlan, with_formulas
-from fitting._predictor import Equation, equation
-from fitting._run import Run, output_times
+from fitting._plan import Plan, RegionPlan
+from fitting._predictor import Equation
+from fitting._run import Run, equation_at, output_times
 from fitting._study import Study, StudyError, Time
 from fitting._study_checks import as_list, as_number
 from fracjax.fuzzy import Interval, Trapezoidal, Triangular
@@ -105,7 +105,7 @@ def simulate(
 
 
 def _solve(run: Run, region: RegionPlan, times: np.ndarray) -> np.ndarray:
-    y0, operator, args, breaks = _equation(run, region)
+    y0, operator, args, breaks = run.equation(region)
     solution = fracjax.solve(
         region.system,
         y0,
@@ -116,10 +116,6 @@ def _solve(run: Run, region: RegionPlan, times: np.ndarray) -> np.ndarray:
         **run.options,
     )
     return np.asarray(solution.ys)
-
-
-def _equation(run: Run, region: RegionPlan) -> Equation:
-    return equation(run.plan, region, with_formulas(run.plan.formulas, run.values))
 
 
 def _fuzzy_inputs(run: Run, fuzzy: Mapping[str, Fuzzy]) -> dict[int, Fuzzy]:
@@ -154,7 +150,7 @@ class _ByName:
 
     def _equation(self, args: Mapping[str, Any]) -> Equation:
         values = jnp.array([args[name] for name in self.names], dtype=float)
-        return equation(self.plan, self.region, with_formulas(self.plan.formulas, values))
+        return equation_at(self.plan, self.region, values)
 
     def rates(self, t: Array, y: Array, args: Mapping[str, Any]) -> Array:
         return self.region.system(t, y, self._equation(args).args)
@@ -184,7 +180,7 @@ def _bands(
     if not own:
         return dict.fromkeys(fields, np.broadcast_to(crisp, (len(levels), *crisp.shape)))
     args = {slot.name: own.get(k, float(run.values[k])) for k, slot in enumerate(run.slots)}
-    named, breaks = _by_name(run.plan, region, tuple(args)), _equation(run, region).breaks
+    named, breaks = _by_name(run.plan, region, tuple(args)), run.equation(region).breaks
     problem = named.rates, named.initial, times, named.operator, args
     options = run.options | {"levels": levels, "breaks": breaks if len(breaks) else None}
     bands = fracjax.fuzzy.bands(*problem, **options)

@@ -23,9 +23,9 @@ from fitting._design import (
     whole_number,
 )
 from fitting._engine.batch import Progress
-from fitting._plan import Plan, RegionPlan, with_formulas
-from fitting._predictor import Equation, equation
-from fitting._run import Run, operator_refs, output_times
+from fitting._plan import Plan, RegionPlan
+from fitting._predictor import Equation
+from fitting._run import Run, equation_at, operator_refs, output_times
 from fitting._study import Study, StudyError, Time
 
 SUMMARIES = ("peak", "peak_time", "final")
@@ -119,15 +119,11 @@ def _design(run: Run, grid: Any, random: Any, table: Any, samples: Any, seed: An
     return table_design(run, table) if grid is None else grid_design(run, grid)
 
 
-def _equation(plan: Plan, region: RegionPlan, values: Array) -> Equation:
-    return equation(plan, region, with_formulas(plan.formulas, values))
-
-
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _equations(
     plan: Plan, region: RegionPlan, values: Array, places: Array, rows: Array
 ) -> Equation:
-    return jax.vmap(lambda row: _equation(plan, region, values.at[places].set(row)))(rows)
+    return jax.vmap(lambda row: equation_at(plan, region, values.at[places].set(row)))(rows)
 
 
 def _solve_chunk(run: Run, places: list[int], times: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -148,7 +144,7 @@ def _summarize(
     refs = {"y0": region.initial, "operator": operator_refs(region), "breaks": region.breaks}
     over = ["args", *(name for name in refs if run.sources(refs[name]) & set(places))]
     batched = jax.device_get(_equations(run.plan, region, run.values, np.array(places), rows))
-    shared = _equation(run.plan, region, run.values)
+    shared = run.equation(region)
     y0, operator, args, breaks = shared._replace(**{name: getattr(batched, name) for name in over})
     return fracjax.summarize_batch(
         region.system,
@@ -168,7 +164,7 @@ def _fingerprint(run: Run, design: Design, times: np.ndarray, size: int) -> str:
     """A digest of all that decides the results. A traced program shows Python rates too."""
 
     def evaluate(values: Array, t: Array) -> list[Any]:
-        problems = [(r.system, _equation(run.plan, r, values)) for r in run.regions.values()]
+        problems = [(r.system, equation_at(run.plan, r, values)) for r in run.regions.values()]
         return [(system(t, problem.y0, problem.args), problem) for system, problem in problems]
 
     program = jax.make_jaxpr(evaluate)(run.values, times[0])

@@ -15,6 +15,7 @@ from fitting._cli.terminal import (
     Quiet,
     StudyPath,
     out_folder,
+    progress,
     say,
     show_table,
     tell,
@@ -57,12 +58,16 @@ def fit(
     folder = out_folder(out, study)
     with naming(study):
         scored = (
-            None if backtest is None else fitting.backtest(loaded, backtest, progress=not quiet)
+            None
+            if backtest is None
+            else fitting.backtest(loaded, backtest, progress=progress(quiet))
         )
-        result = fitting.fit(loaded, progress=not quiet)
+        result = fitting.fit(loaded, progress=progress(quiet))
     ahead = None
     try:
-        ahead = None if horizon is None else fitting.forecast(result, horizon, progress=not quiet)
+        ahead = (
+            None if horizon is None else fitting.forecast(result, horizon, progress=progress(quiet))
+        )
     except InputError as error:
         tell(f"Error: --forecast: {error} The fit is saved without it.")
     report = fitting.save_result(result, folder, backtest=scored, forecast=ahead)
@@ -104,7 +109,9 @@ def forecast(
         named[", ".join(change)] = fitting.Scenario(changes=_changes(change))
     last = _time("--horizon", horizon)
     result, folder = _saved(fit, out)
-    ahead = fitting.forecast(result, last, scenarios=named or None, seed=seed, progress=not quiet)
+    ahead = fitting.forecast(
+        result, last, scenarios=named or None, seed=seed, progress=progress(quiet)
+    )
     written = fitting.save_forecast(ahead, folder)
     _show_forecast(ahead, result)
     say(f"Wrote {written}")
@@ -128,7 +135,7 @@ def backtest(
     loaded = fitting.load_study(study, data=data)
     folder = out_folder(out, study)
     with naming(study):
-        scored = fitting.backtest(loaded, horizon, folds=folds, progress=not quiet)
+        scored = fitting.backtest(loaded, horizon, folds=folds, progress=progress(quiet))
     written = fitting.save_backtest(scored, folder)
     _show_backtest(scored)
     say(f"Wrote {written}")
@@ -157,7 +164,7 @@ def sample(
         chains=chains,
         seed=seed,
         target_acceptance=target_acceptance,
-        progress=not quiet,
+        progress=progress(quiet),
     )
     written = fitting.save_posterior(posterior, folder)
     show_table(

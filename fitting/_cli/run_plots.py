@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fitting._clock import to_dates
-from fitting._plot_style import BLUE, INK, ORANGE, label_counts, label_time, panels, plain
+from fitting._plot_style import BLUE, GREY, INK, ORANGE, label_counts, label_time, panels, plain
 from fitting._simulate import Simulation
 from fitting._sweep import SUMMARIES, Sweep
 
@@ -77,14 +77,21 @@ def sweep_figure(result: Sweep) -> Figure:
         values = getattr(result, SUMMARIES[kind])[name]
         ax.set_title(f"{plain(name)}: {titles[kind]}")
         if np.isnan(values).all():
-            ax.text(0.5, 0.5, "Every scenario failed", ha="center", transform=ax.transAxes)
+            _remark(ax, "Every scenario failed")
         elif 0 < len(result.labels) <= _MOST_LABELS:
             _by_label(ax, result.labels, values)
-        elif len(inputs) == 2 and _is_grid(*inputs.values()) and _varies(values):
+        elif not _varies(values):
+            _remark(ax, f"{np.nanmax(values):,.6g} in every scenario that was solved")
+        elif len(inputs) == 2 and _is_grid(*inputs.values()):
             _map(ax, inputs, values)
         else:
             _scatter(ax, inputs, values)
     return figure
+
+
+def _remark(ax: Axes, text: str) -> None:
+    ax.text(0.5, 0.5, text, ha="center", color=GREY, transform=ax.transAxes)
+    ax.set_axis_off()
 
 
 def _varies(values: np.ndarray) -> bool:

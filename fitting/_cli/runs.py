@@ -8,7 +8,17 @@ import typer
 
 import fitting
 from fitting._cli.failures import UNRELIABLE
-from fitting._cli.terminal import DataPath, Out, Quiet, StudyPath, out_folder, say, show_table, warn
+from fitting._cli.terminal import (
+    DataPath,
+    Out,
+    Quiet,
+    StudyPath,
+    out_folder,
+    progress,
+    say,
+    show_table,
+    warn,
+)
 from fitting._errors import InputError
 
 if TYPE_CHECKING:
@@ -77,7 +87,7 @@ def sweep(
     _join_cluster(coordinator, processes, process_id)
     file, values = read_study_file(study, data), _estimates(fit)
     timing = {key: value for key, value in file.simulate.items() if key not in ("levels", "ends")}
-    options = {"values": values, "progress": not quiet, **timing, **file.sweep}
+    options = {"values": values, "progress": progress(quiet), **timing, **file.sweep}
     if process_id:
         with naming(study):
             fitting.sweep(file.study, **options)

@@ -2,7 +2,8 @@
 
 import re
 import sys
-from collections.abc import Iterable, Sequence
+import time
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Annotated
 
@@ -23,6 +24,8 @@ DataPath = Annotated[
 ]
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress.")]
 
+_SECONDS_BETWEEN_LINES = 5
+
 
 def _printable(text: str) -> str:
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff]", lambda m: repr(m[0])[1:-1], text)
@@ -41,6 +44,21 @@ def tell(text: str) -> None:
 def warn(*texts: str) -> None:
     for text in texts:
         tell(f"Warning: {text}")
+
+
+def progress(quiet: bool) -> bool | Callable[[str, int, int], None]:
+    """A bar on a terminal. A log, such as a scheduler's, gets a plain line now and then."""
+    if quiet or sys.stderr.isatty():
+        return not quiet
+    due = 0.0
+
+    def log(stage: str, done: int, total: int) -> None:
+        nonlocal due
+        if time.monotonic() >= due:
+            due = time.monotonic() + _SECONDS_BETWEEN_LINES
+            tell(f"{stage}: {done:,} of {total:,}")
+
+    return log
 
 
 def show_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import os
+import traceback
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -80,6 +81,12 @@ def naming(path: Path) -> Iterator[None]:
         yield
     except InputError as error:
         raise StudyError(f"{str(path)[:300]}: {error}") from None
+    except ValueError as error:
+        # The solver refuses what it cannot take, such as breaks in a method of equal steps.
+        *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+        if not frame.f_globals["__name__"].startswith("fracjax."):
+            raise
+        raise StudyError(f"{str(path)[:300]}: model: {error}") from error
 
 
 def _study(document: dict[str, Any], folder: Path, data: Path | None) -> Study:

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from fitting import Scenario
+from fitting._scenario import Scenario
 from fitting._study_file import naming
 from fitting._study_file._toml import as_table, read_toml, unquote_date
 
@@ -13,9 +13,9 @@ def read_scenarios(path: Path) -> dict[str, Scenario]:
         scenarios = {}
         for name, given in as_table("scenarios", document["scenarios"]).items():
             key = f"scenarios.{name}"
-            table = as_table(key, given, ("changes", "start"), ["changes"])
-            start = unquote_date(f"{key}.start", table.get("start"))
-            scenarios[name] = Scenario(_changes(f"{key}.changes", table["changes"]), start)
+            table = as_table(key, given, ("changes", "start", "end"), ["changes"])
+            span = (unquote_date(f"{key}.{end}", table.get(end)) for end in ("start", "end"))
+            scenarios[name] = Scenario(_changes(f"{key}.changes", table["changes"]), *span)
         return scenarios
 
 

@@ -18,6 +18,7 @@ MAX_DEPTH = 16
 # tomllib's time and memory grow with the square of the number of parts in a dotted key.
 _LONG_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){32}""")
 _HINTS = {
+    r"^```": "Remove the lines of backticks that were copied with the study.",
     r"[“”‘’„]": "Use straight quotes.",
     r"[\u00a0\u202f\u200b\u3000]": "The line holds an invisible character; retype its spaces.",
     r'"[^"]*\\': "Write a path with /, not \\.",
@@ -91,7 +92,7 @@ def _check_format(version: Any) -> None:
     if version is None:
         raise StudyError(f"format: is missing. Begin the file with the line `format = {FORMAT}`.")
     if type(version) is not int or version < 1:
-        raise StudyError(f"format: must be {FORMAT}, got {quoted(version)}.")
+        raise StudyError(f"format: must be the number {FORMAT}, got {quoted(version)}.")
     if version > FORMAT:
         raise StudyError(
             f"format: this file is of format {version}, and this version of fracjax reads "

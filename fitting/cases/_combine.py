@@ -131,18 +131,15 @@ def _total_rows(
     if named and mismatch <= _TOTAL_MISMATCH and len(named) == 1:
         notes.append(f"Left {label} out of the sum, since it is the total of the other rows.")
         return rows
-    if named or mismatch <= _TOTAL_MISMATCH:
-        if not any(find_column(table, name, "where") == index for name in options.where or {}):
-            cause = "is named like a total" if named else "matches the sum of the other rows"
-            raise CaseFileError(
-                f"{label} {cause}, so a sum would count cases twice. Choose it alone with "
-                f"{option('where')}, or list there each value of {quote(column.name)} to add up."
-            )
-    if (
-        named
-        or mismatch <= _TOTAL_MISMATCH
-        or (mismatch <= _NEAR_TOTAL_MISMATCH and (own >= rest).all())
-    ):
+    suspected = bool(named) or mismatch <= _TOTAL_MISMATCH
+    listed = any(find_column(table, name, "where") == index for name in options.where or {})
+    if suspected and not listed:
+        cause = "is named like a total" if named else "matches the sum of the other rows"
+        raise CaseFileError(
+            f"{label} {cause}, so a sum would count cases twice. Choose it alone with "
+            f"{option('where')}, or list there each value of {quote(column.name)} to add up."
+        )
+    if suspected or (mismatch <= _NEAR_TOTAL_MISMATCH and (own >= rest).all()):
         notes.append(f"The sum includes {label}, which looks like a total of the other rows.")
     return none
 

@@ -1,6 +1,7 @@
 """From a table to the observations that the options select."""
 
 import datetime
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -150,12 +151,7 @@ def _filter(table: Table, options: ReadOptions, notes: list[str]) -> np.ndarray:
                     f"No row{among} has {quote(value)} in {quote(column.name)}, as "
                     f"{option('where')} asks. {suggest(value, column.cells[present])}"
                 )
-            # "NORTH" beside "North" may be the same label, typed twice.
-            spelling = text_of(column.cells[found[0]]).casefold()
-            twins = [
-                i for i, cell in enumerate(column.cells) if text_of(cell).casefold() == spelling
-            ]
-            if others := sorted(set(twins) - set(found)):
+            if others := _look_alikes(column, found):
                 notes.append(
                     f"Left out the rows with {quoted(column.cells[others].tolist())}, which is "
                     f"not spelled as {quote(value)} is."
@@ -169,17 +165,31 @@ def _filter(table: Table, options: ReadOptions, notes: list[str]) -> np.ndarray:
     return chosen
 
 
+def _look_alikes(column: Column, found: list[int]) -> list[int]:
+    """Labels that may be the one found, typed otherwise: "NORTH", or now and then "North*"."""
+    spelling = text_of(column.cells[found[0]]).casefold()
+    within = re.compile(rf"(?<!\w){re.escape(spelling)}(?!\w)").search
+    rows = np.bincount(column.codes)
+    rare = (2 * rows < rows[found].sum()) & any(map(str.isalpha, spelling))
+    labels = (text_of(cell).casefold() for cell in column.cells)
+    return [
+        code
+        for code, label in enumerate(labels)
+        if (label == spelling or (rare[code] and within(label))) and code not in found
+    ]
+
+
 def _check_labels_repeat(table: Table, options: ReadOptions) -> None:
     """Merged cells leave a label on the first row of its group alone, and `where` the rest out."""
     for name in options.where or {}:
         codes = table.codes[:, find_column(table, name, "where")]
         labelled = np.flatnonzero(codes)
-        if codes[0] and 1 < len(labelled) == len(pd.unique(codes[labelled])):
-            if (np.diff(labelled[:2]) > 1).all() and 2 * len(labelled) <= len(codes):
-                raise CaseFileError(
-                    f"{quote(name)} is filled on the first row of each group only, as merged cells "
-                    f"are: see {table.places(np.array([1]))}. Repeat the label on every row."
-                )
+        each_once = 1 < len(labelled) == len(pd.unique(codes[labelled]))
+        if each_once and codes[0] and not codes[1] and 2 * len(labelled) <= len(codes):
+            raise CaseFileError(
+                f"{quote(name)} is filled on the first row of each group only, as merged cells "
+                f"are: see {table.places(np.array([1]))}. Repeat the label on every row."
+            )
 
 
 def _check_lengths(table: Table, data: np.ndarray) -> None:

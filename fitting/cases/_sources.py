@@ -1,5 +1,6 @@
 """Files, frames and arrays, each made into a table."""
 
+import difflib
 import os
 import stat
 from collections.abc import Mapping
@@ -64,7 +65,7 @@ def read_bytes(path: str | os.PathLike[str]) -> bytes:
             size = status.st_size if stat.S_ISREG(status.st_mode) else MAX_BYTES
             data = file.read(size + 1) if size <= MAX_BYTES else b""
     except (OSError, ValueError) as error:
-        hint = " Download it first." if "://" in str(path) else ""
+        hint = " Download it first." if "://" in str(path) else _near_name(os.fsdecode(path))
         reason = getattr(error, "strerror", None) or error
         raise CaseFileError(f"Cannot open the file: {reason}.{hint}") from None
     if max(size, len(data)) > MAX_BYTES:
@@ -73,6 +74,16 @@ def read_bytes(path: str | os.PathLike[str]) -> bytes:
             "a file of its own."
         )
     return data
+
+
+def _near_name(path: str) -> str:
+    folder, name = os.path.split(os.path.expanduser(path))
+    try:
+        names = os.listdir(folder or ".")
+    except (OSError, ValueError):
+        return ""
+    near = [] if name in names else difflib.get_close_matches(name[:200], names, 1, 0.75)
+    return f" Did you mean {quote(near[0])}?" if near else ""
 
 
 def _refuse_options(options: ReadOptions, source: str, *names: str) -> None:

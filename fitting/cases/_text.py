@@ -38,7 +38,7 @@ def read_text(data: bytes, options: ReadOptions, notes: list[str]) -> Table:
         raise CaseFileError(
             f"This is not text. Save the table as CSV or xlsx, or set {option('encoding')}."
         )
-    if re.match(r'\s*(<[!?a-zA-Z][^,;\t\n]*>|(\[\s*)?\{\s*")', text[:4096]):
+    if re.match(r'\s*(<([!?]|html|head|body|table|div)|(\[\s*)?\{\s*")', text[:4096], re.I):
         raise CaseFileError("This is a web page, XML or JSON. Download the table as CSV or xlsx.")
     text = text.replace("\0", "").replace("\r\n", "\n").replace("\r", "\n")
     check_size(text.count("\n"), 1)

@@ -179,7 +179,7 @@ def _orders_in(block: Column) -> dict[str, str]:
     """For day first and month first, a cell that can only be read so."""
     shown: dict[str, str] = {}
     for code, cell in enumerate(block.cells):
-        if not is_number(cell) and len(orders := {"dmy", "mdy"} & set(date_readings(cell) or ())):
-            if len(orders) == 1 and (order := orders.pop()) not in shown:
-                shown[order] = block.cite(code)
+        orders = set() if is_number(cell) else {"dmy", "mdy"} & set(date_readings(cell) or ())
+        if len(orders) == 1 and (order := orders.pop()) not in shown:
+            shown[order] = block.cite(code)
     return shown

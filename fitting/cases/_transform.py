@@ -37,7 +37,7 @@ def find_interval(times: np.ndarray, clock: Clock) -> float | None:
     shortest, *longer = np.unique(multiples, return_counts=True)[1]
     if 2 * shortest < len(steps) and shortest <= max(longer):
         return None
-    return float(f"{steps.sum() / multiples.sum():.12g}")
+    return float(f"{(steps / multiples.sum()).sum():.12g}")
 
 
 def skipped_steps(times: np.ndarray, interval: float | None, clock: Clock) -> np.ndarray:
@@ -86,9 +86,8 @@ def note_gaps(
     times: np.ndarray, values: np.ndarray, interval: float | None, clock: Clock, notes: list[str]
 ) -> None:
     if (missing := np.isnan(values)).any():
-        notes.append(
-            f"Left out {count(missing.sum(), 'missing value')}, at {_listed(times[missing], clock)}."
-        )
+        when = _listed(times[missing], clock)
+        notes.append(f"Left out {count(missing.sum(), 'missing value')}, at {when}.")
     if (skipped := skipped_steps(times, interval, clock)).any():
         notes.append(
             f"There is no row for {count(int(skipped.sum()), 'reporting interval')}, after "
@@ -137,7 +136,8 @@ def treat_negatives(
     if (running < 0).any():
         raise CaseFileError(
             f"The negative value at {clock.show(times[np.argmax(running < 0)])} is larger than all "
-            f"counts before it, so it cannot be spread. Set {option('negatives', 'drop')} or 'zero'."
+            "counts before it, so it cannot be spread. "
+            f"Set {option('negatives', 'drop')} or 'zero'."
         )
     # Each revision shrinks all earlier counts by one factor.
     factors = np.divide(running, running - known, out=np.ones(len(known)), where=negative)

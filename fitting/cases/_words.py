@@ -4,54 +4,23 @@ import re
 
 from fitting.cases._table import Cell, fold
 
-DATE = frozenset(
-    [
-        "date",
-        "dates",
-        "daterep",
-        "datum",
-        "meldedatum",
-        "data",
-        "fecha",
-        "dato",
-        "datetime",
-        "timestamp",
-        "дата",
-        "日期",
-        "日付",
-    ]
+
+def _any_of(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+DATE = _any_of(
+    "date dates daterep datum meldedatum data fecha dato datetime timestamp дата 日期 日付"
 )
-YEAR = frozenset(["year", "jahr", "meldejahr", "anno", "ano", "annee", "jaar"])
-MONTH = frozenset(["month", "monat", "mese", "mes", "mois", "maand"])
-MMWR_WEEK = frozenset(["mmwr", "mmwrweek", "epiweek"])
-WEEK = MMWR_WEEK | set(
-    [
-        "week",
-        "weeks",
-        "wk",
-        "isoweek",
-        "yearweek",
-        "woche",
-        "meldewoche",
-        "kalenderwoche",
-        "kw",
-        "settimana",
-        "semana",
-        "semaine",
-    ]
+YEAR = _any_of("year jahr meldejahr anno ano annee jaar")
+MONTH = _any_of("month monat mese mes mois maand")
+MMWR_WEEK = _any_of("mmwr mmwrweek epiweek")
+WEEK = MMWR_WEEK | _any_of(
+    "week weeks wk isoweek yearweek woche meldewoche kalenderwoche kw settimana semana semaine"
 )
-DAY = frozenset(["day", "days", "tag", "giorno", "dia", "jour", "dag"])
-TIME = (
-    DATE
-    | YEAR
-    | MONTH
-    | WEEK
-    | DAY
-    | set(["t", "time", "times", "zeit", "tempo", "tiempo", "temps"])
-)
-START = frozenset(
-    ["start", "starting", "begin", "beginning", "commencing", "beginn", "inizio", "inicio", "debut"]
-)
+DAY = _any_of("day days tag giorno dia jour dag")
+TIME = DATE | YEAR | MONTH | WEEK | DAY | _any_of("t time times zeit tempo tiempo temps")
+START = _any_of("start starting begin beginning commencing beginn inizio inicio debut")
 
 # Beside any error of a spreadsheet, such as #N/A.
 MISSING = frozenset(

@@ -21,7 +21,9 @@ def regions(**columns):
 
 
 def test_differences_stop_at_gaps():
-    series = read_cases(([1, 2, 3, 5, 6, 7, 8, 9], [1, 3, 6, 15, 21, None, 36, 45]), cumulative=True)
+    series = read_cases(
+        ([1, 2, 3, 5, 6, 7, 8, 9], [1, 3, 6, 15, 21, None, 36, 45]), cumulative=True
+    )
     assert (pairs(series), series.interval) == ({2: 2, 3: 3, 6: 6, 9: 9}, 1)
     assert "no count at 5 and 8" in series.notes[-1]
 

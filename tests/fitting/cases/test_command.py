@@ -4,8 +4,9 @@ import inspect
 import typer
 from typer.testing import CliRunner
 
+from fitting import InputError
 from fitting._cli.data import data
-from fitting.cases import CaseFileError, ReadOptions
+from fitting.cases import ReadOptions
 
 
 def run(tmp_path, text, *flags):
@@ -32,4 +33,4 @@ def test_repeated_where_lists_values(tmp_path):
     text = "t,g,n\n1,a=b,1\n1,c,2\n1,d,4\n2.5,a=b,1\n2.5,c,3\n"
     result = run(tmp_path, text, "--where", "g=a=b", "--where", "g=c", "--combine", "sum")
     assert result.stdout == "time,value\n1,3\n2.5,4\n"
-    assert isinstance(run(tmp_path, text, "--where", "g").exception, CaseFileError)
+    assert isinstance(run(tmp_path, text, "--where", "g").exception, InputError)

@@ -16,7 +16,10 @@ def table(times, values=(3, 1336, 0), header="date;cases"):
 
 
 ORDINARY = {
-    **{name: CLEAN.encode(name) for name in "utf-8-sig utf-16 utf-16-be utf-32 cp1252".split()},
+    **{
+        name: CLEAN.encode(name)
+        for name in ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"]
+    },
     "cp850": CLEAN.encode("cp850"),
     "stray byte": CLEAN.encode() + b"Caf\xe9\n",
     "decomposed": CLEAN.replace("ü", "u\u0308"),
@@ -53,8 +56,22 @@ def test_clean_file_needs_no_options_and_no_notes(read):
 
 @pytest.mark.parametrize(
     "form",
-    "%d/%m/%Y|%m/%d/%y|%d.%m.%y|%Y/%m/%d|%Y%m%d|%d %b %Y|%d-%b-%y|%A, %B %dth, %Y|%d. März %Y|"
-    "%d de marzo de %Y|%Y年%m月%d日|%Y-%m-%dT23:30:00-05:00|%m/%d/%Y 6:00 PM|%G-W%V-%u".split("|"),
+    [
+        "%d/%m/%Y",
+        "%m/%d/%y",
+        "%d.%m.%y",
+        "%Y/%m/%d",
+        "%Y%m%d",
+        "%d %b %Y",
+        "%d-%b-%y",
+        "%A, %B %dth, %Y",
+        "%d. März %Y",
+        "%d de marzo de %Y",
+        "%Y年%m月%d日",
+        "%Y-%m-%dT23:30:00-05:00",
+        "%m/%d/%Y 6:00 PM",
+        "%G-W%V-%u",
+    ],
 )
 def test_spellings_of_dates(read, form):
     assert read(table(day.strftime(form) for day in DAYS)).times.tolist() == DAYS
@@ -169,3 +186,14 @@ def test_unusual_headers(read, text, options, times):
 def test_refusals(read, text, options, message):
     with pytest.raises(CaseFileError, match=f"cases.csv: .*{message}"):
         read(text, **options)
+
+
+@pytest.mark.parametrize("label", ["ZÜRICH", "Zürich*", "<b>Zürich</b>", "Zürich (city)"])
+def test_a_label_typed_otherwise_is_pointed_out(read, label):
+    series = read(f"{CLEAN}2020-03-14,{label},5", "cases", where={"région": "Zürich"})
+    assert len(series) == 3
+    assert f"Left out the rows with {label!r}" in " ".join(series.notes)
+
+
+def test_markup_in_a_header_does_not_make_a_web_page(read):
+    assert read("<b>day</b>,cases\n1,5\n2,7").values.tolist() == [5, 7]

@@ -16,7 +16,9 @@ from fitting.cases._options import CHOICES
 from tests.fitting.cases.test_sources import ROWS, edited, workbook
 
 pytestmark = pytest.mark.filterwarnings("error")
-fuzz = settings(max_examples=150, derandomize=True, deadline=None, suppress_health_check=HealthCheck)
+fuzz = settings(
+    max_examples=150, derandomize=True, deadline=None, suppress_health_check=HealthCheck
+)
 
 TIMES = [
     ["2020-03-01", "2020-03-02", "2020-03-03", "2020-03-08", "2020-03-15", "9000-12-31"],
@@ -51,7 +53,9 @@ def tables(draw):
         header, row = ["g", *draw(st.tuples(*[times] * 3))], st.tuples(labels, *[numbers] * 3)
     rows = [header, *map(list, draw(st.lists(row, max_size=6)))]
     for line, start, new in draw(
-        st.lists(st.tuples(st.integers(0, 6), st.integers(0, 3), st.lists(cells, max_size=2)), max_size=2)
+        st.lists(
+            st.tuples(st.integers(0, 6), st.integers(0, 3), st.lists(cells, max_size=2)), max_size=2
+        )
     ):
         rows[line % len(rows)][start : start + 1] = new
     return rows
@@ -85,7 +89,9 @@ BOOK = workbook(A=ROWS)
 
 
 @settings(fuzz, max_examples=60)
-@given(st.sampled_from([b"1.336", b"43891", b"B2", b'"n"', b"sheet1", b"row"]), cells, st.integers(0))
+@given(
+    st.sampled_from([b"1.336", b"43891", b"B2", b'"n"', b"sheet1", b"row"]), cells, st.integers(0)
+)
 def test_damaged_workbooks(read, old, new, position):
     check(read, edited(BOOK, old, new.encode()))
     position %= len(BOOK)

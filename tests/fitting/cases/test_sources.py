@@ -65,7 +65,8 @@ def test_data_in_memory(source):
 
 
 @pytest.mark.parametrize(
-    "source", [None, 3, [], ([1, 2], [1, 2, 3]), [[1, 2], [3, 4]], np.ones((2, 2, 2)), "absent", "."]
+    "source",
+    [None, 3, [], ([1, 2], [1, 2, 3]), [[1, 2], [3, 4]], np.ones((2, 2, 2)), "absent", "."],
 )
 def test_unusable_sources(source):
     with pytest.raises(CaseFileError):
@@ -171,7 +172,9 @@ def test_published_series(file, column, where, first, length, total):
 @published
 @pytest.mark.parametrize(("country", "last"), [("Korea, South", 140_340), ("Canada", 1_386_358)])
 def test_published_wide_series(country, last):
-    series = read_cases(CASE_FILES / JOHNS_HOPKINS, where={"Country/Region": country}, combine="sum")
+    series = read_cases(
+        CASE_FILES / JOHNS_HOPKINS, where={"Country/Region": country}, combine="sum"
+    )
     assert (len(series), series.values[-1]) == (495, last)
 
 

@@ -1,0 +1,67 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import erfcx
+
+from fitting import StudyError, load_study, simulate
+from fitting._run import Run, output_times
+from tests.fitting.studies.texts import DECAY, changed
+
+ROOTS = np.sqrt([0, 1, 4])
+
+
+def test_trajectories_with_dates(run, study, tmp_path):
+    run("simulate", study(DECAY + "[model]\nstart = 2020-02-28"))
+    table = pd.read_csv(tmp_path / "results/trajectories.csv")
+    assert table["date"].tolist() == ["2020-02-28", "2020-02-29", "2020-03-03"]
+    np.testing.assert_allclose(table["y"], 2 * erfcx(ROOTS), rtol=1e-7)
+    assert (tmp_path / "results/plots/trajectories.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_fuzzy_bands(run, study, tmp_path):
+    fuzzy = "levels = [0, 1]\nends = true\n[fuzzy]\nk = [0.5, 1, 2]\ninitial.y = [1, 3]"
+    run("simulate", study(DECAY + fuzzy))
+    bands = pd.read_csv(tmp_path / "results/bands.csv")
+    assert bands["level"].tolist() == [0, 0, 0, 1, 1, 1]
+    slow, fast = erfcx(np.outer([0.5, 1], ROOTS)).ravel(), erfcx(np.outer([2, 1], ROOTS)).ravel()
+    expected = {"lower": fast, "upper": 3 * slow, "lower_ends": slow, "upper_ends": 3 * fast}
+    for kind, values in expected.items():
+        np.testing.assert_allclose(bands[f"y.{kind}"], values, rtol=1e-6)
+    run("simulate", study(DECAY))
+    assert not list(tmp_path.rglob("bands.*"))
+
+
+def test_a_failed_solve_names_its_cause_and_writes_nothing(run, study, tmp_path):
+    result = run("simulate", study(changed(DECAY, "growth = 0", "growth = 5")), status=1)
+    assert "failed at t = " in result.stderr
+    assert not list((tmp_path / "results").iterdir())
+
+
+def test_a_methods_refusal_is_a_plain_message(run, study):
+    text = changed(DECAY, "k = 1", "k = { values = [1, 2], breaks = [2] }")
+    result = run("simulate", study(text + '[model]\nmethod = "two_step_lagrange"'), status=1)
+    assert "study.toml: model: " in result.stderr
+    assert "breaks" in result.stderr
+
+
+def test_even_times_end_at_the_last(study):
+    prepared = Run(load_study(study(DECAY)))
+    assert output_times(prepared, 0.35, 0.1, None, 400).tolist() == [0, 0.1, 0.2, 0.3, 0.35]
+    assert len(output_times(prepared, None, None, None, 400)) == 201
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"outputs": ["decy"]}, "simulate.outputs: .*Did you mean .decay"),
+        ({"until": -1}, "simulate.until: must be after"),
+        ({"step": 1e-9}, "simulate.step: .*limit"),
+        ({"times": [1], "until": 2}, "either"),
+        ({"values": {"order": 2}}, "values.order: .*below 2"),
+        ({"fuzzy": {"grwth": None}}, "fuzzy: .*Did you mean .growth"),
+        ({"ends": True}, r"needs \[fuzzy\]"),
+    ],
+)
+def test_mistakes(study, options, message):
+    with pytest.raises(StudyError, match=message):
+        simulate(load_study(study(DECAY)), **options)
