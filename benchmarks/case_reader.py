@@ -1,18 +1,16 @@
-"""Time and peak memory of the case reader, up to a million rows.
+"""Time and peak memory of the case reader, up to a million rows."""
 
-python -m benchmarks.case_reader [--quick]
-"""
-
-import argparse
 import tempfile
-import time
 import tracemalloc
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from benchmarks._measure import timed
+from benchmarks._script import Run, duration, megabytes, run_script, table
 from fitting.cases import read_cases
 
 DAYS = 1000
@@ -56,34 +54,32 @@ def distinct_cells(path: Path, rows: int) -> tuple[dict[str, Any], float]:
     return {}, values.sum()
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="small files, as a smoke test")
-    sizes = (5_000, 10_000) if parser.parse_args().quick else (250_000, 500_000, 1_000_000)
-    print("| File | Rows | MB | Seconds | µs a row | Peak MB | Peak bytes a row |")
-    print("|---|--:|--:|--:|--:|--:|--:|")
+def reading(run: Run) -> str:
+    sizes = (5_000, 10_000) if run.quick else (250_000, 500_000, 1_000_000)
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "cases.csv"
-        for write in (one_region, summed_regions, distinct_cells):
-            for rows in sizes:
-                options, total = write(path, rows)
-                start = time.perf_counter()
-                series = read_cases(path, "cases", **options)
-                seconds = time.perf_counter() - start
-                np.testing.assert_allclose(series.values.sum(), total, rtol=1e-12)
-                # Tracing slows the reader, so memory is measured in a run of its own.
-                tracemalloc.start()
-                read_cases(path, "cases", **options)
-                peak = tracemalloc.get_traced_memory()[1]
-                tracemalloc.stop()
-                print(
-                    f"| {write.__name__.replace('_', ' ')} | {rows:,} "
-                    f"| {path.stat().st_size / 1e6:.1f} | {seconds:.2f} "
-                    f"| {1e6 * seconds / rows:.1f} | {peak / 1e6:.0f} | {peak / rows:.0f} |",
-                    flush=True,
-                )
-    print(f"\nTarget: a million rows in {TARGET_SECONDS} s, at a steady cost for each row.")
+        rows = [
+            _measure(write, Path(folder) / "cases.csv", size)
+            for write in (one_region, summed_regions, distinct_cells)
+            for size in sizes
+        ]
+    header = ["File", "Rows", "Size", "Time", "Time a row", "Peak memory", "Bytes a row"]
+    target = f"Target: a million rows in {TARGET_SECONDS} s, at a steady cost for each row."
+    return f"{table(header, rows)}\n\n{target} Memory is what the reader allocates."
+
+
+def _measure(write: Callable[..., Any], path: Path, rows: int) -> list[str]:
+    options, total = write(path, rows)
+    series, seconds = timed(lambda: read_cases(path, "cases", **options))
+    np.testing.assert_allclose(series.values.sum(), total, rtol=1e-12)
+    # Tracing slows the reader, so memory is measured in a run of its own.
+    tracemalloc.start()
+    read_cases(path, "cases", **options)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    file = [write.__name__.replace("_", " "), f"{rows:,}", megabytes(path.stat().st_size)]
+    cost = [duration(seconds), duration(seconds / rows), megabytes(peak), f"{peak / rows:.0f}"]
+    return file + cost
 
 
 if __name__ == "__main__":
-    main()
+    run_script("case_reader", __doc__, {"reading": reading})

@@ -185,7 +185,9 @@ def long_columns(table: Table, options: ReadOptions, notes: list[str]) -> tuple[
         names = [options.time] if isinstance(options.time, str) else options.time
         time = [find_column(table, name, "time") for name in names]
     if value is None:
-        free = [index for index in free if index not in time + filtered]
+        # Cells past the header's end are a fault, which a later step names.
+        width = table.header_length or len(table.names)
+        free = [index for index in free if index < width and index not in time + filtered]
         numeric = [index for index in free if column_kind(table, index) == NUMBER] or free
         if len(numeric) != 1:
             choices = quoted([table.names[index] for index in numeric], 30) or "none"

@@ -58,7 +58,7 @@ def date_by_last_day(
     if clock.dated and not clock.period and len(distinct) > 1:
         if find_interval(distinct, clock) == 7:
             period = "week"
-        elif len(distinct) > 2 and any(
+        elif (len(distinct) > 2 or options.dated_by) and any(
             (_months(distinct + shift) > _months(distinct + shift - 1)).all() for shift in (0, 1)
         ):
             period = "month" if np.diff(_months(distinct)).min() == 1 else None

@@ -38,7 +38,8 @@ ORDINARY = {
     "empty rows": CLEAN.replace("\n", "\n \n,,\n"),
     "spare separators": HEADER + "\n" + BODY.replace("\n", ",\n"),
     "joined files": CLEAN.replace("2020-03-13", f"\ufeff{HEADER}\n2020-03-13"),
-    "wide": "Flu\nrégion,lat,3/11/20,3/12/20,3/13/20,Total\nZürich,47.4,3,1336,0,1339\nBern,1,1,1,1,3",
+    "wide": "Flu\nrégion,lat,3/11/20,3/12/20,3/13/20,Total\n"
+    "Zürich,47.4,3,1336,0,1339\nBern,1,1,1,1,3",
 }
 
 
