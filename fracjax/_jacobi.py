@@ -21,7 +21,7 @@ def as_above(value: Any, name: str, bound: float) -> Any:
         return jnp.where(holds, number, jnp.nan)
     if not holds:
         raise ValueError(f"`{name}` must be finite and above {bound:g}, got {number}.")
-    return number
+    return np.float64(number)  # hashable, which `jax.jit` asks of a basis's methods
 
 
 def recurrence(count: int, alpha: Any, beta: Any) -> tuple[Array, Array]:

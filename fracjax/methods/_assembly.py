@@ -33,9 +33,18 @@ class Scheme(NamedTuple):
     derivative_tests: Array | None = None
 
 
-def edges_of(problem: Problem, cuts: Array) -> Array:
-    """The ends of the span with the cuts in order; repeated and outside ones go to the end."""
-    start, end = problem.t0, problem.ts.max()
+def edges_of(problem: Problem, fractions: Any = ()) -> Array:
+    """The ends of the span, with the breaks and cuts at these fractions of it, in order.
+
+    Repeated cuts, and those outside the span, go to the end.
+    """
+    start, end, cuts = problem.t0, problem.ts.max(), problem.breaks
+    if len(fractions):
+        own = start + (end - start) * fractions
+        # A cut that only rounding parts from a break yields to it, as f changes at the break.
+        close = 16 * jnp.finfo(float).eps * (abs(start) + abs(end))
+        unused = (fractions >= 1) | (abs(own[:, None] - cuts) <= close).any(axis=1)
+        cuts = jnp.append(jnp.where(unused, end, own), cuts)
     cuts = jnp.sort(cuts)
     before = jnp.maximum(jnp.append(start, cuts)[:-1], start)
     rounding = 8 * jnp.finfo(float).eps * abs(cuts)

@@ -62,7 +62,7 @@ class SpectralMethod(Method):
         """The scheme, with its resolution multiplied by `refinement`."""
 
     def _edges(self, problem: Problem) -> Array:
-        return edges_of(problem, problem.breaks)
+        return edges_of(problem)
 
     def _find(self, equations: Equations, guess: Array) -> Root:
         return _roots.follow(equations, guess, warm=False)

@@ -25,7 +25,10 @@ from fracjax.quadrature import gauss_legendre, gauss_radau
 
 _MAX_DEGREE = 128
 _MAX_LEVEL = 10
+_MAX_PIECES = 24
 _MAX_INTERVALS = 8192
+#: Each graded piece ends this many times later than the one before.
+_GRADING = 3.0
 #: The weight of the initial condition in the penalised cost.
 _PENALTY = 10.0
 
@@ -158,15 +161,28 @@ class JacobiRadau(SpectralMethod):
     `alpha` and `beta` are the exponents of the weight (1 − x)^alpha x^beta. With `power`, from 0.1
     to 1, the basis is the fractional Jacobi functions, polynomials in t^power. Solutions are
     series in t^order, so `power=order` restores exponential convergence.
+
+    The paper has one expansion for the whole span. `pieces` cuts the span at 1/3, 1/9, … of its
+    length, with an expansion on each piece, for a solution whose start is far faster than the rest.
     """
 
     degree: int = eqx.field(static=True)
+    pieces: int = eqx.field(static=True)
     alpha: Any
     beta: Any
     power: Any
 
-    def __init__(self, degree: int = 32, *, alpha: Any = 0.0, beta: Any = 0.0, power: Any = None):
+    def __init__(
+        self,
+        degree: int = 32,
+        *,
+        alpha: Any = 0.0,
+        beta: Any = 0.0,
+        power: Any = None,
+        pieces: int = 1,
+    ):
         self.degree = as_count(degree, "degree", 1, _MAX_DEGREE)
+        self.pieces = as_count(pieces, "pieces", 1, _MAX_PIECES)
         basis = bases.Jacobi(degree, alpha, beta, power=power)
         self.alpha, self.beta, self.power = basis.alpha, basis.beta, basis.power
 
@@ -176,6 +192,9 @@ class JacobiRadau(SpectralMethod):
         # The first Radau node, at the start, carries the initial condition.
         nodes = gauss_radau(degree + 1, self.alpha, self.beta)[0][1:]
         return Scheme(basis, _gauss_for(self.degree, refinement), nodes)
+
+    def _edges(self, problem: Problem) -> Array:
+        return edges_of(problem, _GRADING ** -np.arange(1, self.pieces))
 
 
 class LegendreWavelets(SpectralMethod):
@@ -203,14 +222,9 @@ class LegendreWavelets(SpectralMethod):
 
     def _edges(self, problem: Problem, stride: Any = 1) -> Array:
         """The edges of cells `stride` times as wide as the finest, cut again at the breaks."""
-        cells, start, end = 2 ** (self.level - 1), problem.t0, problem.ts.max()
+        cells = 2 ** (self.level - 1)
         index = jnp.arange(1, cells)
-        cuts = start + (end - start) * (index / cells)
-        # A cut that only rounding parts from a break yields to it, as f changes at the break.
-        rounding = 16 * jnp.finfo(float).eps * (abs(start) + abs(end))
-        taken = (abs(cuts[:, None] - problem.breaks) <= rounding).any(axis=1)
-        cuts = jnp.where((index % stride == 0) & ~taken, cuts, end)
-        return edges_of(problem, jnp.append(cuts, problem.breaks))
+        return edges_of(problem, jnp.where(index % stride == 0, index / cells, 1))
 
     def _solve(self, system: System) -> tuple[Array, Report]:
         if not self.continuation or self.level == 1:

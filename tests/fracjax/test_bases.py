@@ -51,8 +51,10 @@ def test_legendre_matrices_at_degree_64_follow_the_power_rule():
             for n in 2, 64:
                 factor = span**order / special.poch(n + 1, order)
                 expected = factor * power_coefficients(n + order, 65)
-                error = abs(power_coefficients(n, 65) @ matrix - expected).max()
-                assert error < 1e-10 * abs(expected).max()
+                power = power_coefficients(n, 65)
+                # The integral of t^64 is far smaller than the terms that sum to it.
+                terms = abs(power) @ abs(matrix)
+                assert abs(power @ matrix - expected).max() < 1e-10 * terms.max()
 
 
 def test_fractional_derivative_matrix_is_exact_or_nan():

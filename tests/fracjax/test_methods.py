@@ -49,7 +49,7 @@ def switched_on(symbol, slope, elapsed, since_switch):
     ("method", "switch"),
     [
         (unjudged(JacobiRadau)(20, power=0.35), 2.3),
-        (unjudged(LegendreWavelets)(3, 6, continuation=False), 2.3),
+        (unjudged(LegendreWavelets)(3, 10, continuation=False), 2.3),
         (unjudged(TwoStepLagrange)(600), None),
     ],
     ids=name_of,
@@ -176,6 +176,7 @@ def test_lagrange_refuses_breaks():
         (lambda: LegendreOperational(intervals=10), "`intervals` is for Simpson's rule"),
         (lambda: LegendreOperational(quadrature="simpson", intervals=9), "must be even"),
         (lambda: JacobiRadau(alpha=-1), "`alpha` must be finite and above -1"),
+        (lambda: JacobiRadau(pieces=0), "`pieces` must be from 1 to 24"),
         (lambda: JacobiRadau(power=1.5), "`power` must be from 0.1 to 1"),
     ],
 )

@@ -38,7 +38,7 @@ def run(name, method):
     return relative_error(ys, case["ys"]), status, stats
 
 
-@pytest.mark.parametrize("degree", [2, 12])
+@pytest.mark.parametrize("degree", [2, 7, 12])
 def test_tau_solves_example_6_1_to_rounding(degree):
     ts, operator = np.linspace(0, 1, 21), fracjax.AtanganaBaleanu([0.5, 0.3])
     method = unjudged(LegendreTau)(degree)
@@ -94,7 +94,7 @@ def test_fractional_jacobi_functions_converge_exponentially():
 
 @pytest.mark.parametrize(("alpha", "beta"), [(0.0, 0.0), (-0.5, -0.5), (1.0, 0.5), (-0.9, 2.0)])
 def test_jacobi_radau_with_any_exponents_and_one_order_per_compartment(alpha, beta):
-    method = unjudged(JacobiRadau)(48, alpha=alpha, beta=beta, power=0.3)
+    method = unjudged(JacobiRadau)(20, alpha=alpha, beta=beta, power=0.5, pieces=12)
     assert run("sirc-multi-order", method)[0] < 1e-5
 
 
