@@ -12,11 +12,11 @@ import numpy as np
 from fitting._clock import origin, to_clock
 from fitting._design import whole_number
 from fitting._engine.batch import Progress, shown
+from fitting._ensemble import predict_batch
 from fitting._errors import InputError
 from fitting._layout import Layout, lay_out
 from fitting._likelihood import draw_observations
-from fitting._plan import Plan
-from fitting._predictor import Prediction, Schedule, predict_many, schedule
+from fitting._predictor import Prediction, schedule
 from fitting._result import FitResult
 from fitting._scenario import BASELINE, Change, Scenario, check_rates, read_changes, switched_plan
 from fitting._scores import quantiles_of, weighted_interval_score
@@ -31,7 +31,6 @@ MAX_TIMES = 5_000
 MAX_DRAWS = 2_000
 _SAMPLES = 8_000
 _TIMES_AT_ONCE = 250
-_ROWS_AT_ONCE = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -203,7 +202,7 @@ def forecast_at(
     plan = switched_plan(study, layout, changes)
     check_rates(plan, changes, rows[0], float(reading.times.max()))
     numbered = [np.column_stack([rows, np.full(len(rows), n)]) for n in range(len(names))]
-    solved = _solved(plan, reading, np.vstack(numbered), progress)
+    solved = predict_batch(plan, reading, np.vstack(numbered), progress)
     found, warnings = {}, _cautions(result, len(rows) - 1, own_draws=draws is None)
     for number, name in enumerate(names):
         own = slice(number * len(rows), (number + 1) * len(rows))
@@ -237,15 +236,6 @@ def _rows(result: FitResult, layout: Layout, draws: Any) -> np.ndarray:
     places = {slot.name: place for place, slot in enumerate(layout.slots)}
     rows[1:, [places[name] for name in result.parameters]] = drawn
     return rows
-
-
-def _solved(plan: Plan, reading: Schedule, rows: np.ndarray, progress: Progress) -> Prediction:
-    parts = []
-    for done in range(0, len(rows), _ROWS_AT_ONCE):
-        progress("Forecasting", done, len(rows))
-        parts.append(predict_many(plan, reading, rows[done : done + _ROWS_AT_ONCE]))
-    progress("Forecasting", len(rows), len(rows))
-    return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
 
 
 def _cautions(result: FitResult, draws: int, own_draws: bool) -> list[str]:

@@ -108,11 +108,12 @@ def plot_rate(result: FitResult, name: str | None = None, *, ax: Axes | None = N
 def plot_forecast(
     forecast: "Forecast", stream: str | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """Draw a stream's data and fit, then each scenario's median with its 50% and 95% bands."""
+    """Draw a stream's last data and fit, then each scenario's median with its 50% and 95% bands."""
     stream = _chosen("stream", stream, next(iter(forecast.scenarios.values())))
     study, fit, ax = forecast.result.study, forecast.result.streams[stream], _axes(ax)
-    _draw_data(ax, to_dates(study.start, fit.times), fit.observed)
-    past = fit.curve.times <= fit.times[-1]
+    recent = _recent(len(next(iter(forecast.scenarios.values()))[stream].times))
+    _draw_data(ax, to_dates(study.start, fit.times[recent]), fit.observed[recent])
+    past = (fit.curve.times >= fit.times[recent][0]) & (fit.curve.times <= fit.times[-1])
     times = to_dates(study.start, fit.curve.times[past])
     ax.plot(times, fit.curve.values[past], color=GREY, linewidth=1.2)
     for index, (name, streams) in enumerate(forecast.scenarios.items()):
@@ -129,7 +130,7 @@ def plot_backtest(
     data = next(each.data for each in study.observations if each.label == stream)
     folds = [fold for fold in backtest.folds if stream in fold.observed]
     held_out = sum(len(fold.observed[stream]) for fold in folds)
-    shown = slice(-max(3 * held_out, 12), None)
+    shown = _recent(held_out, 2)
     _draw_data(ax, data.times[shown], data.values[shown])
     for fold in folds:
         ax.axvline(np.array(fold.cutoff, data.times.dtype), color=GREY, linewidth=1, linestyle=":")
@@ -154,6 +155,11 @@ def _chosen(kind: str, name: str | None, names: Collection[str]) -> str:
     if not isinstance(name, str) or name not in names:
         raise InputError(f"There is no {kind} called {quoted(name)}. {suggestion(name, names)}")
     return name
+
+
+def _recent(count: int, times: float = 1.5) -> slice:
+    """Enough of the last data to set `count` forecasts in context, without dwarfing them."""
+    return slice(-max(int(times * count), 21), None)
 
 
 def _coincide(first: Curve, second: Curve) -> bool:

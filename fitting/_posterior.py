@@ -130,7 +130,7 @@ def sample_posterior(
     chains = whole_number("chains", chains, 2, 64)
     if not 0 < target_acceptance < 1:
         raise InputError(f"target_acceptance: must be between 0 and 1, got {target_acceptance}.")
-    for name in ("blackjax", "arviz"):
+    for name in ("blackjax", "arviz", "h5netcdf"):
         _extra(name)
     from fitting import _nuts
 

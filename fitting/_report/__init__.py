@@ -4,20 +4,17 @@ import os
 import re
 import tempfile
 from pathlib import Path
-from typing import TYPE_CHECKING
 
+from fitting._backtest import Backtest
 from fitting._errors import InputError
 from fitting._files import replace_files
+from fitting._forecast import Forecast
+from fitting._posterior import Posterior
 from fitting._report import figures, tables
 from fitting._report.page import report_page
 from fitting._result import FitResult
 from fitting._result_file import FILE_NAME, ResultFileError, read_document, result_text
 from fracjax.models._names import quoted
-
-if TYPE_CHECKING:
-    from fitting._backtest import Backtest
-    from fitting._forecast import Forecast
-    from fitting._posterior import Posterior
 
 _OUR_FILES = re.compile(r"plots/[a-z0-9_-]{1,200}\.png|forecast\.csv|backtest\.csv")
 
@@ -26,8 +23,8 @@ def save_result(
     result: FitResult,
     directory: str | os.PathLike[str],
     *,
-    forecast: "Forecast | None" = None,
-    backtest: "Backtest | None" = None,
+    forecast: Forecast | None = None,
+    backtest: Backtest | None = None,
 ) -> Path:
     """Write `result.json`, `fit.csv`, `report.html` and `plots/`, and return the report's path.
 
@@ -43,14 +40,15 @@ def save_result(
     Raises:
         OSError: A file could not be written.
     """
-    if not isinstance(result, FitResult):
-        raise InputError(f"result: must be what `fit` returns, got {quoted(result)}.")
+    _check_kind("result", result, FitResult)
     pictures = figures.fit_pictures(result)
     files: dict[str, str | bytes | None] = {"fit.csv": tables.fit_csv(result)}
     if forecast is not None:
+        _check_kind("forecast", forecast, Forecast)
         pictures["forecast"] = figures.forecast_pictures(forecast)
         files["forecast.csv"] = tables.forecast_csv(forecast)
     if backtest is not None:
+        _check_kind("backtest", backtest, Backtest)
         pictures["backtest"] = figures.backtest_pictures(backtest)
         files["backtest.csv"] = tables.backtest_csv(backtest)
     files["report.html"] = report_page(result, pictures, forecast, backtest)
@@ -58,6 +56,11 @@ def save_result(
     files[FILE_NAME] = result_text(result, list(files))
     replace_files(directory, dict.fromkeys(_saved_before(Path(directory))) | files)
     return Path(directory, "report.html")
+
+
+def _check_kind(name: str, value: object, kind: type) -> None:
+    if not isinstance(value, kind):
+        raise InputError(f"{name}: must be a {kind.__name__}, got {quoted(value)}.")
 
 
 def _saved_before(directory: Path) -> list[str]:
@@ -70,14 +73,16 @@ def _saved_before(directory: Path) -> list[str]:
     return [name for name in names if isinstance(name, str) and _OUR_FILES.fullmatch(name)]
 
 
-def save_forecast(forecast: "Forecast", directory: str | os.PathLike[str]) -> Path:
+def save_forecast(forecast: Forecast, directory: str | os.PathLike[str]) -> Path:
     """Write `forecast.csv` and a plot of each stream, all or none, and return the table's path."""
+    _check_kind("forecast", forecast, Forecast)
     pictures = figures.forecast_pictures(forecast)
     return _save_table(Path(directory, "forecast.csv"), tables.forecast_csv(forecast), pictures)
 
 
-def save_backtest(backtest: "Backtest", directory: str | os.PathLike[str]) -> Path:
+def save_backtest(backtest: Backtest, directory: str | os.PathLike[str]) -> Path:
     """Write `backtest.csv` and a plot of each stream, all or none, and return the table's path."""
+    _check_kind("backtest", backtest, Backtest)
     pictures = figures.backtest_pictures(backtest)
     return _save_table(Path(directory, "backtest.csv"), tables.backtest_csv(backtest), pictures)
 
@@ -87,8 +92,9 @@ def _save_table(path: Path, text: str, pictures: list[figures.Picture]) -> Path:
     return path
 
 
-def save_posterior(posterior: "Posterior", directory: str | os.PathLike[str]) -> Path:
+def save_posterior(posterior: Posterior, directory: str | os.PathLike[str]) -> Path:
     """Write the summary `posterior.csv`, and `posterior.nc` for ArviZ, whose path is returned."""
+    _check_kind("posterior", posterior, Posterior)
     with tempfile.TemporaryDirectory() as scratch:
         file = Path(scratch, "posterior.nc")
         posterior.to_arviz().to_netcdf(str(file), engine="h5netcdf")

@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import jinja2
 import numpy as np
+from markupsafe import Markup
 
 from fitting import _wording
 from fitting._layout import lay_out
 from fitting._report.figures import MAX_PICTURES, Picture
-from fitting._report.study_text import study_text
+from fitting._report.study_text import has_python_rates, study_text
 from fitting._result import Estimate, FitResult
 from fitting._study import Fitted, Observation
 from fitting._wording import NONE, EstimateRow, estimate_rows, number
@@ -51,6 +52,7 @@ def report_page(
         flows=_flows(result),
         observing={each.label: _observing(each) for each in study.observations},
         study_text=study_text(study),
+        python_rates=has_python_rates(study.model),
         undrawn=max(map(len, (result.streams, result.profiles, result.rates))) > MAX_PICTURES,
     )
 
@@ -65,8 +67,14 @@ def _template() -> jinja2.Template:
         lstrip_blocks=True,
     )
     environment.filters |= {"number": number, "counted": _wording.counted, "time": _time}
+    environment.filters["breakable"] = _breakable
     environment.globals |= {"NONE": NONE, "MAX_PICTURES": MAX_PICTURES, "zip": zip}
     return environment.get_template("report.html")
+
+
+def _breakable(name: str) -> Markup:
+    """A name that a narrow table may break after each dot."""
+    return Markup(".<wbr>").join(name.split("."))
 
 
 def _time(time: Any) -> str:

@@ -9,8 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from fitting._clock import to_clock
 from fitting._files import csv_cell
+from fitting._predictor import windows
 from fitting._study import FitOptions, Observation, Study
+from fitting.cases import CaseFileError, read_cases
 from fracjax.models import BUILT_IN, Expression, Flow, Model
 
 _SETTINGS = ("weight", "phases", "local", "method", "method_options", "rtol")
@@ -18,10 +21,12 @@ _WIDTH = 88
 
 
 def study_text(study: Study) -> str | None:
-    """The study in TOML; None if its model can only be written in Python."""
+    """The study in TOML; None if it can only be written in Python."""
     model = study.model
     built_in = BUILT_IN.get(model.name) == model
-    if not built_in and not _can_be_written(study):
+    if not built_in and (has_python_rates(model) or model.changes or study.phases):
+        return None
+    if not all(_keeps_its_intervals(study, each) for each in study.observations):
         return None
     own: dict[str, Any] = {}
     initial, parameters = study.initial, study.parameters
@@ -48,11 +53,26 @@ def study_text(study: Study) -> str | None:
     return "\n\n".join(blocks) + "\n"
 
 
-def _can_be_written(study: Study) -> bool:
-    model: Model = study.model
+def has_python_rates(model: Model) -> bool:
     rates = [flow.rate for flow in model.flows.values()]
-    functions = any(callable(rate) and not isinstance(rate, Expression) for rate in rates)
-    return not (functions or model.changes or study.phases)
+    return any(callable(rate) and not isinstance(rate, Expression) for rate in rates)
+
+
+def _keeps_its_intervals(study: Study, observation: Observation) -> bool:
+    """Whether counts that are read back from their times alone cover the same spans."""
+    if observation.incidence is None:
+        return True
+    data = observation.data
+    try:
+        again = read_cases((data.times, data.values), **_time_format(observation))
+    except CaseFileError:
+        return False
+    times, reread = to_clock(study.start, data.times), dataclasses.replace(observation, data=again)
+    return np.allclose(windows(study, observation, times), windows(study, reread, times), 1e-12)
+
+
+def _time_format(observation: Observation) -> dict[str, Any]:
+    return {} if observation.data.times.dtype.kind == "M" else {"time_format": "number"}
 
 
 def _flow(flow: Flow) -> dict[str, Any]:
@@ -69,8 +89,7 @@ def _regions(study: Study) -> Iterator[str]:
 
 def _stream(observation: Observation) -> dict[str, Any]:
     source = {"file": "fit.csv", "column": "observed", "time": "time", "decimal": "."}
-    if observation.data.times.dtype.kind != "M":
-        source["time_format"] = "number"
+    source |= _time_format(observation)
     fields = _changed(observation) | {"name": observation.label}
     del fields["data"]
     return source | {"where": {"stream": csv_cell(observation.label)}} | fields

@@ -26,7 +26,7 @@ def test_the_boarding_school_under_the_priors_of_grinsztajn_et_al(tmp_path):
     }
     result = result_of(Study(sir, rates, observations=(stream,), start=START, rtol=1e-5))
     result.derived["R0"] = Estimate(3.0)
-    posterior = fitting.sample_posterior(result, draws=500, warmup=150, chains=2)
+    posterior = fitting.sample_posterior(result, draws=500, warmup=300, chains=2)
     assert posterior.converged and not posterior.warnings and posterior.divergences == 0
     reference = {"beta": (1.735, 0.053), "gamma": (0.542, 0.045), "R0": (3.222, 0.276)}
     for name, (mean, sd) in reference.items():

@@ -14,9 +14,11 @@ from matplotlib.figure import Figure
 
 import fitting
 from fitting._plot_style import plain
-from fitting._result import Estimate
+from fitting._report.figures import _distinct_rates
+from fitting._result import Curve, Estimate
 from fitting._wording import estimate_rows, number
 from tests.fitting.results.made_up import START, full_result, small_result
+from tests.reference import DATA
 
 AWKWARD = '_$\\frac{$ <b id="mine">&amp;"{{7*7}}</title>' + "long" * 30
 
@@ -27,6 +29,7 @@ function measure(frame) {
   const page = frame.contentDocument, root = page.documentElement;
   found[frame.width] = {
     overflow: root.scrollWidth - root.clientWidth,
+    tables: [...page.querySelectorAll(".scroll")].every(box => box.scrollWidth <= box.clientWidth),
     title: page.querySelector("h1").textContent,
     markup: page.querySelectorAll("#mine, script").length,
     pictures: [...page.images].map(image => image.naturalWidth),
@@ -47,12 +50,16 @@ def page(tmp_path_factory):
     return report.read_text(encoding="utf-8")
 
 
+def school():
+    return fitting.load_result(DATA / "result-format-1.json")
+
+
 def axes():
     return Figure().add_subplot()
 
 
 def test_the_page_holds_every_part_and_needs_no_other_file(page):
-    text = html.unescape(page)
+    text = html.unescape(re.sub("</?span>", "", page))
     for part in ("Order 1 fits worse.", f"Beware of {AWKWARD}.", f"Read {AWKWARD}.", "jax 0.10.2"):
         assert part in text
     assert "0.7000 to 1.100" in text and "1978-01-28" in text and 'name = "sir"' in text
@@ -60,7 +67,10 @@ def test_the_page_holds_every_part_and_needs_no_other_file(page):
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
-def test_in_chromium_the_page_fits_wide_and_narrow_and_names_stay_text(page, tmp_path):
+@pytest.mark.parametrize("real", [False, True])
+def test_in_chromium_the_page_fits_wide_and_narrow_and_names_stay_text(page, real, tmp_path):
+    if real:
+        page = fitting.save_result(school(), tmp_path).read_text(encoding="utf-8")
     frame = tmp_path / "frame.html"
     frame.write_text(FRAME.replace("PAGE", html.escape(page)), encoding="utf-8-sig")
     flags = ["--headless", "--no-sandbox", "--disable-gpu", "--disable-background-networking"]
@@ -68,11 +78,13 @@ def test_in_chromium_the_page_fits_wide_and_narrow_and_names_stay_text(page, tmp
     shown = subprocess.run(command, capture_output=True, check=True, timeout=300).stdout.decode()
     found = json.loads(html.unescape(re.search("<title>(.*?)</title>", shown)[1]))
     for width, columns in (("1200", 2), ("360", 1)):
+        # Only a name too long for any screen may make its table scroll.
+        assert found[width].pop("tables") or not real
         assert found[width] == {
             "overflow": 0,
-            "title": AWKWARD,
+            "title": "Influenza in a boarding school, 1978" if real else AWKWARD,
             "markup": 0,
-            "pictures": [1000] * 5,
+            "pictures": [1000] * (4 if real else 5),
             "columns": columns,
             "links": [True] * 8,
             "fetched": 0,
@@ -97,6 +109,21 @@ def test_plots_go_on_the_callers_axes_and_change_no_setting():
     residuals = fitting.plot_residuals(result, ax=axes()).lines[-1].get_ydata()
     np.testing.assert_array_equal(residuals, result.streams["in_bed"].residuals)
     assert dict(matplotlib.rcParams) == before
+
+
+def test_a_fit_on_order_1_is_drawn_once_and_says_that_there_is_no_memory(tmp_path):
+    lines = fitting.plot_fit(school(), ax=axes()).lines
+    assert [line.get_label() for line in lines] == ["data", "fit"]
+    assert "no sign of memory" in fitting.save_result(school(), tmp_path).read_text("utf-8")
+
+
+def test_a_rate_that_is_a_multiple_of_another_gets_no_picture_of_its_own():
+    result = full_result()
+    beta = result.rates["beta"]
+    study = dataclasses.replace(result.study, parameters={"gamma": "beta / 3"})
+    for values, drawn in ((beta.values / 3, ["beta"]), (beta.times, ["beta", "gamma"])):
+        rates = {"gamma": Curve(beta.times, values), "beta": beta}
+        assert _distinct_rates(dataclasses.replace(result, study=study, rates=rates)) == drawn
 
 
 def test_a_wrong_name_gets_the_near_one():

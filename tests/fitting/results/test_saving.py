@@ -11,12 +11,14 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
 
 import fitting
 from fitting import CaseSeries, Fitted, Observation, Piecewise, Region, Spline, Study
 from fitting._files import csv_text, replace_files, write_atomically
 from fitting._report.study_text import study_text
 from fitting._report.tables import fit_csv
+from fitting._result import Estimate
 from fitting._result_file import result_text
 from fracjax.models import Flow, Model, seir, sidarthe, sir
 from tests.fitting.results.made_up import START, daily, full_result, result_of, small_result
@@ -137,6 +139,34 @@ def test_any_result_loads_back_whole(tmp_path_factory, study, numbers):
     assert_same(result, reloaded(result, tmp_path_factory.getbasetemp()))
 
 
+NUMBERS = st.floats(allow_nan=False)
+ESTIMATES = st.builds(
+    Estimate,
+    NUMBERS,
+    stderr=st.none() | NUMBERS,
+    interval=st.none() | st.tuples(NUMBERS, NUMBERS),
+    reason=st.none() | st.text() | st.sampled_from(["nan", "inf", "\ud800"]),
+    identified=st.booleans(),
+    is_time=st.booleans(),
+)
+
+
+@SEEDED
+@given(st.text(min_size=1), st.data())
+def test_any_estimates_load_back_whole_and_save_to_the_same_text(tmp_path_factory, name, data):
+    result = full_result(name)
+    size = len(result.parameters)
+    result = dataclasses.replace(
+        result,
+        parameters={key: data.draw(ESTIMATES) for key in result.parameters},
+        derived=data.draw(st.dictionaries(st.text() | st.just("date"), ESTIMATES, max_size=2)),
+        correlations=data.draw(arrays(float, (size, size))),
+    )
+    loaded = reloaded(result, tmp_path_factory.getbasetemp())
+    assert_same(result, loaded)
+    assert result_text(loaded) == result_text(result)
+
+
 def test_a_result_with_nothing_fitted_loads_back(tmp_path):
     stream = Observation(daily(), level="I", likelihood="poisson")
     result = result_of(Study(sir, observations=(stream,), start=START))
@@ -247,3 +277,22 @@ def test_the_study_in_the_report_reads_back_as_the_same_problem(tmp_path, study)
         assert_same(first.data.times, second.data.times)
         assert_same(first.data.values, second.data.values)
         assert dataclasses.replace(first, data=second.data, name=first.label) == second
+
+
+def test_no_study_file_is_offered_that_would_read_the_counts_otherwise():
+    def text(interval):
+        data = dataclasses.replace(daily(), times=daily().times + 5, interval=interval)
+        return study_text(
+            Study(sir, {}, {}, (Observation(data, incidence="infection"),), start=START)
+        )
+
+    assert "fit.csv" in text(1.0)
+    # Without an interval, the first count covers the six days since the start.
+    assert text(None) is None
+
+
+@pytest.mark.parametrize("name", ["forecast", "backtest", "posterior"])
+def test_saving_the_wrong_thing_is_named_and_writes_nothing(tmp_path, name):
+    with pytest.raises(fitting.InputError, match=f"{name}: must be a {name.title()}"):
+        getattr(fitting, f"save_{name}")(small_result(), tmp_path)
+    assert not contents(tmp_path)
