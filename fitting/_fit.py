@@ -35,7 +35,7 @@ class _Explored(NamedTuple):
 def fit(study: Study, *, progress: bool | Progress | None = None, **options: Any) -> FitResult:
     """Estimate a study's `Fitted` parameters by maximum likelihood, with their uncertainty.
 
-    The first fit compiles the solver. Other data of the same length, other values and other
+    The first fit compiles the solver. Other data of about the same length, other values and other
     bounds reuse that.
 
     Args:
@@ -68,7 +68,8 @@ def _fit(study: Study, progress: Progress) -> FitResult:
         progress(f"Order 1: {stage.lower()}", done, total)
 
     try:
-        ordinary = search(Objective(memory.ordinary_study(study)), at_order_1)
+        at_1 = Objective(memory.ordinary_study(study), objective.operator_moves)
+        ordinary = search(at_1, at_order_1)
     except StudyError as error:
         result = _result(_explore(optimum, progress), progress)
         warning = f"There is no comparison with order 1, which could not be fitted. {error}"
@@ -104,7 +105,10 @@ def _explore(optimum: Optimum, progress: Progress) -> _Explored:
         best = min(points, key=lambda point: point.value)
         if best.value > optimum.value - AGREEMENT or not restarts_left:
             break
-        optimum = optimum.improved(optimum.objective.coordinates.to_values(best.x))
+        better = optimum.improved(optimum.objective.coordinates.to_values(best.x))
+        if better is optimum:
+            break
+        optimum = better
     return _Explored(optimum, shape, profiled)
 
 

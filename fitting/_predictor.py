@@ -215,15 +215,18 @@ def equation(plan: Plan, region: RegionPlan, extended: Array) -> Equation:
     return Equation(y0, operator, _take(extended, region.numbers), breaks)
 
 
-def _solve(plan: Plan, system: System, ts: Array, problem: Equation) -> tuple[Array, ...]:
-    solution = fracjax.solve(
+def solve_region(
+    plan: Plan, system: System, ts: Array, problem: Equation, solver: Any = fracjax.solve
+) -> tuple[Array, ...]:
+    """A region's states, its status and the time that it reached."""
+    solution = solver(
         system,
         problem.y0,
         ts,
         problem.operator,
         problem.args,
         t0=plan.origin,
-        breaks=problem.breaks if len(problem.breaks) else None,
+        breaks=problem.breaks if problem.breaks.size else None,
         method=build_method(plan.method, dict(plan.method_options)),
         rtol=plan.rtol,
         throw=False,
@@ -239,7 +242,7 @@ def _solve_regions(plan: Plan, ts: Array, problems: Sequence[Equation]) -> list[
         groups.setdefault((region.system, form, *map(jnp.shape, leaves)), []).append(index)
     solved: list[Any] = [None] * len(problems)
     for (system, *_), members in groups.items():
-        solve = functools.partial(_solve, plan, system, ts)
+        solve = functools.partial(solve_region, plan, system, ts)
         if len(members) == 1:
             solved[members[0]] = solve(problems[members[0]])
             continue
@@ -250,25 +253,47 @@ def _solve_regions(plan: Plan, ts: Array, problems: Sequence[Equation]) -> list[
     return solved
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def predict(plan: Plan, schedule: Schedule, values: Array) -> Prediction:
-    """Solve a plan with this vector of values, and read the solution as scheduled."""
+def _output_times(plan: Plan, schedule: Schedule, extended: Array) -> Array:
+    if all(stream.delay is None for stream in plan.streams):
+        return schedule.times
+    delays = [0.0 if s.delay is None else extended[s.delay] for s in plan.streams]
+    ts = schedule.times - jnp.array([0.0, *delays])[schedule.delayed_by]
+    return jnp.where(ts > plan.origin, ts, plan.origin)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 3))
+def predict(
+    plan: Plan, schedule: Schedule, values: Array, operator_moves: bool = True
+) -> Prediction:
+    """Solve a plan with this vector of values, and read the solution as scheduled.
+
+    Derivatives in the operator need a finer mesh; without `operator_moves` they are left out.
+    """
     extended = with_formulas(plan.formulas, values)
-    ts = schedule.times
-    if any(stream.delay is not None for stream in plan.streams):
-        delays = [0.0 if s.delay is None else extended[s.delay] for s in plan.streams]
-        ts = ts - jnp.array([0.0, *delays])[schedule.delayed_by]
-        ts = jnp.where(ts > plan.origin, ts, plan.origin)
     problems = [equation(plan, region, extended) for region in plan.regions]
-    ys, statuses, reached = zip(*_solve_regions(plan, ts, problems), strict=True)
+    if not operator_moves:
+        fixed = jax.lax.stop_gradient(extended)
+        problems = [
+            problem._replace(operator=equation(plan, region, fixed).operator)
+            for problem, region in zip(problems, plan.regions, strict=True)
+        ]
+    solved = _solve_regions(plan, _output_times(plan, schedule, extended), problems)
+    return read_prediction(plan, schedule, values, solved)
+
+
+def read_prediction(plan: Plan, schedule: Schedule, values: Array, solved: Any) -> Prediction:
+    """The prediction, given what `solve_region` returned for each region."""
+    extended = with_formulas(plan.formulas, values)
+    ts = _output_times(plan, schedule, extended)
+    ys, statuses, reached = zip(*solved, strict=True)
     count = len(plan.regions[0].initial)
     expected = []
     for stream, readout in zip(plan.streams, schedule.streams, strict=True):
-        y, system = ys[stream.region], plan.regions[stream.region].system
+        y, region = ys[stream.region], plan.regions[stream.region]
         if isinstance(stream.source, int):
             series = y[:, count + stream.source]
         else:
-            level = stream.source(system.scope(ts, y, problems[stream.region].args))
+            level = stream.source(region.system.scope(ts, y, _take(extended, region.numbers)))
             series = jnp.broadcast_to(level, ts.shape)
         mean = extended[stream.reporting] * jnp.sum(readout.weights * series[readout.outputs], 1)
         if stream.weekday:

@@ -147,7 +147,8 @@ class FitOptions:
 
     Attributes:
         seed: Seeds the starts, the draws and the bootstrap.
-        starts: How many searches to run. The first begins at the given starting values.
+        starts: How many searches to run. The first begins at the given starting values. From 8
+            on, each of the others begins at the best of several points, scored in one batch.
         intervals: `auto` profiles the likelihood for orders and wherever the Hessian is a poor
             guide, as on a bound. Or `profile`, `hessian` or `bootstrap` for all, or `none`.
         profile: More parameters to profile, by name.

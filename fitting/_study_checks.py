@@ -2,6 +2,7 @@
 
 import dataclasses
 import datetime
+import inspect
 import math
 import numbers
 import re
@@ -82,11 +83,15 @@ def build_method(name: str | None, options: Mapping[str, Any]) -> Any:
         return None
     classes = {
         re.sub(r"(?<!^)(?=[A-Z])", "_", title).lower(): kind
-        for title in getattr(fracjax.methods, "__all__", ())
-        if isinstance(kind := getattr(fracjax.methods, title), type) and title != "Method"
+        for title in fracjax.methods.__all__
+        if isinstance(kind := getattr(fracjax.methods, title), type)
+        and issubclass(kind, fracjax.methods.Method)
+        and not inspect.isabstract(kind)
     }
     name = "radau" if name is None else name
     check_choice("model.method", name, classes)
+    for key in options:
+        check_choice("model.method_options", key, inspect.signature(classes[name]).parameters)
     try:
         return classes[name](**options)
     except (TypeError, ValueError) as error:

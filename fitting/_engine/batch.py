@@ -3,17 +3,35 @@
 import contextlib
 import os
 import sys
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import Any, TypeVar
-
-from fitting._engine.objective import Tally
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 
 #: Called with the stage's name, how many of its parts are done, and how many it has.
 Progress = Callable[[str, int, int], None]
+
+
+class Cancelled(Exception):
+    """Ends a worker once its batch has been interrupted."""
+
+
+class Tally:
+    """Counts solves across threads, and stops them."""
+
+    def __init__(self) -> None:
+        self.solves = 0
+        self.cancelled = False
+        self._lock = threading.Lock()
+
+    def count(self, solves: int = 1) -> None:
+        if self.cancelled:
+            raise Cancelled
+        with self._lock:
+            self.solves += solves
 
 
 def run_batch(
@@ -23,7 +41,7 @@ def run_batch(
     progress: Progress,
     tally: Tally,
 ) -> list[Answer]:
-    """`work` for each item. Searches differ in length, so threads suit them better than lockstep."""
+    """`work` for each item. Searches differ in length, so they run in threads, not in lockstep."""
     if not items:
         return []
     progress(stage, 0, len(items))

@@ -49,7 +49,8 @@ def about_uncertainty(optimum: Optimum, shape: Curvature, draws: Draws | None) -
     names, options = optimum.objective.names, optimum.objective.study.options
     for group in shape.groups:
         if len(group) == 1:
-            yield f"{names[group[0]]} has no effect on the fit to these data; its value is arbitrary."
+            name = names[group[0]]
+            yield f"{name} has no effect on the fit to these data; its value is arbitrary."
         else:
             yield (
                 f"The data cannot tell apart {', '.join(names[i] for i in group)}: other values "
@@ -59,7 +60,7 @@ def about_uncertainty(optimum: Optimum, shape: Curvature, draws: Draws | None) -
         return
     if shape.on_bound.any() and not shape.on_bound.all():
         held = ", ".join(np.array(names)[shape.on_bound])
-        yield f"Standard errors, and all that is drawn from them, take {held} as fixed on the bound."
+        yield f"Standard errors, and the draws from them, take {held} as fixed on the bound."
     if not shape.observed:
         yield (
             "The likelihood has no clear curvature at the estimate, so standard errors are from "

@@ -50,7 +50,7 @@ class Coordinates:
 
     def to_values(self, x: np.ndarray) -> np.ndarray:
         values = self.unit * np.where(self.linear, x, np.sinh(self._curved(x)))
-        values = np.clip(values, self.least, self.most)
+        values = np.minimum(np.maximum(values, self.least), self.most)
         return np.where(x <= self.lower, self.least, np.where(x >= self.upper, self.most, values))
 
     def slope(self, x: np.ndarray) -> np.ndarray:
@@ -58,7 +58,7 @@ class Coordinates:
         return self.unit * np.cosh(self._curved(x))
 
     def clip(self, x: np.ndarray) -> np.ndarray:
-        return np.clip(x, self.lower, self.upper)
+        return np.minimum(np.maximum(x, self.lower), self.upper)
 
     def on_bound(self, x: np.ndarray) -> np.ndarray:
         return (x <= self.lower) | (x >= self.upper)
@@ -76,7 +76,7 @@ class Coordinates:
         return replace(self, unit=np.where(clear, 1e-8 * values, self.unit), linear=~clear)
 
     def _curved(self, x: np.ndarray) -> np.ndarray:
-        return np.where(self.linear, 0.0, np.clip(x, -600, 600))
+        return np.where(self.linear, 0.0, np.minimum(np.maximum(x, -600), 600))
 
 
 def _unit(slot: Slot, span: float) -> float:

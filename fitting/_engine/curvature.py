@@ -54,7 +54,7 @@ def curvature(optimum: Optimum, hessian: bool) -> Curvature:
     on_bound = objective.coordinates.on_bound(optimum.x)
     guide = optimum.descent.information
     if hessian or guide is None or _split(guide, ~objective.held, 3e-3)[1].size:
-        guide = information(objective, optimum.x, central=True)
+        guide = information(objective, optimum.descent.point, central=True)
     noise = min(0.3 * np.sqrt(objective.accuracy), 1e-3)
     # A ridge that ends on a bound is still a ridge.
     ridges, groups = _ridges(guide, _split(guide, ~objective.held, noise)[1])

@@ -29,6 +29,7 @@ _MEMORY = 12
 _FIRST_RADIUS, _WIDEST_RADIUS = 1.0, 2.0
 _STALE = 0.05
 _PAIR_REACH = 0.15
+_STEADY_SIGMA = 0.02
 _LEAST_DAMPING = 1e-8
 _CORNER_RADIUS, _CORNER_PROBE = 1e-4, 3e-3
 _CREEP = 10
@@ -99,10 +100,10 @@ def _lbfgs_direction(path: Array) -> Array:
 def descend(
     objective: Objective, point: Point, tolerance: float, guide: Information | None = None
 ) -> Descent:
-    """L-BFGS from a point where the solve succeeds. `guide` is the information near it, if known."""
+    """L-BFGS from a point where the solve succeeds. `guide` is the information near it, if any."""
     if not objective.searched.any():
         return Descent(point, True, 0, 0.0, "Nothing to search for.", guide, objective.searched)
-    return _Lbfgs(objective, point, tolerance, guide or information(objective, point.x)).run()
+    return _Lbfgs(objective, point, tolerance, guide or information(objective, point)).run()
 
 
 class _Lbfgs:
@@ -146,7 +147,7 @@ class _Lbfgs:
         return np.abs(self.point.x - self.guide.x)[~self.objective.held].max()
 
     def _refresh(self) -> None:
-        self.guide, self.guide_age = information(self.objective, self.point.x), 0
+        self.guide, self.guide_age = information(self.objective, self.point), 0
         self.matrix = self.guide.matrix
         near = [p for p in self.pairs if np.abs(p.origin - self.point.x).max() < _PAIR_REACH]
         self.pairs = deque(near, maxlen=_MEMORY)
@@ -227,7 +228,9 @@ class _Lbfgs:
         by_gradients = -share * step @ (point.gradient + trial.gradient) / 2
         if max(abs(gained), abs(by_gradients)) < self.objective.accuracy * 10 * self.guide.signal:
             gained = by_gradients
-        if not trial.failed and length < _PAIR_REACH or gained > 0:
+        # While a sigma is still falling, so is the scale of the gradient, which is no curvature.
+        steady = np.abs(trial.x - point.x)[self.objective.solved].max(initial=0) < _STEADY_SIGMA
+        if steady and (gained > 0 or (not trial.failed and length < _PAIR_REACH)):
             self.pairs.append(_Pair(point.x, share * step, trial.gradient - point.gradient))
         if gained > 0:
             self.point = trial

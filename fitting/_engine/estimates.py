@@ -117,9 +117,9 @@ def _gauss_newton_errors(optimum: Optimum, shape: Curvature) -> list[float | Non
     has_prior = any(slot.prior for slot in objective.slots)
     if others or observation.likelihood != "normal" or shape.groups or has_prior:
         return errors
-    if not 0 < free.sum() < size:
+    if not 0 < free.sum() < size or objective.study.options.intervals == "none":
         return errors
-    prediction = objective.with_sigmas_as_given().outputs(optimum.values).prediction
+    prediction = optimum.descent.point.prediction
     misses = (observation.data.values - prediction.expected[0][:size]) / prediction.scales[0]
     inverse = np.linalg.pinv(shape.information.factor[:size, free])
     spread = np.linalg.norm(inverse, axis=1) * np.sqrt(misses @ misses / (size - free.sum()))

@@ -12,6 +12,7 @@ from fitting._study import Observation, Study
 
 _LEAST_STEPS = 128
 _POINTS = 2 * _LEAST_STEPS + 1
+_LEAST_DATA_ROWS = 64
 
 
 class Grid:
@@ -20,7 +21,8 @@ class Grid:
     Attributes:
         times: For the states, from the start to the last datum.
         streams: For each stream's curve.
-        schedule: Reads each stream at its data and then at its curve's times, and the states.
+        schedule: Reads each stream at its `padded_data` and then at its curve's times, and the
+            states.
         data_only: The same shapes, with the rest read at the start, where it costs nothing.
     """
 
@@ -35,7 +37,8 @@ class Grid:
             for observation, times in zip(study.observations, data_times, strict=True)
         ]
         smooth = [padded(times) for times in self.streams]
-        full = schedule(study, plan, data_times, padded(self.times), smooth)
+        at_data = [padded_data(times) for times in data_times]
+        full = schedule(study, plan, at_data, padded(self.times), smooth)
         spare = (
             0,
             2 ** math.ceil(math.log2(max(len(full.times), _POINTS) - 1)) + 1 - len(full.times),
@@ -60,6 +63,11 @@ class Grid:
         return later if len(later) else data_times
 
 
-def padded(rows: np.ndarray) -> np.ndarray:
+def padded(rows: np.ndarray, length: int = _POINTS) -> np.ndarray:
     """At least the grid's greatest length, by repeating the last row."""
-    return rows[np.minimum(np.arange(max(len(rows), _POINTS)), len(rows) - 1)]
+    return rows[np.minimum(np.arange(max(len(rows), length)), len(rows) - 1)]
+
+
+def padded_data(rows: np.ndarray) -> np.ndarray:
+    """Padded to a power of two, so that a few more or fewer data share a compiled program."""
+    return padded(rows, max(_LEAST_DATA_ROWS, 1 << (len(rows) - 1).bit_length()))

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fitting._engine.objective import Objective
+from fitting._engine.objective import Objective, Point
 from fitting._likelihood import information_weights
+from fitting._predictor import Prediction
 
 
 class Information(NamedTuple):
@@ -25,15 +26,17 @@ class Information(NamedTuple):
         return self.factor.T @ self.factor
 
 
-def information(objective: Objective, x: np.ndarray, central: bool = False) -> Information:
+def information(objective: Objective, point: Point, central: bool = False) -> Information:
     """By differences of forward solves, which cost far less than one gradient for each datum."""
-    coordinates = objective.coordinates
+    coordinates, x = objective.coordinates, point.x
 
-    def predicted(x: np.ndarray) -> np.ndarray:
-        prediction = objective.outputs(coordinates.to_values(x)).prediction
+    def flat(prediction: Prediction) -> np.ndarray:
         return np.concatenate([*objective.at_data(prediction.expected), prediction.scales])
 
-    base, size = predicted(x), objective.size
+    def predicted(x: np.ndarray) -> np.ndarray:
+        return flat(objective.outputs(coordinates.to_values(x)).prediction)
+
+    base, size = flat(point.prediction), objective.size
     step = np.sqrt(objective.accuracy) * (1.0 if central else 0.1)
     jacobian = np.zeros((len(base), len(x)))
     for index, move in enumerate(step * np.eye(len(x))):

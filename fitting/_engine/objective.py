@@ -1,20 +1,20 @@
 """Minus the log-posterior of a study, as a function on the host."""
 
 import copy
-import threading
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from fitting._clock import origin, to_clock
 from fitting._engine import programs
+from fitting._engine.batch import Tally
 from fitting._engine.coordinates import Coordinates
-from fitting._engine.grid import Grid
+from fitting._engine.grid import Grid, padded_data
+from fitting._ensemble import predict_together
 from fitting._layout import lay_out
 from fitting._likelihood import families, prior_table
-from fitting._predictor import schedule
+from fitting._predictor import Prediction
 from fitting._study import Study
 
 _DEFAULT_RTOL = 1e-8
@@ -26,29 +26,11 @@ class Point(NamedTuple):
     x: np.ndarray
     value: float
     gradient: np.ndarray
+    prediction: Prediction
 
     @property
     def failed(self) -> bool:
         return self.value == np.inf
-
-
-class Cancelled(Exception):
-    """Ends a worker once its batch has been interrupted."""
-
-
-class Tally:
-    """Counts solves across threads, and stops them."""
-
-    def __init__(self) -> None:
-        self.solves = 0
-        self.cancelled = False
-        self._lock = threading.Lock()
-
-    def count(self) -> None:
-        if self.cancelled:
-            raise Cancelled
-        with self._lock:
-            self.solves += 1
 
 
 class Objective:
@@ -60,9 +42,11 @@ class Objective:
         solved: Which are sigmas that are set to their best value, in place of being searched for.
         accuracy: The relative noise in a prediction.
         rough: Which are times, in which the objective can have corners.
+        operator_moves: Whether the program differentiates the operator. Passing True lets a study
+            with a fixed operator share the program of one that fits it.
     """
 
-    def __init__(self, study: Study):
+    def __init__(self, study: Study, operator_moves: bool = False):
         self.study, self.layout = study, lay_out(study)
         self.places = self.layout.fitted
         self.slots = [self.layout.slots[place] for place in self.places]
@@ -73,7 +57,12 @@ class Objective:
         span = max(times[-1] for times in self.times) - origin(study.start)
         self.coordinates = Coordinates.of(self.slots, span or 1.0)
         self.grid = Grid(study, plan, self.times)
-        self._schedule = jax.device_put(schedule(study, plan, self.times))
+        self.operator_moves = operator_moves or any(
+            ref < 0 or self.layout.slots[ref].fitted
+            for region in plan.regions
+            for _, refs in region.operator
+            for ref in refs
+        )
         adaptive = study.method in (None, "radau")
         self.accuracy = max(study.rtol or _DEFAULT_RTOL, 1e-10) if adaptive else _DEFAULT_RTOL
         delays = [stream.delay for stream in plan.streams]
@@ -83,7 +72,8 @@ class Objective:
         self.scale_of = self.places[:, None] == np.array([s.scale for s in plan.streams])
         self._solvable = np.array([s.kind == "sigma" and not s.prior for s in self.slots], bool)
         self._evidence = programs.Evidence(
-            tuple(observation.data.values for observation in study.observations),
+            tuple(padded_data(observation.data.values) for observation in study.observations),
+            np.concatenate([np.arange(len(padded_data(t))) < len(t) for t in self.times]),
             families(study),
             prior_table([slot.prior for slot in self.layout.slots]),
             None,
@@ -118,7 +108,7 @@ class Objective:
     def with_data(self, observed: Sequence[np.ndarray]) -> "Objective":
         other = copy.copy(self)
         other._evidence = self._evidence._replace(
-            observed=tuple(np.array(o, float) for o in observed)
+            observed=tuple(padded_data(np.array(o, float)) for o in observed)
         )
         return other
 
@@ -143,26 +133,41 @@ class Objective:
         values[self.places] = fitted
         return values
 
+    def _evaluate(self, fitted: np.ndarray, curves: bool, with_gradient: bool) -> Any:
+        self.tally.count()
+        answer = programs.evaluate(
+            self.layout.plan,
+            self.operator_moves,
+            self.grid.schedule if curves else self.grid.data_only,
+            self._evidence,
+            self.all_values(fitted),
+            np.bool_(with_gradient),
+        )
+        return answer.unpacked()
+
     def __call__(self, x: np.ndarray) -> Point:
         """The value and the gradient, by backpropagation through the solver."""
-        self.tally.count()
-        fitted, streams = self.coordinates.to_values(x), len(self.times)
-        arguments = self._schedule, self._evidence, self.all_values(fitted)
-        packed = np.asarray(programs.value_and_gradient(self.layout.plan, (), *arguments))
-        gradient = packed[1 + streams :][self.places] * self.coordinates.slope(x)
+        fitted = self.coordinates.to_values(x)
+        (value, _, prediction), slopes = self._evaluate(fitted, curves=False, with_gradient=True)
+        gradient = slopes[self.places] * self.coordinates.slope(x)
         gradient[~self.searched] = 0.0
-        if not (np.isfinite(packed[0]) and np.isfinite(gradient).all()):
-            return Point(x, np.inf, np.zeros_like(x))
-        fitted[self.solved] = packed[1 + self._solved_streams]
+        if not (np.isfinite(value) and np.isfinite(gradient).all()):
+            return Point(x, np.inf, np.zeros_like(x), prediction)
+        fitted[self.solved] = prediction.scales[self._solved_streams]
         x = np.where(self.solved, self.coordinates.to_x(fitted), x)
-        return Point(x, float(packed[0]), gradient)
+        return Point(x, float(value), gradient, prediction)
 
     def outputs(self, fitted: np.ndarray, curves: bool = False) -> programs.Outputs:
         """A forward solve at these fitted values. Without `curves`, only the data's are read."""
-        self.tally.count()
-        times = self.grid.schedule if curves else self.grid.data_only
-        outputs = programs.forward(self.layout.plan, times, self._evidence, self.all_values(fitted))
-        return jax.tree.map(np.asarray, outputs)
+        return self._evaluate(fitted, curves, with_gradient=False)[0]
+
+    def values_at(self, xs: np.ndarray) -> np.ndarray:
+        """The value at each row, solved as one batch; infinite where the solve fails."""
+        rows = np.array([self.all_values(self.coordinates.to_values(x)) for x in xs])
+        self.tally.count(len(rows))
+        predictions = predict_together(self.layout.plan, self.grid.data_only, rows)
+        values = np.asarray(programs.score_rows(self._evidence, predictions, rows))
+        return np.where(np.isfinite(values), values, np.inf)
 
     def at_data(self, expected: Sequence[Any]) -> list[np.ndarray]:
         """The part of each stream's expected values that belongs to its data."""

@@ -1,6 +1,8 @@
-"""The two compiled programs of a fit. Data and values are arguments, so refits reuse them."""
+"""The one compiled program of a fit. Data and values are arguments, so refits reuse it."""
 
+import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,7 +19,10 @@ from fitting._predictor import Prediction, Schedule, predict
 class Evidence(NamedTuple):
     """What a prediction is scored against."""
 
+    #: Each stream's data, padded.
     observed: tuple[Any, ...]
+    #: For all the streams in turn, which entries are data and not padding.
+    counted: Any
     families: Any
     #: A `prior_table` with a row for every value.
     priors: Any
@@ -26,11 +31,36 @@ class Evidence(NamedTuple):
 
 
 class Outputs(NamedTuple):
-    """A forward solve, scored. Each stream's expected values begin with those of its data."""
+    """A solve, scored. Each stream's expected values begin with those of its data."""
 
     objective: Any
+    #: Each stream's log-likelihood.
     densities: Any
     prediction: Prediction
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Packed:
+    """A tree of arrays as one vector, since fetching each array costs a tenth of a small solve."""
+
+    flat: Array
+    structure: Any = dataclasses.field(metadata={"static": True})
+    shapes: tuple[tuple[int, ...], ...] = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, tree: Any) -> "Packed":
+        leaves, structure = jax.tree.flatten(tree)
+        flat = jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in leaves])
+        return cls(flat, structure, tuple(map(jnp.shape, leaves)))
+
+    def unpacked(self) -> Any:
+        """The tree, as NumPy floats."""
+        flat, leaves, end = np.asarray(self.flat), [], 0
+        for shape in self.shapes:
+            start, end = end, end + math.prod(shape)
+            leaves.append(flat[start:end].reshape(shape))
+        return self.structure.unflatten(leaves)
 
 
 def compiled(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -51,39 +81,52 @@ def compiled(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]
     return decorate
 
 
-def _score(plan: Plan, schedule: Schedule, evidence: Evidence, values: Array) -> Outputs:
-    prediction = predict(plan, schedule, values)
+def _score(evidence: Evidence, prediction: Prediction, values: Array) -> Outputs:
     sizes = [len(observed) for observed in evidence.observed]
     stream = np.repeat(np.arange(len(sizes)), sizes)
     observed, family = jnp.concatenate(evidence.observed), evidence.families[stream]
     expected = jnp.concatenate([m[:n] for m, n in zip(prediction.expected, sizes, strict=True)])
+
+    def by_stream(terms: Array) -> Array:
+        parts = jnp.split(jnp.where(evidence.counted, terms, 0.0), np.cumsum(sizes)[:-1])
+        return jnp.stack([part.sum() for part in parts])
+
     # The best sigma is known outright, and the objective is flat in it there.
     errors = discrepancy(family, observed, lax.stop_gradient(expected))
-    squares = jnp.stack([part.mean() for part in jnp.split(errors**2, np.cumsum(sizes)[:-1])])
     lower, upper = evidence.sigma_bounds
-    best = jnp.clip(jnp.sqrt(squares), lower, upper)
+    best = jnp.clip(jnp.sqrt(by_stream(errors**2) / by_stream(jnp.ones(()))), lower, upper)
     scales = jnp.where(jnp.isnan(lower), prediction.scales, best)
-    densities = log_density(family, observed, expected, scales[stream])
+    densities = by_stream(log_density(family, observed, expected, scales[stream]))
     objective = -densities.sum() - log_prior(evidence.priors, values)
     objective = jnp.where(prediction.status == 0, objective, jnp.nan)
     return Outputs(objective, densities, prediction._replace(scales=scales))
 
 
-forward = compiled(0)(_score)
-
-
 @compiled(0, 1)
-def value_and_gradient(
-    plan: Plan, frozen: tuple[int, ...], schedule: Schedule, evidence: Evidence, values: Array
-) -> Array:
-    """The objective, the streams' scales and the gradient, as one vector.
+def evaluate(
+    plan: Plan,
+    operator_moves: bool,
+    schedule: Schedule,
+    evidence: Evidence,
+    values: Array,
+    with_gradient: Array,
+) -> Packed:
+    """The solve's `Outputs` and, if asked for, the objective's gradient by backpropagation.
 
-    The values at the places in `frozen` are not differentiated.
+    The choice is made as it runs, so that the solver compiles once for both.
     """
 
-    def objective(moving: Array) -> tuple[Array, Array]:
-        outputs = _score(plan, schedule, evidence, moving)
-        return outputs.objective, outputs.prediction.scales
+    def objective(moving: Array) -> tuple[Array, Outputs]:
+        outputs = _score(evidence, predict(plan, schedule, moving, operator_moves), moving)
+        return outputs.objective, outputs
 
-    (value, scales), gradient = jax.value_and_grad(objective, has_aux=True)(values)
-    return jnp.concatenate([value[None], scales, gradient])
+    value, pull, outputs = jax.vjp(objective, values, has_aux=True)
+    wanted = with_gradient & jnp.isfinite(value)
+    gradient = lax.cond(wanted, lambda: pull(1.0)[0], lambda: jnp.zeros_like(values))
+    return Packed.of((outputs, gradient))
+
+
+@compiled()
+def score_rows(evidence: Evidence, predictions: Prediction, rows: Array) -> Array:
+    """The objective for each row of values, given its prediction; NaN where the solve failed."""
+    return jax.vmap(_score, (None, 0, 0))(evidence, predictions, rows).objective

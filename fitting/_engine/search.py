@@ -1,6 +1,5 @@
 """The best of several searches, from seeded starts."""
 
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +17,8 @@ AGREEMENT = 0.01
 # Random starts lie about a factor of two from the given one.
 _SPREAD = 0.7
 _ATTEMPTS = 8
+# From this many starts on, a batch of candidates repays the time that it takes to compile.
+_SCREENED_FROM = 8
 
 
 class Optimum(NamedTuple):
@@ -66,30 +67,15 @@ class Optimum(NamedTuple):
         )
 
 
-_WARMED: set[int] = set()
-
-
-def first_point(objective: Objective) -> Point:
-    """The objective at the start. The two programs compile side by side on the way."""
-    start = objective.coordinates.to_values(objective.start)
-    if (key := hash(objective.layout.plan)) in _WARMED:
-        return objective(objective.start)
-    with ThreadPoolExecutor(1) as pool:
-        forward = pool.submit(objective.outputs, start)
-        point = objective(objective.start)
-        forward.result()
-    _WARMED.add(key)
-    return point
-
-
 def search(objective: Objective, progress: Progress) -> Optimum:
     """Search from the study's start and from random ones around it."""
     options = objective.study.options
     progress("Compiling", 0, 1)
-    first = first_point(objective)
+    first = objective(objective.start)
+    candidates = _candidates(objective, progress)
 
     def run(number: int) -> tuple[Objective, Descent] | None:
-        point = _random_start(objective, number) if number else first
+        point = _first_solved(objective, candidates[number - 1]) if number else first
         if point.failed:
             return None
         point, steps = approach(objective, point)
@@ -108,14 +94,25 @@ def search(objective: Objective, progress: Progress) -> Optimum:
     return Optimum(*best, ends, objective.tally.solves)
 
 
-def _random_start(objective: Objective, number: int) -> Point:
-    generator = np.random.default_rng([objective.study.options.seed, 0, number])
-    start, coordinates = objective.start, objective.coordinates
-    for attempt in range(_ATTEMPTS):
-        # If the solve fails here it may fail all around, so later attempts go further.
-        x = start + _SPREAD * (1 + attempt / 2) * generator.standard_normal(len(start))
-        point = objective(coordinates.clip(2 * coordinates.clip(x) - x))
-        if not point.failed:
+def _candidates(objective: Objective, progress: Progress) -> np.ndarray:
+    """For each random start, the places from which it may begin, in the order to try them."""
+    options, start, coordinates = objective.study.options, objective.start, objective.coordinates
+    shape = (options.starts - 1, _ATTEMPTS, len(start))
+    normal = np.random.default_rng([options.seed, 0]).standard_normal(shape)
+    # If the solve fails here it may fail all around, so later attempts go further.
+    xs = start + _SPREAD * (1 + np.arange(_ATTEMPTS)[:, None] / 2) * normal
+    xs = coordinates.clip(2 * coordinates.clip(xs) - xs)
+    if options.starts < _SCREENED_FROM or not len(start):
+        return xs
+    progress("Screening starts", 0, 1)
+    values = objective.values_at(xs.reshape(-1, len(start))).reshape(shape[:2])
+    # Each start takes the best of its own few; the best of all would crowd into one valley.
+    return np.take_along_axis(xs, np.argsort(values, axis=1, kind="stable")[..., None], axis=1)
+
+
+def _first_solved(objective: Objective, xs: np.ndarray) -> Point:
+    for x in xs:
+        if not (point := objective(x)).failed:
             break
     return point
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from fitting._engine.draws import Draws
 from fitting._engine.estimates import central_range
-from fitting._engine.grid import padded
+from fitting._engine.grid import padded, padded_data
 from fitting._engine.programs import Outputs
 from fitting._engine.search import Optimum
 from fitting._engine.transmission import Course, course
@@ -93,12 +93,12 @@ class Summaries:
         return Estimate(stderr=spread, interval=ends, method=method, reason=note, **fields)
 
     def _smooth(self, index: int) -> tuple[np.ndarray, np.ndarray]:
-        times, skipped = self.objective.grid.streams[index], len(self.objective.times[index])
+        times = self.objective.grid.streams[index]
+        skipped = len(padded_data(self.objective.times[index]))
         return times, self.solved.expected[index][:, skipped : skipped + len(times)]
 
     def streams(self) -> dict[str, StreamFit]:
         objective, found = self.objective, {}
-        densities = np.split(self.densities, np.cumsum([len(times) for times in objective.times]))
         for index, expected in enumerate(objective.at_data(self.solved.expected)):
             observation = self.study.observations[index]
             observed, scale = observation.data.values, self.solved.scales[0, index]
@@ -108,7 +108,7 @@ class Summaries:
                 expected[0],
                 standardised(observation.likelihood, observed, expected[0], scale),
                 float(np.sqrt(np.mean((observed - expected[0]) ** 2))),
-                float(densities[index].sum()),
+                float(self.densities[index]),
                 self._curve(*self._smooth(index)),
                 *self._noisy_band(index, expected),
             )

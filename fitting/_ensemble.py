@@ -1,0 +1,65 @@
+"""Predictions for many sets of values, solved as one batch."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+import fracjax
+from fitting._engine.batch import Progress
+from fitting._plan import Plan, with_formulas
+from fitting._predictor import (
+    Equation,
+    Prediction,
+    Schedule,
+    equation,
+    predict_many,
+    read_prediction,
+    solve_region,
+)
+
+# A batch takes longer to compile than one solve does; this many rows repay that.
+_LARGE = 4000
+# With fewer, this many are solved between reports of progress.
+_SMALL = 50
+
+
+def predict_batch(
+    plan: Plan, schedule: Schedule, rows: np.ndarray, progress: Progress
+) -> Prediction:
+    """`predict` for each row of values, as NumPy arrays with a leading axis."""
+    solve = predict_together if len(rows) >= _LARGE else predict_many
+    parts, done = [], 0
+    progress("Forecasting", done, len(rows))
+    for part in np.array_split(rows, max(1, len(rows) // _LARGE or len(rows) // _SMALL)):
+        parts.append(solve(plan, schedule, part))
+        progress("Forecasting", done := done + len(part), len(rows))
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+
+
+def predict_together(plan: Plan, schedule: Schedule, rows: np.ndarray) -> Prediction:
+    """The same through `solve_batch`, unless rows can differ in their times or their weight."""
+    if plan.weight is not None or any(stream.delay is not None for stream in plan.streams):
+        return predict_many(plan, schedule, rows)
+    solved = []
+    for region, problems in zip(plan.regions, _equations(plan, rows), strict=True):
+        over = ["y0", "operator", "args", *(["breaks"] if problems.breaks.size else [])]
+        solver = functools.partial(fracjax.solve_batch, over=over)
+        solved.append(solve_region(plan, region.system, schedule.times, problems, solver))
+    return jax.tree.map(np.asarray, _predictions(plan, schedule, rows, solved))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _equations(plan: Plan, rows: Array) -> list[Equation]:
+    def of(values: Array) -> list[Equation]:
+        extended = with_formulas(plan.formulas, values)
+        return [equation(plan, region, extended) for region in plan.regions]
+
+    return jax.vmap(of)(rows)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _predictions(plan: Plan, schedule: Schedule, rows: Array, solved: Any) -> Prediction:
+    return jax.vmap(functools.partial(read_prediction, plan, schedule))(rows, solved)

@@ -1,0 +1,151 @@
+"""Parameters by name, as one region sees them."""
+
+import functools
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from fitting._layout.ledger import Ledger
+from fitting._plan import Formula, LogSpline, Ref, Steps
+from fitting._slots import read_time
+from fitting._study import Fitted, Piecewise, Region, Spline, StudyError
+from fitting._study_checks import as_list
+from fracjax.models import Expression, ExpressionError
+from fracjax.models._names import quoted, suggestion
+
+MAX_PIECES = 1_000
+_MAX_NESTING = 50
+
+
+@functools.lru_cache(maxsize=256)
+def _parse(text: str, names: tuple[str, ...]) -> Expression:
+    return Expression(text, names)
+
+
+def read_expression(key: str, text: Any, names: Collection[str]) -> Expression:
+    if not isinstance(text, str):
+        raise StudyError(f"{key}: must be an expression in quotes, got {quoted(text)}.")
+    try:
+        return _parse(text, tuple(names))
+    except ExpressionError as error:
+        raise StudyError(f"{key}: {error}") from None
+
+
+class Scope:
+    """Resolves names on demand, and notes those that the right-hand side needs."""
+
+    def __init__(self, ledger: Ledger, region_name: str, region: Region):
+        self.ledger, self.study = ledger, ledger.study
+        self.region_name, self.region = region_name, region
+        self.declared = {**self.study.parameters, **region.parameters}
+        self.names = tuple({**ledger.defaults, **self.declared})
+        #: None for a name that changes with time.
+        self.refs: dict[str, Ref | None] = {}
+        self.pending: list[str] = []
+        self.constants: dict[str, Ref] = {}
+        self.varying: dict[str, Any] = {}
+        self.breaks: dict[Ref, None] = {}
+        self.ascending: list[tuple[str, list[Ref]]] = []
+
+    def source(self, name: str) -> tuple[str, str]:
+        """A parameter's full name, and its key in the study."""
+        if name in self.region.parameters:
+            return f"{self.region_name}.{name}", f"regions.{self.region_name}.parameters.{name}"
+        local = name in self.study.local
+        return (f"{self.region_name}.{name}" if local else name), f"parameters.{name}"
+
+    def _resolve(self, name: str) -> Ref | None:
+        if name in self.refs:
+            return self.refs[name]
+        full_name, key = self.source(name)
+        if name in self.pending or len(self.pending) > _MAX_NESTING:
+            problem = "depends on itself" if name in self.pending else "is nested too deep"
+            raise StudyError(f"{key}: {problem}, through {quoted(' → '.join(self.pending))}.")
+        defaults = self.ledger.defaults
+        kind, default = self.ledger.operator_names.get(
+            name, ("rate" if name in defaults else "any", defaults.get(name))
+        )
+        given = self.declared.get(name, default)
+        if given is None:
+            unknown = [other for other in self.declared if other not in defaults]
+            hint = suggestion(name, unknown).startswith("Did") and " Check the spelling."
+            raise StudyError(f"{key}: is missing, and has no default.{hint or ''}")
+        self.ledger.used.add(name)
+        self.pending.append(name)
+        ref = None
+        if isinstance(given, Piecewise):
+            self.varying[name] = self._piecewise(full_name, key, given, default)
+        elif isinstance(given, Spline):
+            self.varying[name] = self._spline(full_name, key, given, default)
+        elif isinstance(given, str) and self._varies(
+            formula := read_expression(key, given, self.names)
+        ):
+            for other in sorted(formula.names - {"t"}):
+                self.supply(other)
+            self.varying[name] = formula
+        else:
+            ref = self.value(full_name, key, kind, given, default)
+        self.pending.pop()
+        self.refs[name] = ref
+        return ref
+
+    def _varies(self, expression: Expression) -> bool:
+        return any(name == "t" or self._resolve(name) is None for name in sorted(expression.names))
+
+    def supply(self, name: str) -> None:
+        """Make a parameter available to the right-hand side."""
+        if (ref := self._resolve(name)) is not None:
+            self.constants[name] = ref
+
+    def constant(self, name: str, key: str) -> Ref:
+        if name == "t" or (ref := self._resolve(name)) is None:
+            raise StudyError(f"{key}: must be constant, but {name} changes with time.")
+        return ref
+
+    def value(self, name: str, key: str, kind: str, given: Any, default: Any = None) -> Ref:
+        if not isinstance(given, str):
+            return self.ledger.slot(name, key, kind, given, default)
+        expression = read_expression(key, given, self.names)
+        inputs = tuple((other, self.constant(other, key)) for other in sorted(expression.names))
+        if expression.names == {given.strip()} and kind in ("time", "rate", "any"):
+            return inputs[0][1]
+        self.ledger.formulas.append(Formula(expression, inputs))
+        self.ledger.formula_checks.append((key, kind))
+        return ~(len(self.ledger.formulas) - 1)
+
+    def _pieces(self, name: str, key: str, kind: str, values: Any, default: Any) -> list[Ref]:
+        values = as_list(f"{key}.values", values)
+        if not 2 <= len(values) <= MAX_PIECES:
+            raise StudyError(f"{key}.values: needs 2 to {MAX_PIECES:,}, got {len(values):,}.")
+        return [
+            self.value(f"{name}[{index}]", f"{key}.values[{index}]", kind, value, default)
+            for index, value in enumerate(values)
+        ]
+
+    def _piecewise(self, name: str, key: str, given: Piecewise, default: Any) -> tuple[Any, ...]:
+        values = self._pieces(name, key, "rate", given.values, default)
+        times = as_list(f"{key}.breaks", given.breaks)
+        if len(times) != len(values) - 1:
+            raise StudyError(
+                f"{key}: needs one more value than breaks, got {len(values)} and {len(times)}."
+            )
+        breaks = []
+        for index, time in enumerate(times):
+            ref = self.value(f"{name}.breaks[{index}]", f"{key}.breaks[{index}]", "time", time)
+            breaks.append(ref)
+            if ref >= 0:
+                self.ledger.mark_time(ref)
+            if not isinstance(time, Fitted | str):
+                ref = self.ledger.fixed_breaks.setdefault(self.ledger.slots[ref].value, ref)
+            self.breaks[ref] = None
+        self.ascending.append((f"{key}.breaks", breaks))
+        return functools.partial(Steps, count=len(values)), values + breaks
+
+    def _spline(self, name: str, key: str, given: Spline, default: Any) -> tuple[Any, ...]:
+        values = self._pieces(name, key, "positive", given.values, default)
+        at = f"{key}.knots"
+        knots = tuple(read_time(at, knot, self.study) for knot in as_list(at, given.knots))
+        if len(knots) != len(values) or (np.diff(knots) <= 0).any():
+            raise StudyError(f"{at}: must ascend, with one for each of the {len(values)} values.")
+        return functools.partial(LogSpline, knots=knots), values

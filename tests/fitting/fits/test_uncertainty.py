@@ -1,0 +1,148 @@
+"""Exponential decay under lognormal noise is a linear regression, so every answer is exact."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import fracjax
+from fitting import Fitted, Prior, StudyError, fit
+from tests.fitting.fits.studies import BARE, decay_study, estimates
+
+TIMES = np.linspace(0.25, 5, 20)
+LOGS = np.log(3) - 0.7 * TIMES + 0.1 * np.random.default_rng(0).standard_normal(20)
+LINE = stats.linregress(TIMES, LOGS)
+SIGMA = np.std(LOGS - LINE.intercept - LINE.slope * TIMES)
+SPREAD = np.sum((TIMES - TIMES.mean()) ** 2)
+RATE, RATE_ERROR = -LINE.slope, SIGMA / np.sqrt(SPREAD)
+Y0 = Fitted(1.0)
+
+
+def regression(sigma=None, y0=Y0, size=1.0, **parameters):
+    observed = {"likelihood": "lognormal", "sigma": sigma}
+    return decay_study(TIMES, size * np.exp(LOGS), {"a": Fitted(0.3)} | parameters, y0, observed)
+
+
+def test_estimates_errors_and_likelihood():
+    result = fit(regression(), starts=1, draws=0)
+    found = estimates(result, "a", "initial.y", "y.sigma")
+    assert found == pytest.approx([RATE, np.exp(LINE.intercept), SIGMA], rel=1e-5)
+    errors = [result.parameters[name].stderr for name in ("a", "y.sigma")]
+    assert errors == pytest.approx([RATE_ERROR, SIGMA / np.sqrt(40)], rel=1e-3)
+    correlation = TIMES.mean() / np.sqrt(np.mean(TIMES**2))
+    assert result.correlations[0, 1] == pytest.approx(correlation, rel=1e-3)
+    medians = np.exp(LINE.intercept - RATE * TIMES)
+    exact = stats.lognorm.logpdf(np.exp(LOGS), SIGMA, scale=medians).sum()
+    assert [result.log_likelihood, result.aic] == pytest.approx([exact, 6 - 2 * exact], rel=1e-7)
+
+
+def test_profile_interval():
+    result = fit(regression(), starts=1, draws=0, profile=("a",))
+    half = RATE_ERROR * np.sqrt(20 * np.expm1(stats.chi2.ppf(0.95, 1) / 20))
+    assert result.parameters["a"].method == "profile"
+    ends = np.array(result.parameters["a"].interval)
+    assert ends - RATE == pytest.approx([-half, half], rel=2e-3)
+    profile = result.profiles["a"]
+    exact = 20 * np.log1p(((profile.values - RATE) / RATE_ERROR) ** 2 / 20)
+    assert profile.deviance == pytest.approx(exact, abs=5e-3)
+
+
+def test_bootstrap_has_the_sampling_distribution():
+    result = fit(regression(), starts=1, intervals="bootstrap", bootstrap=100)
+    assert (result.draws_method, result.parameters["a"].method) == ("bootstrap", "bootstrap")
+    assert len(result.draws["a"]) == 100
+    assert stats.kstest(result.draws["a"], stats.norm(RATE, RATE_ERROR).cdf).pvalue > 0.01
+    scaled = 20 * (result.draws["y.sigma"] / SIGMA) ** 2
+    assert stats.kstest(scaled, stats.chi2(18).cdf).pvalue > 0.01
+    ends = (np.array(result.parameters["a"].interval) - RATE) / RATE_ERROR
+    assert ends == pytest.approx([-1.96, 1.96], abs=0.7)
+
+
+def test_a_normal_prior_gives_the_conjugate_posterior():
+    study = regression(0.1, 3.0, a=Fitted(0.3, prior=Prior("normal", 0.6, 0.01)))
+    found = fit(study, starts=1, draws=0).parameters["a"]
+    precision = TIMES @ TIMES / 0.1**2 + 1 / 0.01**2
+    mean = (TIMES @ (np.log(3) - LOGS) / 0.1**2 + 0.6 / 0.01**2) / precision
+    assert found.estimate == pytest.approx(mean, rel=1e-5)
+    assert found.stderr == pytest.approx(precision**-0.5, rel=1e-3)
+
+
+def test_rates_of_which_only_the_product_matters_get_no_error():
+    result = fit(regression(b=Fitted(2.0)), starts=2, draws=40)
+    assert result.converged
+    assert result.unidentified == (("a", "b"),)
+    assert np.prod(estimates(result, "a", "b")) == pytest.approx(RATE, rel=1e-5)
+    for name, other in ("ab", "ba"):
+        found = result.parameters[name]
+        assert (found.identified, found.stderr, found.interval) == (False, None, None)
+        assert found.reason == f"The data cannot tell it apart from {other}."
+    intercept_error = RATE_ERROR * np.sqrt(np.mean(TIMES**2))
+    start = result.parameters["initial.y"]
+    assert start.stderr / start.estimate == pytest.approx(intercept_error, rel=1e-2)
+
+
+def test_a_parameter_without_effect_is_named():
+    result = fit(regression(a=0.0, b=Fitted(2.0)), starts=1, draws=0)
+    assert result.unidentified == (("b",),)
+    assert result.parameters["b"].reason == "It has no effect on the fit to these data."
+
+
+def test_an_estimate_on_its_bound_is_profiled():
+    found = fit(regression(0.1, a=Fitted(0.3, max=0.65)), starts=1, draws=0).parameters["a"]
+    assert (found.estimate, found.on_bound, found.stderr) == (0.65, "max", None)
+    end = RATE - np.sqrt((RATE - 0.65) ** 2 + 3.841459 * 0.1**2 / SPREAD)
+    assert found.interval == pytest.approx((end, 0.65), abs=2e-5)
+
+
+@pytest.mark.parametrize("size", [1e-9, 1e9])
+@pytest.mark.parametrize("error", [1e-2, 1e2])
+def test_parameters_of_any_size_from_far_starts(size, error):
+    study = regression(y0=Fitted(size * error), size=size, a=Fitted(size * error), b=1 / size)
+    result = fit(study, starts=1, intervals="none")
+    assert result.converged
+    found = np.array(estimates(result, "a", "initial.y")) / size
+    assert found == pytest.approx([RATE, np.exp(LINE.intercept)], rel=1e-5)
+
+
+def blowing_up(start):
+    """y = 1/(1 − ct), whose solve fails for any c above 1.06."""
+    times = np.linspace(0.1, 0.95, 12)
+    return decay_study(times, 1 / (1 - times), {"a": 0.0, "c": start}, observed={"sigma": 0.1})
+
+
+def test_a_failed_solve_is_a_rejected_step():
+    result = fit(blowing_up(Fitted(0.5)), **BARE)
+    assert result.converged
+    assert result.values["c"] == pytest.approx(1, rel=1e-6)
+
+
+def test_a_start_that_fails_is_replaced_or_explained():
+    result = fit(blowing_up(Fitted(1.2)), starts=3, intervals="none")
+    assert result.values["c"] == pytest.approx(1, rel=1e-6)
+    assert result.search.log_likelihoods[0] is None
+    with pytest.raises(StudyError, match=r"cannot begin.*fails at 0\.(5|49)"):
+        fit(blowing_up(Fitted(2.0)), **BARE)
+
+
+def test_a_search_that_is_cut_short_gives_no_intervals():
+    result = fit(regression(a=Fitted(20.0)), starts=1, max_iterations=1)
+    assert not result.converged
+    assert all(found.interval is None for found in result.parameters.values())
+    assert "did not converge" in result.warnings[0]
+
+
+def test_many_starts_are_screened_in_one_batch(monkeypatch):
+    batches, solve_batch = [], fracjax.solve_batch
+
+    def watched(f, y0, *arguments, **options):
+        batches.append(len(y0))
+        return solve_batch(f, y0, *arguments, **options)
+
+    monkeypatch.setattr(fracjax, "solve_batch", watched)
+    stages = set()
+    result = fit(
+        blowing_up(Fitted(0.9)), starts=8, intervals="none", progress=lambda *at: stages.add(at)
+    )
+    assert batches == [7 * 8]
+    assert (result.search.starts, result.search.agreed) == (8, 8)
+    assert result.values["c"] == pytest.approx(1, rel=1e-6)
+    assert ("Searching", 8, 8) in stages
