@@ -13,6 +13,7 @@ from pathlib import Path
 import fitting
 from benchmarks._measure import in_fresh_process, peak_memory, timed
 from benchmarks._script import Run, duration, figure, megabytes, run_script, table, verdict
+from fitting._plot_style import GREY, panels, render, styled
 from fitting._wording import estimate_rows, summary
 
 STUDY = Path(__file__).parents[1] / "notebooks" / "italy.toml"
@@ -37,10 +38,24 @@ def fit_and_save(quick: bool, folder: str) -> tuple[float, float]:
     return time.process_time(), peak_memory()
 
 
+def _picture(result: fitting.FitResult) -> bytes:
+    """docs/images/fit.png is a copy of this."""
+    titles = {"cases": "New cases a day", "in_hospital": "In hospital", "deaths": "Deaths a day"}
+    with styled():
+        picture, axes = panels(len(titles), columns=3, size=(3.9, 3.2))
+        for ax, (stream, title) in zip(axes, titles.items(), strict=True):
+            fitting.plot_fit(result, stream, ax=ax).set(title=title, ylabel="")
+            ax.get_legend().set_visible(ax is axes[-1])
+        credit = "SIDARTHE fitted to Italy. Data: Dipartimento della Protezione Civile, CC BY 4.0."
+        picture.supxlabel(credit, fontsize=9, color=GREY)
+        return render(picture, dpi=130)
+
+
 def fit(run: Run) -> str:
     study, folder = _study(run.quick), run.out.resolve() / "italy"
     (cpu, memory), seconds = timed(lambda: in_fresh_process(fit_and_save, run.quick, str(folder)))
     result = fitting.load_result(folder)
+    (run.out / "italy-fit.png").write_bytes(_picture(result))
     costs = [
         ("Time", duration(seconds), duration(MOST_SECONDS), verdict(seconds <= MOST_SECONDS)),
         ("CPU time", duration(cpu), "", ""),

@@ -21,7 +21,7 @@ from fitting._scores import random_walk
 from fitting._slots import read_time
 from fitting._study import Fitted, Observation, Piecewise, Region, Spline, Study, Time
 from fitting._study_checks import as_number
-from fitting._wording import counted, moment
+from fitting._wording import counted, listed, moment
 from fracjax.models import Expression
 from fracjax.models._names import quoted
 
@@ -107,7 +107,8 @@ def backtest(
     edges = last_time(study) - horizon * np.arange(whole_number("folds", folds, 1, 1_000), -1, -1)
     # The first has the fewest data, so any mistake shows before the fits begin.
     studies = [known_at(study, cutoff) for cutoff in edges[:-1]]
-    done, warnings = [], []
+    done: list[Fold] = []
+    cautioned: dict[str, list[str]] = {}
     with shown(progress) as report:
         for number, known in enumerate(studies):
 
@@ -118,11 +119,13 @@ def backtest(
             if any(_within(study, each, *span).any() for each in study.observations):
                 fold, cautions = _fold(study, fit(known, progress=in_fold), span, in_fold)
                 done.append(fold)
-                warnings += [f"Up to {moment(span[0], study.start)}: {text}" for text in cautions]
+                for text in cautions:
+                    cautioned.setdefault(text, []).append(moment(span[0], study.start))
     if not done:
         raise InputError(f"horizon: {horizon:g} holds out no value.")
     scores = _scores(study, done)
-    return Backtest(study, tuple(done), scores, _verdict(scores, len(done)), tuple(warnings))
+    warnings = tuple(f"Up to {listed(cutoffs)}: {text}" for text, cutoffs in cautioned.items())
+    return Backtest(study, tuple(done), scores, _verdict(scores, len(done)), warnings)
 
 
 def _within(study: Study, observation: Observation, after: float, until: float) -> np.ndarray:
@@ -167,13 +170,23 @@ def known_at(study: Study, cutoff: float) -> Study:
 def _before(parameter: Any, cutoff: float, study: Study, region: str) -> Any:
     """A rate without the breaks and knots that the data up to `cutoff` say nothing of."""
     if isinstance(parameter, Spline):
-        count = max(2, sum(read_time("knots", knot, study) <= cutoff for knot in parameter.knots))
-        return Spline(parameter.values[:count], parameter.knots[:count])
+        return _spline_before(parameter, cutoff, study)
     if isinstance(parameter, Piecewise):
         count = sum(_first_guess(time, study, region) < cutoff for time in parameter.breaks)
         kept = Piecewise(parameter.values[: count + 1], parameter.breaks[:count])
         return kept if count else parameter.values[0]
     return parameter
+
+
+def _spline_before(spline: Spline, cutoff: float, study: Study) -> Spline:
+    times = [read_time("knots", knot, study) for knot in spline.knots]
+    count = max(1, sum(time <= cutoff for time in times))
+    if count == len(times):
+        return spline
+    # A spline is flat past its last knot, so without the next it could not follow the last data.
+    if isinstance(spline.values[count], Fitted) and 2 * cutoff > times[count - 1] + times[count]:
+        return Spline(spline.values[: count + 1], (*spline.knots[:count], float(cutoff)))
+    return Spline(spline.values[: max(2, count)], spline.knots[: max(2, count)])
 
 
 def _first_guess(time: Any, study: Study, region: str) -> float:
@@ -248,9 +261,10 @@ def _score(folds: list[Fold], name: str, stream: str) -> Score:
 def _verdict(scores: Mapping[str, Mapping[str, Score]], folds: int) -> str:
     own = [each[MODEL] for each in scores.values()]
     count, covered = sum(s.count for s in own), round(sum(s.coverage * s.count for s in own))
+    narrow = count >= 10 and covered < 0.8 * count
     sentences = [
         f"Over {counted(folds, 'hold-out period')}, the model's 95% band held {covered} of "
-        f"{counted(count, 'value')}."
+        f"{counted(count, 'value')}{', so it is too narrow' * narrow}."
     ]
     for rival, title in ((ORDER_1, "order 1"), (NAIVE, "the naive forecast")):
         if rival in next(iter(scores.values())):
@@ -269,4 +283,4 @@ def _against(rival: str, ours: np.ndarray, theirs: np.ndarray) -> str:
     outcome = (
         "better than" if ratio < 0.95 else "worse than" if ratio > 1.05 else "about as well as"
     )
-    return f"It forecast {outcome} {rival}, with {ratio:.3g} times the weighted interval score."
+    return f"It forecast {outcome} {rival}, with {ratio:#.3g} times the weighted interval score."

@@ -202,10 +202,11 @@ def test_a_refit_knows_nothing_after_its_cutoff():
     assert known.observations[0].data.values.tolist() == IN_BED[:10]
     assert known.parameters == {
         "beta": Piecewise((Fitted(2.0), Fitted(1.0)), ("early",)),
-        "gamma": Spline((0.4, 0.5), (0, 5)),
+        "gamma": Spline((0.4, 0.5, Fitted(0.6)), (0, 5, 10)),
         "N": 763,
         "early": Fitted(4.0),
     }
+    assert known_at(study, 8.0).parameters["gamma"] == Spline((0.4, 0.5), (0, 5))
     with pytest.raises(fitting.InputError, match="leaves 2 values of in_bed"):
         fitting.backtest(study, 6, folds=2)
 
