@@ -12,11 +12,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import Literal
 
 from fracjax._state import Layout
 
 _PLAIN = (bool, int, float, complex, str, bytes, type(None), np.generic)
 _DEEPEST = 6
+_LEFT_JAX = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -118,6 +120,25 @@ def _check_signature(f: Callable) -> None:
         ) from None
 
 
+def _check_indices(jaxpr: Any) -> None:
+    """JAX reads past the end of an array without complaint, so look for a fixed index that does."""
+    # A fixed index i is traced as select(i < 0, i, i + length).
+    signs: set[Any] = set()
+    fixed: dict[Any, int] = {}
+    for equation in jaxpr.eqns:
+        name, operands = equation.primitive.name, equation.invars
+        literal = [isinstance(operand, Literal) for operand in operands]
+        if name == "lt" and all(literal):
+            signs.add(equation.outvars[0])
+        elif name == "select_n" and literal[:2] == [False, True] and operands[0] in signs:
+            fixed[equation.outvars[0]] = int(operands[1].val)
+        elif name == "dynamic_slice":
+            for size, start in zip(operands[0].aval.shape, operands[1:], strict=True):
+                index = 0 if isinstance(start, Literal) else fixed.get(start, 0)
+                if size and not -size <= index < size:
+                    raise IndexError(f"`f` reads entry {index:d} of an array of length {size}.")
+
+
 def trace_rates(f: Callable, args: Any, layout: Layout, y0: Array) -> Rates:
     def flat(t: Array, y: Array) -> Array:
         rates = layout.flatten(f(t, layout.unflatten(y), args), "f(t, y, args)")
@@ -131,9 +152,13 @@ def trace_rates(f: Callable, args: Any, layout: Layout, y0: Array) -> Rates:
             "`f` branches on t, y or args with a Python `if`, `min` or `max`, which JAX cannot "
             "compile. Use jnp.where(condition, a, b), and list times of jumps in `breaks`."
         ) from error
-    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+    except (TypeError, ValueError) as error:
+        # NumPy wraps the error when a traced value is assigned to an entry of its array.
+        if not any(isinstance(cause, _LEFT_JAX) for cause in (error, error.__cause__)):
+            raise
         raise TypeError(
             "`f` passes t, y or args to NumPy, `math` or `float`, which JAX cannot compile. "
             "Use `jax.numpy` in their place: jnp.array, jnp.exp and so on."
         ) from error
+    _check_indices(traced.jaxpr)
     return Rates(traced.jaxpr, [jnp.asarray(value) for value in traced.consts])

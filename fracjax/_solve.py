@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fracjax._numbers import is_traced
 from fracjax._operators import Operator
 from fracjax._options import DEFAULT_MAX_STEPS
 from fracjax._request import Call, Request, check_call
@@ -28,6 +29,16 @@ def run_method(problem: Problem, run: Callable[[Problem], Outcome]) -> Outcome:
     # Rows that are NaN already are left alone, since they carry NaN into their derivatives too.
     ys = jnp.where(beyond[:, None] & ~jnp.isnan(outcome.ys), jnp.nan, outcome.ys)
     return outcome._replace(ys=ys, status=status, t_reached=jax.lax.stop_gradient(t_reached))
+
+
+def without_rough_answers(outcome: Outcome) -> Outcome:
+    """NaN for what missed its tolerance: under a trace, the stand-in for raising."""
+    rough = outcome.status == int(Status.TOLERANCE_NOT_MET)
+
+    def blank(ys: Array) -> Array:
+        return jnp.where(rough.reshape(rough.shape + (1,) * (ys.ndim - rough.ndim)), jnp.nan, ys)
+
+    return outcome._replace(ys=jax.tree.map(blank, outcome.ys))
 
 
 @jax.jit
@@ -106,7 +117,9 @@ def solve(
     )
     request, (times, outcome) = call_with_request(_solve, call)
     status = outcome.status
-    if throw and not isinstance(status, jax.core.Tracer) and (code := int(np.asarray(status))):
+    if throw and is_traced(outcome.ys):
+        outcome = outcome if method is None else without_rough_answers(outcome)
+    elif throw and (code := int(np.asarray(status))):
         raise SolveError(Status(code), float(outcome.t_reached))
     source: Request | Posed | None = request if times.size else None
     if times.size and request.plan.f.holds_tracer:

@@ -16,7 +16,7 @@ from fracjax._operators import Operator
 from fracjax._options import DEFAULT_MAX_STEPS
 from fracjax._request import Call, Request, check_call
 from fracjax._solution import Solution
-from fracjax._solve import call_with_request
+from fracjax._solve import call_with_request, without_rough_answers
 from fracjax._status import SolveError, Status
 from fracjax.methods._base import Method, Outcome
 
@@ -157,6 +157,7 @@ def solve_batch(
     batch = Batch(call, over, max_memory, progress)
     if batch.is_traced:
         outcome = batch.run_traced()
+        outcome = without_rough_answers(outcome) if throw and method is not None else outcome
         outcome = outcome._replace(ys=call.layout.unflatten(outcome.ys))
     else:
         outcome = _gathered(batch)
@@ -164,6 +165,6 @@ def solve_batch(
     solution = Solution(
         times, outcome.ys, outcome.t_reached, outcome.stats, outcome.status, None, None
     )
-    if throw and not is_traced(outcome.status):
+    if throw and not is_traced(outcome):
         raise_first_failure(solution)
     return solution

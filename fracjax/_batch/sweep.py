@@ -62,7 +62,7 @@ def _take_step(
         rates_at, history, gains, jacobian, inverses, guess, tolerance, front.passing
     )
     values = jnp.concatenate([y[None], roots.values])
-    estimate, allowed = error.assess(values, roots.rates, sizes, outlook, settings)
+    estimate, allowed = error.assess(values, roots.rates, front.rate, sizes, outlook, settings)
     peak = jnp.maximum(sizes.peak, error.magnitude(values))
     sound = (jnp.where(h == 0, 0, estimate) <= allowed) & (peak <= error.largest_state(y.dtype))
     passing = front.passing & roots.converged & functools.reduce(jnp.logical_and, sound)

@@ -38,8 +38,8 @@ def memory_weights(modes: Modes, mesh: Mesh) -> Array:
             memory, blocks = state
             h = entry(lengths, later)
             response = mode_sums.responses(tableau, fed.rates, h)
-            block = mode_sums.history(tableau, memory, response).reshape(stages, stages, kernels)
-            blocks = store(blocks, block, block_index(later, earlier))
+            block = mode_sums.history(tableau, fed, memory, response, h)
+            blocks = store(blocks, block.reshape(blocks.shape[1:]), block_index(later, earlier))
             return mode_sums.remember(tableau, fed, memory, response, h, None), blocks
 
         h = entry(lengths, earlier)

@@ -61,6 +61,16 @@ def test_under_a_trace_failure_is_a_status():
     np.testing.assert_array_equal(np.isnan(batch.ys), [[0, 0], [0, 1], [1, 1], [1, 1]])
 
 
+def test_under_a_trace_a_rough_answer_is_nan_unless_asked_for():
+    def rough(throw):
+        method = fracjax.methods.TwoStepLagrange(8)
+        return solve(lambda t, y, _: -y, 1.0, 4.0, Caputo(0.5), method=method, throw=throw)
+
+    strict, lenient = jax.jit(lambda: (rough(True), rough(False)))()
+    assert strict.status == lenient.status == Status.TOLERANCE_NOT_MET
+    assert np.isnan(strict.ys).all() and np.isfinite(lenient.ys).all()
+
+
 def jumped(c):
     operator = fracjax.CaputoFabrizio(0.5)
     return solve(mixture, 1.0, [1e-9, 1e-8], operator, np.array(c, float), throw=False)

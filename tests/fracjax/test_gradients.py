@@ -123,10 +123,10 @@ def test_roots_at_zero_and_nan_outside_the_span():
 
 def test_long_solves_reverse_through_checkpoints():
     def final(x):
-        return solve(lambda t, y, w: jnp.sin(w * t) - y, 0.0, 150.0, Caputo(1), x[0])
+        return solve(lambda t, y, w: jnp.sin(w * t) - y, 0.0, 250.0, Caputo(1), x[0])
 
     def exact(w):
-        return (jnp.sin(150 * w) - w * jnp.cos(150 * w)) / (1 + w**2)
+        return (jnp.sin(250 * w) - w * jnp.cos(250 * w)) / (1 + w**2)
 
     slope, stats = jax.grad(lambda x: ((s := final(x)).ys[0], s.stats), has_aux=True)(jnp.ones(1))
     assert stats["steps"] > 4 * 64

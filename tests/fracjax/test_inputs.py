@@ -1,5 +1,6 @@
 """What people pass to `solve`: each thing works, or is refused by name."""
 
+import math
 import types
 
 import jax
@@ -71,6 +72,12 @@ def test_breaks(switch, breaks, inclusive):
     np.testing.assert_allclose(ys, risen([1, 2, 3], switch), atol=1e-8)
 
 
+@pytest.mark.parametrize("inclusive", [0.0, 1.0])
+def test_a_break_at_time_zero(inclusive):
+    ys = solve(switched, 0, [-1, 0, 1], HALF, (0, inclusive), t0=-2, breaks=[0, 0, 0]).ys
+    np.testing.assert_allclose(ys, risen([-1, 0, 1], 0), atol=1e-8)
+
+
 def test_a_break_every_day_for_a_year():
     days = np.arange(1.0, 366)
     ys = solve(lambda t, y, _: jnp.floor(t) % 2, 0, 365.5, HALF, breaks=days).ys
@@ -85,7 +92,7 @@ def test_a_jump_that_is_not_declared_is_passed_or_named(switch):
         np.testing.assert_allclose(solution.ys, risen([1, 2, 3], switch), atol=1e-6)
     else:
         assert "breaks" in solution.status.message
-        assert solution.t_reached == pytest.approx(switch)
+        assert float(solution.t_reached) == pytest.approx(switch)
 
 
 def test_a_largest_step_finds_a_narrow_pulse():
@@ -94,6 +101,19 @@ def test_a_largest_step_finds_a_narrow_pulse():
 
     ys = solve(pulse, 1, 100, Caputo(1), method=Radau(max_step=0.2)).ys
     np.testing.assert_allclose(ys, 1 + 0.05 * np.sqrt(np.pi), rtol=1e-8)
+
+
+@pytest.mark.parametrize("y0", [0, 1])
+@pytest.mark.parametrize("order", [0.5, 1])
+def test_undeclared_jumps_long_before_the_output(y0, order):
+    def pulse(t, y, start):
+        return 1.0 * ((t > start) & (t < start + 0.1))
+
+    for start in np.random.default_rng(0).uniform(5, 80, 5):
+        ys = solve(pulse, y0, 100, Caputo(order), start, method=Radau(max_step=0.2)).ys
+        gained = ((100 - start) ** order - (99.9 - start) ** order) / math.gamma(1 + order)
+        peak = y0 + 0.1**order / math.gamma(1 + order)
+        np.testing.assert_allclose(ys, y0 + gained, rtol=0, atol=1e-7 * peak)
 
 
 def chua(t, state, _):
@@ -186,10 +206,12 @@ def test_args_may_hold_text_and_indices():
         ({"f": lambda t, y, a: 1j * y}, "complex `y0`"),
         ({"f": lambda t, y: -y}, "scipy"),
         ({"f": lambda t, y, a: np.array([y[1], y[0]])}, "jax.numpy"),
+        ({"f": lambda t, y, a: np.zeros(2).__setitem__(0, y[1])}, "jax.numpy"),
+        ({"f": lambda t, y, a: [y[1], y[2]]}, "entry 2 of an array of length 2"),
         ({"f": lambda t, y, a: np.sin(y)}, "jax.numpy"),
         ({"f": lambda t, y, a: y if t > 1 else -y}, "jnp.where"),
     ],
 )
 def test_bad_input_is_named(change, message):
-    with pytest.raises((TypeError, ValueError), match=message):
+    with pytest.raises((TypeError, ValueError, IndexError), match=message):
         solve(**({"f": decay, "y0": [1, 2], "ts": [1], "operator": HALF} | change))

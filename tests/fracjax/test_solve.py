@@ -24,6 +24,10 @@ def test_error_follows_the_tolerance(rtol):
     assert rtol / 1e4 < relative_error(solve_case(BENCHMARK, rtol=rtol).ys, BENCHMARK["ys"]) < rtol
 
 
+def test_the_least_tolerance_is_met_to_rounding():
+    assert relative_error(solve_case(BENCHMARK, rtol=1e-13).ys, BENCHMARK["ys"]) < 1e-12
+
+
 def test_order_one_agrees_with_scipy():
     y0, ts, p = BENCHMARK["y0"], BENCHMARK["ts"], BENCHMARK["parameters"]
     f = jax.jit(lambda t, y: seqir(t, y, p))
@@ -72,6 +76,15 @@ def test_orders_and_sizes_at_the_extremes(order, size):
     exact = size * fracjax.mittag_leffler(-(ts**order), order)
     ys = solve(linear, [size], ts, Caputo(order), {"rate": -1.0}, rtol=1e-10).ys
     np.testing.assert_allclose(ys[:, 0], exact, rtol=0, atol=1e-9 * size)
+
+
+@pytest.mark.parametrize("order", [1.1, 1.5, 1.99])
+def test_long_spans_above_order_one(order):
+    ts = np.array([20.0, 200.0])
+    solution = solve(linear, [1.0], ts, Caputo(order), {"rate": -1.0}, rtol=1e-10)
+    exact = fracjax.mittag_leffler(-(ts**order), order)
+    np.testing.assert_allclose(solution.ys[:, 0], exact, rtol=0, atol=1e-10)
+    assert solution.stats["steps"] < 1000
 
 
 def test_evaluate_is_accurate_close_to_the_start_and_residual_is_small():

@@ -14,7 +14,14 @@ from fracjax.methods._radau.linear import linearise
 from fracjax.methods._radau.modes import finest_error
 from fracjax.methods._radau.probe import Probe
 from fracjax.methods._radau.stages import Progress, Root, System, newton
-from fracjax.methods._radau.step import Equation, Piece, State, complete, stage_system
+from fracjax.methods._radau.step import (
+    Equation,
+    Piece,
+    State,
+    complete,
+    shortest_step,
+    stage_system,
+)
 from fracjax.methods._radau.tableau import radau_tableau
 from fracjax.methods._radau.timeline import Step
 
@@ -65,8 +72,20 @@ def start_course(equation: Equation, pace: Pace, status: Array, probe: Probe | N
     )
 
 
+def _carried(equation: Equation, state: State, course: Course) -> Array:
+    """The size of the terms that the history sums. Above order 1 they outgrow the solution."""
+    slowest = jnp.where(equation.modes.growth > 0, 0, abs(state.memory.modes.re[:, 0]))
+    return jnp.maximum(course.sizes.peak, slowest)
+
+
 def _find_root(
-    equation: Equation, system: System, course: Course, step: Step, wait: Array, rules: Rules
+    equation: Equation,
+    system: System,
+    course: Course,
+    step: Step,
+    wait: Array,
+    carried: Array,
+    rules: Rules,
 ) -> tuple[Root, Progress, Outlook]:
     nodes = radau_tableau(wait.dtype).nodes
     guess = course.anchor + course.slope * (step.length * nodes[:, None])
@@ -79,7 +98,7 @@ def _find_root(
         linearisation.diagonal()[: course.anchor.size],
         linearisation.absolute_times(course.anchor),
         course.anchor,
-        course.sizes.peak,
+        carried,
     )
 
     def allowed(values: Array) -> Array:
@@ -113,17 +132,18 @@ def attempt(
     fixed, fixed_state = lax.stop_gradient((equation, state))
     step, closes = control.propose(fixed, pace, max_step)
     wait = control.wait_for_output(fixed, step.segment, step.start, output)
-    shortest = control.shortest_step(fixed, step)
+    shortest = shortest_step(fixed, step)
 
     posed = stage_system(equation, state, step, pace.next_share)
-    root, progress, outlook = _find_root(
-        fixed, lax.stop_gradient(posed[0]), course, step, wait, rules
-    )
+    system, carried = lax.stop_gradient(posed[0]), _carried(fixed, fixed_state, course)
+    root, progress, outlook = _find_root(fixed, system, course, step, wait, carried, rules)
     reached, piece = complete(equation, state, step, posed, root, settings.rtol)
 
     values = lax.stop_gradient(piece.values)
     size = error.magnitude(values)
-    estimate, allowed = error.assess(values, root.rates, course.sizes, outlook, settings)
+    estimate, allowed = error.assess(
+        values, root.rates, fixed_state.rate, course.sizes, outlook, settings
+    )
     excess = jnp.max(estimate / allowed)
     probe = course.probe
     if probe is not None:

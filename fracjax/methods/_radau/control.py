@@ -13,7 +13,7 @@ from fracjax.methods._radau.error import largest_state
 from fracjax.methods._radau.stages import Progress
 from fracjax.methods._radau.step import Equation
 from fracjax.methods._radau.tableau import stage_count
-from fracjax.methods._radau.timeline import Step, entry, slack
+from fracjax.methods._radau.timeline import Step, entry
 
 T = TypeVar("T")
 
@@ -77,12 +77,6 @@ def propose(equation: Equation, pace: Pace, max_step: Array) -> tuple[Step, Arra
     return Step(pace.segment, pace.start, length), closes
 
 
-def shortest_step(equation: Equation, step: Step) -> Array:
-    opening, closing = equation.timeline.bounds(step.segment)
-    resolution = jnp.maximum(2 * slack(step.start), 1e-30 * (closing - opening))
-    return jnp.maximum(equation.modes.shortest_step, resolution)
-
-
 def after_step(pace: Pace, step: Step, error: Array, wait: Array, shortest: Array) -> Pace:
     """The pace after a step with this error, which is NaN if Newton's iteration failed."""
     h, first = step.length, step.start == 0
@@ -123,7 +117,7 @@ def after_jump(pace: Pace, solved: Array) -> Pace:
 def is_soaring(before: Array, after: Array, peak: Array, step: Step) -> Array:
     """Whether a component is setting records on a time scale far below the time elapsed."""
     climbs = (abs(after) >= peak) & (abs(after) > 1.002 * abs(before)) & (before != 0)
-    return jnp.any(climbs) & (step.length < 1e-4 * step.start)
+    return jnp.any(climbs) & (step.length < 0.05 * step.start)
 
 
 def verdict(pace: Pace, stalled: Array, progress: Progress, soaring: Array, peak: Array) -> Array:

@@ -16,7 +16,7 @@ from jax import Array
 
 from fracjax.methods._base import Settings
 from fracjax.methods._radau.modes import kernel_transform, mix
-from fracjax.methods._radau.step import Equation
+from fracjax.methods._radau.step import Equation, shortest_step
 from fracjax.methods._radau.tableau import radau_tableau
 from fracjax.methods._radau.timeline import Step
 
@@ -51,6 +51,8 @@ class Outlook(NamedTuple):
     rise: Array
     #: The rounding error of each component.
     noise: Array
+    #: The share of the step before its first stage, where a jump in f could hide.
+    blind: Array
 
 
 class Horizon(NamedTuple):
@@ -62,6 +64,7 @@ class Horizon(NamedTuple):
     #: The kernel's integral over the wait, over the age of the segment and over the step.
     gains: Array
     memoryless: Array
+    blind: Array
 
 
 def horizon(equation: Equation, step: Step, wait: Array) -> Horizon:
@@ -71,19 +74,23 @@ def horizon(equation: Equation, step: Step, wait: Array) -> Horizon:
     age = jnp.minimum(jnp.minimum(step.start + length, _RESTART_RATIO * length), wait)
     points = 2 * equation.modes.growth + 1 / jnp.stack([wait, age, length])
     gains = abs(kernel_transform(equation.operator, points).real)
-    return Horizon(age / wait, length / wait, gains, equation.modes.memoryless)
+    # A jump at a step's very start does no harm, and must not drive the step below its least.
+    watched = (step.start > 0) & (step.length > 100 * shortest_step(equation, step))
+    blind = watched * radau_tableau(wait.dtype).nodes[0]
+    return Horizon(age / wait, length / wait, gains, equation.modes.memoryless, blind)
 
 
-def look_ahead(ahead: Horizon, diagonal: Array, flux: Array, y: Array, peak: Array) -> Outlook:
-    """The outlook, given the diagonal of the Jacobian J and the flux |J| |y|."""
+def look_ahead(ahead: Horizon, diagonal: Array, flux: Array, y: Array, past: Array) -> Outlook:
+    """The outlook, given the diagonal of the Jacobian J, the flux |J| |y| and the history's size."""
     damped = ahead.gains / (1 + ahead.gains * abs(diagonal))
-    carried = jnp.where(ahead.memoryless, abs(y), peak)
+    carried = jnp.where(ahead.memoryless, abs(y), past)
     rounding = np.finfo(y.dtype).eps * (4 if y.dtype == np.float32 else 100)
     return Outlook(
         fading=ahead.fading,
         lasting=ahead.share * damped[0],
         rise=damped[0] / damped[1],
         noise=rounding * (carried + 0.1 * damped[2] * flux),
+        blind=ahead.blind,
     )
 
 
@@ -99,28 +106,34 @@ def magnitude(values: Array) -> Array:
     return jnp.max(abs(values), axis=0)
 
 
-def tolerance(size: Array, sizes: Sizes, outlook: Outlook, settings: Settings) -> Array:
+def tolerance(size: Array, peak: Array, settings: Settings) -> Array:
     """The error allowed in components of this size, rounding apart."""
-    size = jnp.maximum(size, jnp.minimum(size * outlook.rise, sizes.headroom))
     if settings.atol is None:
-        floor = settings.rtol * _DEPTH * sizes.peak
+        floor = settings.rtol * _DEPTH * peak
     else:
         floor = jnp.asarray(settings.atol, size.dtype).reshape(-1, *[1] * (size.ndim - 1))
     return settings.rtol * size + floor + np.finfo(size.dtype).tiny
 
 
 def newton_tolerance(size: Array, sizes: Sizes, outlook: Outlook, settings: Settings) -> Array:
-    unhurried = outlook._replace(rise=jnp.ones_like(size))
-    share = _NEWTON_SHARE * tolerance(size, sizes, unhurried, settings)
+    share = _NEWTON_SHARE * tolerance(size, sizes.peak, settings)
     return share + outlook.noise + 8 * jnp.finfo(size.dtype).eps * size + 1e-37
 
 
 def assess(
-    values: Array, rates: Array, sizes: Sizes, outlook: Outlook, settings: Settings
+    values: Array,
+    rates: Array,
+    rate_before: Array,
+    sizes: Sizes,
+    outlook: Outlook,
+    settings: Settings,
 ) -> tuple[Array, Array]:
     """The error of each component over a step, and the error that it is allowed."""
-    allowed = tolerance(magnitude(values), sizes, outlook, settings) + 4 * outlook.noise
-    return jnp.maximum(fading_error(values, outlook), lasting_error(rates, outlook)), allowed
+    coming = jnp.minimum(abs(values[-1] - values[0]) * outlook.rise, sizes.headroom)
+    size = jnp.maximum(magnitude(values), coming)
+    allowed = tolerance(size, sizes.peak, settings) + 4 * outlook.noise
+    lasting = lasting_error(rates, rate_before, outlook)
+    return jnp.maximum(fading_error(values, outlook), lasting), allowed
 
 
 def fading_error(values: Array, outlook: Outlook) -> Array:
@@ -128,10 +141,13 @@ def fading_error(values: Array, outlook: Outlook) -> Array:
     return abs(mix(last, values[1:] - values[0])[0]) * outlook.fading
 
 
-def lasting_error(rates: Array, outlook: Outlook) -> Array:
-    coefficients = abs(mix(radau_tableau(rates.dtype).rate_coefficients, rates))
-    stages = len(rates)
-    last, earlier = coefficients[-1], magnitude(coefficients[stages // 3 : stages // 2 + 1])
+def lasting_error(rates: Array, rate_before: Array, outlook: Outlook) -> Array:
+    stages, rows = len(rates), radau_tableau(rates.dtype).rate_coefficients
+    at_start = ((-1) ** np.arange(stages) @ rows).astype(rows.dtype)
+    read = mix(np.vstack([at_start, rows[-1], rows[stages // 3 : stages // 2 + 1]]), rates)
+    last, earlier = abs(read[1]), magnitude(read[2:])
     # The rule integrates twice the degree that it interpolates, so carry the decay that far.
     decay = last / (earlier + np.finfo(rates.dtype).tiny)
-    return outlook.lasting * last * jnp.minimum(0.1, 2 * decay**2)
+    # A smooth f meets the last step's to within a few times its last coefficient.
+    hidden = outlook.blind * (abs(read[0] - rate_before) - 10 * last)
+    return outlook.lasting * jnp.maximum(last * jnp.minimum(0.1, 2 * decay**2), hidden)

@@ -21,6 +21,8 @@ _ANGLE = 0.8
 _SHORTEST_STEP = 8.0
 # Past this many components one matrix product beats a product per stage.
 _FEW_COMPONENTS = 16
+# The frequency, times the span, at which a rising kernel's sum is made exact.
+_PINNED = 1000.0
 
 
 class Pair(NamedTuple):
@@ -87,7 +89,7 @@ def build_modes(operator: Operator, span: Array, rtol: float, reach: float) -> M
     checks = np.array([2.0, 4.0, 8.0], dtype)
     fastest = np.abs(nodes[-1:])
 
-    points = shift + np.concatenate([nodes, checks, fastest]) / span
+    points = shift + np.concatenate([nodes, checks, [_PINNED], fastest], dtype=nodes.dtype) / span
     whole = kernel_transform(operator, points)
     transform = whole - (0.0 if jump is None else jump)
     # The kernel's least value at the two ends of its range: taking out more would cancel digits.
@@ -101,8 +103,12 @@ def build_modes(operator: Operator, span: Array, rtol: float, reach: float) -> M
     # Cauchy's formula gives back a divided difference of the transform, unless the transform has
     # a singularity beyond the hyperbola, or one too strong for the rule.
     by_modes = jnp.sum(weights * span / np.prod(checks[:, None] - nodes, axis=0), axis=1).real
-    direct = jnp.sum(rest[nodes.size : -1].real.T / np.array([12, -8, 24], dtype), axis=1)
+    direct = jnp.sum(rest[nodes.size : -2].real.T / np.array([12, -8, 24], dtype), axis=1)
     allowed = max(rtol, finest_error(dtype)) * abs(whole[nodes.size])
+    # A rising kernel's error is nearly a constant, which would damp or feed every oscillation.
+    missed = rest[-2].real - jnp.sum(weights * span / (_PINNED - nodes), axis=1).real
+    rises = levels[nodes.size] > levels[-1]
+    constant += lax.stop_gradient(jnp.where(rises, points[-2].real * missed, 0))
     rates = points[: nodes.size]
     return Modes(
         rates=Pair(rates.real, rates.imag),
@@ -146,14 +152,15 @@ def mix(matrix: np.ndarray | Array, rows: Array) -> Array:
     return functools.reduce(jnp.add, (columns[:, k] * row for k, row in enumerate(rows)))
 
 
-def history(tableau: Tableau, memory: Memory, response: Pair) -> Array:
+def history(tableau: Tableau, modes: Modes, memory: Memory, response: Pair, h: Array) -> Array:
     """What the past contributes at each stage of a step, with shape (stages, components)."""
-    held = memory.modes
+    # As an increment, since the tableau's large entries multiply the rounding error of their input.
+    flow = modes.rates.times(memory.modes)
     if memory.base.size > _FEW_COMPONENTS:
-        moments = response.re @ held.re.T - response.im @ held.im.T
+        moments = response.re @ flow.re.T - response.im @ flow.im.T
     else:
-        moments = jnp.stack([held.re @ re - held.im @ im for re, im in zip(*response, strict=True)])
-    return memory.base + mix(tableau.from_modes, moments)
+        moments = jnp.stack([flow.re @ re - flow.im @ im for re, im in zip(*response, strict=True)])
+    return memory.base + jnp.sum(memory.modes.re, axis=1) + h * mix(tableau.from_modes, moments)
 
 
 def remember(
@@ -166,7 +173,7 @@ def remember(
 
     stages = range(tableau.nodes.size)
     # As an increment, so that slow modes do not gather a rounding error with every step.
-    decay = spread(tableau.to_modes.sum(1, keepdims=True)).times(modes.rates).times(memory.modes)
+    decay = spread(tableau.to_modes.sum(1, keepdims=True)).times(modes.rates.times(memory.modes))
     if rates is None:
         held = Pair(*(old + h * change for old, change in zip(memory.modes, decay, strict=True)))
         return Memory(memory.base, held)

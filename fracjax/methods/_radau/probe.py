@@ -16,7 +16,7 @@ from jax import Array
 
 from fracjax.methods._base import Settings
 from fracjax.methods._radau import error
-from fracjax.methods._radau.error import Outlook, Sizes
+from fracjax.methods._radau.error import Outlook
 from fracjax.methods._radau.stages import Root
 from fracjax.methods._radau.step import Equation, State, initial_state, replay
 from fracjax.methods._radau.timeline import Step
@@ -79,9 +79,9 @@ class Probe(NamedTuple):
         inputs = (some_leaves(equation, direction), state)
         _, (tangent, values) = jax.jvp(advance, inputs, (direction, self.tangent))
         peak = jnp.maximum(self.peak, error.magnitude(values))
-        sizes = Sizes(peak, jnp.full_like(peak, jnp.inf))
+        size = peak * jnp.maximum(outlook.rise, 1)
         allowed = _LOOSENING * (
-            error.tolerance(peak, sizes, outlook, settings._replace(atol=0.0)) + 4 * outlook.noise
+            error.tolerance(size, peak, settings._replace(atol=0.0)) + 4 * outlook.noise
         )
         excess = jnp.max(error.fading_error(values, outlook) / allowed)
         # Once the tangent is lost the derivative is NaN too, and there is nothing left to steer.

@@ -13,7 +13,7 @@ from fracjax.methods._radau import modes as mode_sums
 from fracjax.methods._radau.modes import Memory, Pair
 from fracjax.methods._radau.stages import Root, System, differentiable_root, from_eigen, to_eigen
 from fracjax.methods._radau.tableau import radau_tableau
-from fracjax.methods._radau.timeline import Step, Timeline, clip_value
+from fracjax.methods._radau.timeline import Step, Timeline, clip_value, slack
 
 
 class Equation(NamedTuple):
@@ -50,6 +50,12 @@ def initial_state(equation: Equation) -> State:
     return State(mode_sums.empty_memory(equation.modes, y0), y0, jnp.zeros_like(y0))
 
 
+def shortest_step(equation: Equation, step: Step) -> Array:
+    opening, closing = equation.timeline.bounds(step.segment)
+    resolution = jnp.maximum(2 * slack(step.start), 1e-30 * (closing - opening))
+    return jnp.maximum(equation.modes.shortest_step, resolution)
+
+
 def step_gains(equation: Equation, step: Step, length: Array, share: Array | float) -> Array:
     """See `System.gains`. `length` is the step's, with its derivative."""
     jumps = step.length == 0
@@ -71,7 +77,8 @@ def stage_system(
     opening, start, length = timeline.place(step)
     response = mode_sums.responses(tableau, equation.modes.rates, length)
     elapsed = (opening - timeline.edges[0]) + (start + tableau.nodes * length)
-    history = mode_sums.history(tableau, state.memory, response) + elapsed[:, None] * equation.dy0
+    history = mode_sums.history(tableau, equation.modes, state.memory, response, length)
+    history += elapsed[:, None] * equation.dy0
     if (jump := equation.operator.jump()) is not None:
         history = jnp.where(step.length == 0, state.y - share * jump * state.rate, history)
     times = timeline.stage_times(step, jnp.asarray(tableau.nodes))

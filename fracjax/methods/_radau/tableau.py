@@ -21,7 +21,7 @@ class Tableau(NamedTuple):
     #: (I − zA)⁻¹ = Σ φ_k(z) M_k with real M_k and φ_k = m_k/(1 − z p_k) + m̄_k/(1 − z p̄_k).
     poles: np.ndarray
     mixers: np.ndarray
-    #: Column k is M_k 1; row k of `to_modes` is the last row of M_k A.
+    #: Column k is M_k A 1; row k of `to_modes` is the last row of M_k A.
     from_modes: np.ndarray
     to_modes: np.ndarray
     #: Legendre coefficients from the values at 0 and at the nodes; and from the nodes alone.
@@ -57,7 +57,7 @@ def radau_tableau(dtype: DTypeLike) -> Tableau:
         from_eigen=vectors[:, kept] * np.r_[1, [2] * pairs],
         poles=np.r_[values[kept], values[kept][1:]],
         mixers=np.r_[0.5, [1] * pairs, [1j] * pairs],
-        from_modes=parts.sum(-1).T,
+        from_modes=(parts @ matrix).sum(-1).T,
         to_modes=(parts @ matrix)[:, -1],
         state_coefficients=np.linalg.inv(legendre.legvander(np.r_[-1, x], stages)),
         rate_coefficients=rate_coefficients,

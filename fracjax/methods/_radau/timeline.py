@@ -69,6 +69,6 @@ class Timeline(NamedTuple):
         opening, start, length = self.place(step)
         closing = self.bounds(step.segment)[1]
         times = opening + (start + nodes * length)
-        earliest = opening + slack(opening) / 2 + jnp.finfo(times.dtype).tiny
-        latest = jnp.minimum(times[-1], closing) - slack(times[-1]) / 2
+        tiny, end = jnp.finfo(times.dtype).tiny, jnp.minimum(times[-1], closing)
+        earliest, latest = opening + slack(opening) / 2 + tiny, end - slack(end) / 2 - tiny
         return clip_value(times, earliest, jnp.maximum(latest, earliest))
