@@ -72,7 +72,7 @@ def _papers(problem: Problem) -> list[tuple[str, str, Any]]:
 
 
 def _fracjax(problem: Problem, run: Run) -> list[Trial]:
-    tolerances = [3e-7] if run.quick else [1e-2, 1e-5, 1e-8, 1e-11]
+    tolerances = [2e-7] if run.quick else [1e-2, 1e-5, 1e-8, 1e-11]
     named = [(OURS, f"rtol {rtol:.0e}", solvers.ours(problem, rtol)) for rtol in tolerances]
     # At rtol 1 they return their answer whatever they think of it.
     named += [

@@ -3,20 +3,16 @@
 Errors are relative to each component's largest value. Nothing here is timed.
 """
 
-import argparse
 import collections
 import math
-from pathlib import Path
 
-import jax
 import jax.numpy as jnp
 import mpmath
 import numpy as np
 from jax.scipy.special import gamma
 
 import fracjax
-
-jax.config.update("jax_enable_x64", True)
+from benchmarks._script import Run, run_script, table
 
 TOLERANCES = (1e-4, 1e-7, 1e-10)
 
@@ -155,29 +151,24 @@ def error_ratio(family, seed, rtol):
 
 
 def _row(name, ratios):
-    spread = " | ".join(f"{x:.2g}" for x in np.nanquantile(ratios, [0.5, 0.9, 0.99, 1]))
-    return f"| {name} | {len(ratios)} | {np.isnan(ratios).sum()} | {spread} |"
+    spread = [f"{x:.2g}" for x in np.nanquantile(ratios, [0.5, 0.9, 0.99, 1])]
+    return [name, len(ratios), np.isnan(ratios).sum(), *spread]
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true")
-    parser.add_argument("--first-seed", type=int, default=0)
-    options = parser.parse_args()
-    count, tolerances = (40, TOLERANCES[1:2]) if options.quick else (1000, TOLERANCES)
-    ratios = collections.defaultdict(list)
-    for seed in range(options.first_seed, options.first_seed + count):
-        family, rtol = list(FAMILIES)[seed % len(FAMILIES)], tolerances[seed % len(tolerances)]
+def sweep(run: Run) -> str:
+    families = list(FAMILIES)[: 1 if run.quick else None]
+    count, tolerances = (4, TOLERANCES[1:2]) if run.quick else (1000, TOLERANCES)
+    ratios, notes = collections.defaultdict(list), []
+    for seed in range(count):
+        family, rtol = families[seed % len(families)], tolerances[seed % len(tolerances)]
         ratios[family].append(ratio := error_ratio(family, seed, rtol))
         if not ratio <= 10:
-            print(f"{family}, seed {seed}, rtol {rtol:g}: error / rtol = {ratio:.3g}", flush=True)
+            outcome = "reported a failure" if np.isnan(ratio) else f"error / rtol = {ratio:.3g}"
+            notes.append(f"\n\nSeed {seed} ({family}, rtol {rtol:g}): {outcome}.")
     ratios["All"] = sum(ratios.values(), [])
-    header = ["| Family | Problems | Failed | Median | 90% | 99% | Worst |", "|---" * 7 + "|"]
-    table = "\n".join(header + [_row(*entry) for entry in ratios.items()])
-    print(table)
-    (out := Path(__file__).parent / "out").mkdir(exist_ok=True)
-    (out / "reliability.md").write_text(table + "\n")
+    header = ["Family", "Problems", "Failed", "Median", "90%", "99%", "Worst"]
+    return table(header, [_row(*entry) for entry in ratios.items()]) + "".join(notes)
 
 
 if __name__ == "__main__":
-    main()
+    run_script("reliability", __doc__, {"sweep": sweep})

@@ -25,7 +25,7 @@ from benchmarks._script import (
 from fracjax import Radau, solve
 
 # The goal is an error of 1e-8, which this tolerance leaves room for.
-_BATCH_RTOL = 3e-7
+_BATCH_RTOL = 1e-7
 
 
 def members(run: Run) -> str:

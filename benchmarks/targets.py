@@ -3,7 +3,7 @@
 Times are medians of warm calls that take turns. An error is the largest over all outputs,
 relative to each component's largest value. Unless a row fixes its setting, each solver gets the
 loosest tolerance that keeps that error within 1e-8: the peers to one digit, and fracjax, which
-compiles anew for each, to half a decade.
+compiles anew for each, to the digits 1, 2 and 3.
 """
 
 import functools
@@ -42,7 +42,7 @@ from benchmarks._script import (
 GOAL = 1e-8
 MEMBERS = 4096
 # Where the search for our tolerance starts, since each one tried is a compilation.
-_GUESS = 3e-7
+_GUESS = 2e-7
 _FDEINT_SECONDS = 5.0
 
 
@@ -77,7 +77,7 @@ def _tuned(
     expected: np.ndarray,
     run: Run,
     guess: float = _GUESS,
-    digits: Sequence[int] = (3, 1),
+    digits: Sequence[int] = (3, 2, 1),
 ) -> tuple[float, Entry]:
     if run.quick:
         return guess, _fixed(f"rtol {guess:.0e}", at(guess), expected)

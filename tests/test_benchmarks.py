@@ -1,0 +1,26 @@
+"""The benchmarks run in their quick mode, and their reference is right. Nothing is timed."""
+
+import runpy
+import sys
+
+import numpy as np
+import pytest
+
+from benchmarks.__main__ import scripts
+from benchmarks._problems import SEQIR, largest_error
+from benchmarks._reference import reference
+from tests.reference import CASES
+
+
+def test_the_benchmarks_reference_matches_the_independent_one():
+    case = CASES["seqir-benchmark"]
+    rows = np.searchsorted(SEQIR.ts, case["ts"])
+    assert largest_error(reference(SEQIR)[rows], np.array(case["ys"])) < 1e-12
+
+
+@pytest.mark.parametrize("name", scripts())
+def test_quick_mode_writes_its_tables(name, tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "argv", [name, "--quick", "--out", str(tmp_path)])
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+    runpy.run_module(f"benchmarks.{name}", run_name="__main__", alter_sys=True)
+    assert any("| --- |" in path.read_text("utf-8") for path in tmp_path.glob(f"{name}*.md"))
