@@ -13,14 +13,21 @@ from fracjax.methods._radau.modes import Pair, mix
 from fracjax.methods._radau.stages import judge_iteration
 from fracjax.methods._radau.tableau import radau_tableau
 
-#: f(t, y) for y of shape (components, members).
-Rates = Callable[[Array, Array], Array]
+#: f(t, y), where y and the result are lists of components, each with one value per member.
+#: Stacking them only outside `vmap` keeps the members on the last axis, where XLA vectorises.
+Rates = Callable[[Array, list[Array]], list[Array]]
+
+
+def stage_rates(f: Rates, times: Array, values: Array) -> Array:
+    """Shape (stages, components, members), as `values`."""
+    return jnp.stack(jax.vmap(f)(times, list(jnp.unstack(values, axis=1))), axis=1)
 
 
 def jacobian_at(f: Rates, t: Array, y: Array) -> Array:
     """Shape (components, components, members)."""
     units = jnp.broadcast_to(jnp.eye(len(y), dtype=y.dtype)[:, :, None], (len(y), *y.shape))
-    jacobian = jax.vmap(lambda unit: jax.jvp(lambda y: f(t, y), (y,), (unit,))[1], 1, 1)(units)
+    columns = jax.vmap(lambda unit: jax.jvp(lambda y: f(t, y), (list(y),), (unit,))[1])
+    jacobian = jnp.stack(columns(list(units)))
     return jnp.where(jnp.isfinite(jacobian), jacobian, 0)
 
 

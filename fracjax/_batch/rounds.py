@@ -85,8 +85,8 @@ def _in_chunks(chosen: Array, width: int, update: Callable[[Array, Any], Any], s
 def _sweep_chunk(
     members: Members, rows: list[Array], wanted: Array, mesh: Mesh, weights: Array, jump: Any
 ) -> list[Array]:
-    def f(t: Array, y: Array) -> Array:
-        return jax.vmap(lambda row, y: members.posed(row).problem.f(t, y), (0, 1), 1)(rows, y)
+    def f(t: Array, y: list[Array]) -> list[Array]:
+        return jax.vmap(lambda row, y: list(members.posed(row).problem.f(t, jnp.stack(y))))(rows, y)
 
     y0 = jax.vmap(lambda row: members.posed(row).problem.y0, out_axes=1)(rows)
     return sweep(f, y0, wanted, mesh, weights, jump, members.shared.plan.settings)

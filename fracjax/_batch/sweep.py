@@ -57,7 +57,7 @@ def _take_step(
         size = jnp.maximum(error.magnitude(values), abs(y))
         return error.newton_tolerance(size, sizes, outlook, settings)
 
-    rates_at = functools.partial(jax.vmap(f), lay.times)
+    rates_at = functools.partial(newton.stage_rates, f, lay.times)
     roots = newton.find_roots(
         rates_at, history, gains, jacobian, inverses, guess, tolerance, front.passing
     )

@@ -81,7 +81,7 @@ def horizon(equation: Equation, step: Step, wait: Array) -> Horizon:
 
 
 def look_ahead(ahead: Horizon, diagonal: Array, flux: Array, y: Array, past: Array) -> Outlook:
-    """The outlook, given the diagonal of the Jacobian J, the flux |J| |y| and the history's size."""
+    """The outlook, given the Jacobian J's diagonal, the flux |J| |y| and the history's size."""
     damped = ahead.gains / (1 + ahead.gains * abs(diagonal))
     carried = jnp.where(ahead.memoryless, abs(y), past)
     rounding = np.finfo(y.dtype).eps * (4 if y.dtype == np.float32 else 100)
