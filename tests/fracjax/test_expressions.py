@@ -2,6 +2,7 @@ import contextlib
 import math
 import pickle
 import re
+import tracemalloc
 
 import jax
 import numpy as np
@@ -75,6 +76,21 @@ def test_errors_name_the_place_and_the_cure(text, message):
     with pytest.raises(ExpressionError, match=re.escape(message)) as caught:
         Expression(text, VALUES)
     assert len(str(caught.value)) < 300
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["9**9**9**9", "9" * 9000, "1e" + "9" * 9000, "y" * 9000, "exp(" * 2000, "x" * 10**7],
+    ids=lambda text: text[:10],
+)
+def test_a_refusal_takes_little_memory(text):
+    tracemalloc.start()
+    try:
+        with pytest.raises(ExpressionError):
+            Expression(text, VALUES)
+        assert tracemalloc.get_traced_memory()[1] < 20e6
+    finally:
+        tracemalloc.stop()
 
 
 def test_an_expression_is_a_value():
