@@ -80,6 +80,12 @@ def about_streams(optimum: Optimum, streams: Mapping[str, StreamFit]) -> Iterato
     for observation in optimum.objective.study.observations:
         name = observation.label
         residuals = streams[name].residuals
+        ruled_out = (streams[name].fitted == 0) & (streams[name].observed > 0)
+        if observation.likelihood != "normal" and ruled_out.any():
+            yield (
+                f"The model gives exactly 0 for {ruled_out.sum()} positive data of {name}, so the "
+                "log-likelihood and AIC mean nothing. Start earlier, or leave those data out."
+            )
         if len(residuals) < 10 or not residuals.any():
             continue
         variance = np.mean(residuals**2)

@@ -33,6 +33,7 @@ _STEADY_SIGMA = 0.02
 _LEAST_DAMPING = 1e-8
 _CORNER_RADIUS, _CORNER_PROBE = 1e-4, 3e-3
 _CREEP = 10
+_LEAST_STEP = 1e-7
 # Vectors are padded to a multiple of this, so that the updates compile once.
 _WIDTH = 32
 
@@ -158,7 +159,8 @@ class _Lbfgs:
         creeping = (
             len(self.values) == _CREEP and self.values[0] - self.values[-1] < _ACCEPTABLE / 10
         )
-        if 2 * gain > self.tolerance and np.abs(step).max() > resolution and not creeping:
+        moving = np.abs(step).max() > min(resolution, _LEAST_STEP) and not (stalled or creeping)
+        if 2 * gain > self.tolerance and moving:
             return None
         # L-BFGS's memory can overrate the curvature, so the information alone must agree.
         plain_step, plain_gain = self._propose(_FIRST_RADIUS, remember=False)
@@ -167,7 +169,9 @@ class _Lbfgs:
             return True, "The gradient vanishes."
         if np.abs(plain_step).max() <= resolution:
             return True, "The step left is below the solver's accuracy."
-        if (stalled or creeping) and min(decrement, 2 * plain_gain) < _ACCEPTABLE:
+        # With next to no noise in the data, the solver's own error is many standard errors.
+        acceptable = max(_ACCEPTABLE, (min(resolution, _LEAST_STEP) * self.guide.signal) ** 2)
+        if (stalled or creeping) and min(decrement, 2 * plain_gain) < acceptable:
             return True, "The likelihood is flat to within the solver's accuracy."
         if stalled:
             return False, (

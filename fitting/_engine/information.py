@@ -52,6 +52,9 @@ def information(objective: Objective, point: Point, central: bool = False) -> In
         if len(found) > 1:
             (a, at_a), (b, at_b) = found[-2:]
             jacobian[:, index] = (at_b - at_a) / (b - a)
+    # A sigma that is solved for follows the other parameters, but they tell nothing through it.
+    follows = objective.scale_of[objective.solved].any(axis=0)
+    jacobian[size:][follows] *= objective.scale_of.T[follows]
     weights = _weights(objective, base)
     spreads = [(s.prior.sd or s.prior.mean) if s.prior else np.inf for s in objective.slots]
     factor = np.vstack([weights[:, None] * jacobian, np.diag(coordinates.slope(x) / spreads)])

@@ -19,6 +19,8 @@ _SPREAD = 0.7
 _ATTEMPTS = 8
 # From this many starts on, a batch of candidates repays the time that it takes to compile.
 _SCREENED_FROM = 8
+# The solver's absolute error, as a share of a state's peak, at its default tolerance.
+_RESOLVED = 1e-14
 
 
 class Optimum(NamedTuple):
@@ -129,7 +131,26 @@ def _finish(objective: Objective, point: Point) -> tuple[Objective, Descent]:
             break
         objective, again = finer, descend(finer, point, TIGHT)
         descent = again._replace(iterations=descent.iterations + again.iterations)
+    if name := _unresolved(objective, descent.point):
+        message = (
+            f"Where {name} has positive data the model gives almost nothing, so the likelihood "
+            "there is the solver's rounding. Start nearer the data, or change the model."
+        )
+        descent = descent._replace(converged=False, message=message)
     return objective, descent
+
+
+def _unresolved(objective: Objective, point: Point) -> str | None:
+    """A stream whose likelihood takes the logarithm of a value that the solver cannot resolve."""
+    streams = objective.study.observations, objective.at_data(point.prediction.expected)
+    for observation, expected in zip(*streams, strict=True):
+        observed = observation.data.values
+        floor = np.minimum(_RESOLVED * max(expected.max(), observed.max()), 1e-3 * observed)
+        # An exact 0, as before a delay has passed, does not move with the parameters.
+        lost = (observed > 0) & (expected < floor) & (expected != 0)
+        if observation.likelihood != "normal" and lost.any():
+            return observation.label
+    return None
 
 
 def _cannot_begin(objective: Objective) -> str:

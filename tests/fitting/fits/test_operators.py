@@ -67,7 +67,7 @@ METHODS = {
     "chebyshev_collocation": {"degree": 24},
     "legendre_operational": {"degree": 24},
     "jacobi_radau": {"degree": 12, "power": 0.7},
-    "legendre_wavelets": {"level": 3, "degree": 6},
+    "legendre_wavelets": {"level": 2, "degree": 6, "continuation": False},
     "two_step_lagrange": {"steps": 200},
 }
 

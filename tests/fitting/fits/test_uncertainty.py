@@ -94,13 +94,24 @@ def test_an_estimate_on_its_bound_is_profiled():
 
 
 @pytest.mark.parametrize("size", [1e-9, 1e9])
-@pytest.mark.parametrize("error", [1e-2, 1e2])
-def test_parameters_of_any_size_from_far_starts(size, error):
-    study = regression(y0=Fitted(size * error), size=size, a=Fitted(size * error), b=1 / size)
+@pytest.mark.parametrize(("y0", "a"), [(0.01, 0.01), (300, 4)])
+def test_parameters_of_any_size_from_far_starts(size, y0, a):
+    study = regression(y0=Fitted(size * y0), size=size, a=Fitted(size * a), b=1 / size)
     result = fit(study, starts=1, intervals="none")
     assert result.converged
     found = np.array(estimates(result, "a", "initial.y")) / size
     assert found == pytest.approx([RATE, np.exp(LINE.intercept)], rel=1e-5)
+
+
+def test_a_search_lost_in_the_solvers_rounding_has_not_converged():
+    result = fit(regression(a=Fitted(100.0, min=50)), **BARE)
+    assert not result.converged
+    assert "the model gives almost nothing" in result.search.message
+
+
+def test_data_that_the_model_rules_out_are_named():
+    result = fit(regression(y0=0.0), **BARE)
+    assert any("exactly 0 for 20 positive data" in warning for warning in result.warnings)
 
 
 def blowing_up(start):
