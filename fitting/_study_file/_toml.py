@@ -130,8 +130,9 @@ def as_table(
     prefix = f"{key}." if key else ""
     for name in value:
         if known is not None and name not in known:
-            home = (homes or {}).get(name)
-            hint = f"It belongs {home}." if home else suggestion(name, known)
+            hint = suggestion(name, known)
+            if home := (homes or {}).get(name):
+                hint = f"It belongs {home}.{f' {hint}' if hint.startswith('Did') else ''}"
             raise StudyError(f"{prefix}{name[:100]}: is not a known key. {hint}")
     for name in required:
         if name not in value:
