@@ -12,7 +12,7 @@ from fracjax._state import Layout
 
 def _check_counts(operator: Operator, size: int, batched: bool) -> None:
     for name in operator.per_component:
-        shape = np.shape(getattr(operator, name, None))
+        shape = np.shape(getattr(operator, name, 0))
         if shape[batched:] not in ((), (1,), (size,)):
             raise ValueError(
                 f"{type(operator).__name__}: `{name}` must be one number or one for each of the "
@@ -34,11 +34,25 @@ def _check_order_is_plain(operator: Operator, y0: Any, batched: bool) -> None:
     if not isinstance(y0, dict) or list(y0) == sorted(y0):
         return
     for name in operator.per_component:
-        if np.shape(getattr(operator, name, None))[batched:] not in ((), (1,)):
+        if np.shape(getattr(operator, name, 0))[batched:] not in ((), (1,)):
             raise ValueError(
                 f"{type(operator).__name__}: `y0` is a dictionary, so give `{name}` as a "
                 f"dictionary with the same keys, {list(y0)}; a list could be read in two orders."
             )
+
+
+def _by_component(named: dict, layout: Layout, batched: bool) -> Any:
+    """Numbers given by name, in the order of the flat state; in a batch, a row for each member."""
+
+    def flat(one: dict) -> Any:
+        return Layout(layout.structure, layout.shapes, False).flatten(one, "operator", True)
+
+    axes = jax.tree.map(lambda value: 0 if value.ndim else None, named)
+    if not (batched and jax.tree.leaves(axes)):
+        return flat(named)
+    if len({len(value) for value in jax.tree.leaves(named) if value.ndim}) > 1:
+        raise ValueError("`over` names operator, so all its arrays need one row per member.")
+    return jax.vmap(flat, (axes,))(named)
 
 
 def align_operator(operator: Any, layout: Layout, y0: Any, batched: bool) -> Operator:
@@ -46,9 +60,8 @@ def align_operator(operator: Any, layout: Layout, y0: Any, batched: bool) -> Ope
     if not isinstance(operator, Operator):
         raise TypeError(f"`operator` must be one such as fracjax.Caputo(0.9), got {operator!r}.")
     if has_named_numbers(operator):
-        real = Layout(layout.structure, layout.shapes, is_complex=False)
         operator = jax.tree.map(
-            lambda node: real.flatten(node, "operator", True) if isinstance(node, dict) else node,
+            lambda node: _by_component(node, layout, batched) if isinstance(node, dict) else node,
             operator,
             is_leaf=lambda node: isinstance(node, dict),
         )

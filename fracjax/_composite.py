@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fracjax._numbers import as_real
+from fracjax._numbers import as_per_component
 from fracjax._operators import Limit, Operator
 
 
@@ -24,7 +24,7 @@ class TimeScaled(Operator):
 
     def __init__(self, operator: Operator, time_scale: Any):
         self.operator = operator
-        self.time_scale = as_real(time_scale, "time_scale")
+        self.time_scale = as_per_component(time_scale, "time_scale")
 
     def symbol(self, s: Array) -> Array:
         return self.operator.symbol(s * self.time_scale) / self.time_scale

@@ -212,4 +212,4 @@ def run_loop(loop: Loop, inputs: Sequence[Array]) -> tuple[Array, Any]:
     shapes, structure = jax.tree.flatten(loop.shapes(inputs))
     input_shapes = tuple(jax.ShapeDtypeStruct(jnp.shape(x), jax.typeof(x).dtype) for x in inputs)
     results = _loop_p.bind(*inputs, form=_Form(loop, input_shapes, tuple(shapes)))
-    return structure.unflatten(results)
+    return jax.tree.unflatten(structure, results)

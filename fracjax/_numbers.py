@@ -15,8 +15,6 @@ def is_traced(tree: Any) -> bool:
 
 def as_real(value: Any, name: str) -> Any:
     """A float array: NumPy's if the value is known, so that checks on it stay off the device."""
-    if isinstance(value, dict):
-        return {key: as_real(entry, f"{name}[{key!r}]") for key, entry in value.items()}
     try:
         array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
     except (TypeError, ValueError):
@@ -24,6 +22,13 @@ def as_real(value: Any, name: str) -> Any:
     if array is None or array.dtype.kind not in "fiu":
         raise TypeError(f"`{name}` must be a real number or an array of them, got {value!r}.")
     return array.astype(float)
+
+
+def as_per_component(value: Any, name: str) -> Any:
+    """As `as_real`, or a dictionary of such arrays, for a state that is a dictionary."""
+    if not isinstance(value, dict):
+        return as_real(value, name)
+    return {key: as_per_component(entry, f"{name}[{key!r}]") for key, entry in value.items()}
 
 
 def as_count(value: Any, name: str, least: int, most: int | None = None) -> int:

@@ -12,7 +12,7 @@ from jax import Array
 from jax.scipy.special import gamma as gamma_function
 
 from fracjax import _order_rule
-from fracjax._numbers import as_real, is_traced
+from fracjax._numbers import as_per_component, as_real, is_traced
 
 
 class Limit(NamedTuple):
@@ -96,7 +96,7 @@ class Caputo(Operator):
     order: Any
 
     def __init__(self, order: Any):
-        self.order = as_real(order, "order")
+        self.order = as_per_component(order, "order")
 
     def symbol(self, s: Array) -> Array:
         return _power(s, self.order)
@@ -119,9 +119,9 @@ class AtanganaBaleanu(Operator):
     normalization: Any
 
     def __init__(self, order: Any, normalization: Any = None):
-        self.order = as_real(order, "order")
+        self.order = as_per_component(order, "order")
         self.normalization = (
-            None if normalization is None else as_real(normalization, "normalization")
+            None if normalization is None else as_per_component(normalization, "normalization")
         )
 
     def scale(self) -> Any:
@@ -149,7 +149,7 @@ class CaputoFabrizio(Operator):
     order: Any
 
     def __init__(self, order: Any):
-        self.order = as_real(order, "order")
+        self.order = as_per_component(order, "order")
 
     def symbol(self, s: Array) -> Array:
         return s / ((1 - self.order) * s + self.order)
@@ -169,9 +169,9 @@ class _PrabhakarFactor(Operator):
     omega: Any
 
     def __init__(self, rho: Any, gamma: Any, omega: Any):
-        self.rho = as_real(rho, "rho")
-        self.gamma = as_real(gamma, "gamma")
-        self.omega = as_real(omega, "omega")
+        self.rho = as_per_component(rho, "rho")
+        self.gamma = as_per_component(gamma, "gamma")
+        self.omega = as_per_component(omega, "omega")
 
     def _factor(self, s: Array) -> Array:
         return _power(1 - self.omega * _power(s, -self.rho), self.gamma)
@@ -199,7 +199,7 @@ class Prabhakar(_PrabhakarFactor):
 
     def __init__(self, order: Any, rho: Any, gamma: Any, omega: Any):
         super().__init__(rho, gamma, omega)
-        self.order = as_real(order, "order")
+        self.order = as_per_component(order, "order")
 
     def symbol(self, s: Array) -> Array:
         return _power(s, self.order) * self._factor(s)

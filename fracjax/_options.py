@@ -84,6 +84,10 @@ def _check_times_fit_32_bit(t0: Any, ts: Any, rtol: float) -> None:
         )
 
 
+def _is_count(steps: float) -> bool:
+    return 1 <= steps < 2**29 and steps.is_integer()
+
+
 def make_settings(
     method: Method | None,
     layout: Layout,
@@ -98,7 +102,7 @@ def make_settings(
     rtol = _checked_rtol(rtol, method, bits)
     if bits == 32:
         _check_times_fit_32_bit(t0, ts, rtol)
-    if not isinstance(max_steps, numbers.Real) or not 1 <= max_steps < 2**29 or max_steps % 1:
+    if not isinstance(max_steps, numbers.Real) or not _is_count(float(max_steps)):
         raise ValueError(f"`max_steps` must be a whole number from 1 to 5e8, got {max_steps!r}.")
     in_order = isinstance(ts, np.ndarray) and bool((ts[1:] >= ts[:-1]).all())
     atol = _checked_atol(atol, layout)

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import inspect
 import types
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -49,7 +49,7 @@ class Snapshot:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Snapshot) and self._key == other._key
 
-    def _freeze(self, value: Any, depth: int) -> Hashable:
+    def _freeze(self, value: Any, depth: int) -> Any:
         if isinstance(value, _PLAIN):
             return type(value), value
         if isinstance(value, np.ndarray):

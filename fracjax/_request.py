@@ -61,7 +61,9 @@ class Request:
     def pack(cls, call: "Call") -> "Request":
         leaves, structure = jax.tree.flatten(call.inputs)
         numbers: list[Any] = []
-        slots, shapes, loose = [], [], []
+        slots: list[Any] = []
+        shapes: list[tuple[int, ...]] = []
+        loose = []
         for leaf in leaves:
             kind = type(leaf)
             if kind is float or kind is int:

@@ -9,6 +9,7 @@ emitter is known to take. The results are the same; set FRACJAX_SINGLE_KERNEL=0 
 import math
 import os
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -70,7 +71,7 @@ def as_single_kernel(function: Callable[..., Sequence[Array]], *operands: Array)
     # The emitter aborts on an operand that is never read. So each is read, none is empty, and a
     # barrier keeps XLA from copying constants into the call in their place.
     @jax.jit
-    def call(*filled: Array) -> list[Array]:
+    def call(*filled: Array) -> list[Any]:
         rest = iter(filled)
         whole = [next(rest) if x.size else jnp.zeros(x.shape, x.dtype) for x in operands]
         return [*function(*whole), sum(x.ravel()[0].real.astype("float32") for x in filled)]

@@ -30,7 +30,7 @@ class Column:
 
 class Members(NamedTuple):
     shared: Request
-    columns: list[Array]
+    columns: list[Any]
 
     def posed(self, row: Sequence[Array]) -> Posed:
         """The problem of the member that has this row of each column."""
@@ -67,6 +67,8 @@ def _with_arrays(args: Any) -> Any:
             return node
         return jnp.asarray(node) if is_traced(node) else np.asarray(node)
 
+    if hasattr(args, "columns"):  # a table of scenarios
+        args = {name: np.asarray(args[name]) for name in args.columns}
     return jax.tree.map(convert, args, is_leaf=is_number_list)
 
 
@@ -97,7 +99,10 @@ def split_members(call: Call, over: tuple[str, ...]) -> tuple[Call, list[Any]]:
         before = len(columns)
         placed = jax.tree.map_with_path(place, _with_arrays(tree) if name == "args" else tree)
         if len(columns) == before:
-            raise ValueError(f"`over` names {name}, but `{name}` has no array with a batch axis.")
+            raise ValueError(
+                f"`over` names {name}, but `{name}` has no array with a batch axis. Give each "
+                "number that varies as an array, with a row per member."
+            )
         return placed
 
     changed = {name: split(name, getattr(call.inputs, name)) for name in _AXES if name in over}

@@ -34,10 +34,10 @@ class Lay(NamedTuple):
 
 
 class Mesh(NamedTuple):
-    #: With a leading axis of steps, of which `count` are in use.
+    #: With a leading axis of steps, of which `steps` are in use.
     lays: Lay
     #: 0 if no mesh could be made.
-    count: Array
+    steps: Array
     #: For each output, the weights of the values on its step.
     output_weights: Array
 
@@ -69,7 +69,7 @@ def _shortest_of(task: Task, pilots: Step, counts: Array) -> tuple[Step, Array]:
         pace = control.select(closes, opened(step.segment + 1), pace)
         return pace, store(steps, step, count), count + 1
 
-    first = (opened(jnp.int32(0)), blank_mesh(capacity, task.ts.dtype), jnp.int32(0))
+    first: tuple = (opened(jnp.int32(0)), blank_mesh(capacity, task.ts.dtype), jnp.int32(0))
     pace, steps, count = lax.while_loop(
         lambda state: unfinished(state[0]) & (state[2] < capacity), walk, first
     )

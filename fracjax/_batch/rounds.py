@@ -55,7 +55,7 @@ class Widths(NamedTuple):
 def solve_member(members: Members, row: list[Array], recorded: int = 0) -> Outcome:
     posed = members.posed(row)
     run: Callable = functools.partial(type(posed.method).run, posed.method)
-    if recorded:
+    if recorded and isinstance(posed.method, Radau):
         run = functools.partial(run_radau, posed.method, recorded=recorded)
     outcome = run_method(posed.problem, lambda problem: run(problem, posed.settings))
     return outcome if recorded else outcome._replace(data=None)
@@ -96,11 +96,11 @@ def _as_kernel(function: Callable[..., list[Array]], *trees: Any) -> list[Array]
     if jax.default_backend() != "cpu":
         return function(*trees)
     leaves, structure = jax.tree.flatten(trees)
-    return as_single_kernel(lambda *flat: function(*structure.unflatten(flat)), *leaves)
+    return as_single_kernel(lambda *flat: function(*jax.tree.unflatten(structure, flat)), *leaves)
 
 
 def _share(
-    members: Members, pilots: Array, group: Array, results: Outcome, pending: Array, width: int
+    members: Members, pilots: Array, group: Array, width: int, results: Outcome, pending: Array
 ) -> tuple[Outcome, Array]:
     """Sweep the group over its pilots' mesh, and keep the members that pass."""
     posed = members.posed(members.rows(pilots[0]))
@@ -112,20 +112,20 @@ def _share(
     usable = (results.status[pilots] == 0) & (modes.growth * (edges[-1] - edges[0]) <= _MOST_GROWTH)
     counts = jnp.where(usable, results.stats["steps"][pilots], _MOST_STEPS + 1)
     mesh = shared_mesh(task, jax.tree.map(lambda x: x[pilots], results.data), counts)
-    mesh = mesh._replace(count=jnp.where(mesh.count <= settings.max_steps, mesh.count, 0))
+    mesh = mesh._replace(steps=jnp.where(mesh.steps <= settings.max_steps, mesh.steps, 0))
     (weights,) = _as_kernel(lambda *given: [memory_weights(*given)], modes, mesh)
     jump = problem.operator.jump()
 
     def update(index: Array, state: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
         given = (members._replace(columns=[]), members.rows(index), index < group.size)
         rows, passed, iterations = _as_kernel(_sweep_chunk, *given, mesh, weights, jump)
-        stats = stats_of(mesh.count, jnp.int32(0), iterations, ts.dtype)
+        stats = stats_of(mesh.steps, jnp.int32(0), iterations, ts.dtype)
         ys = jnp.moveaxis(rows[: ts.size][restore], -1, 0)
         outcome = Outcome(ys, jnp.int32(Status.SUCCESS), edges[-1], stats)
         return _written(state, jnp.where(passed, index, group.size), (outcome, False))
 
     state = (results._replace(data=None), pending)
-    solved, pending = _in_chunks(group & (mesh.count > 0), width, update, state)
+    solved, pending = _in_chunks(group & (mesh.steps > 0), width, update, state)
     return solved._replace(data=results.data), pending
 
 
@@ -162,7 +162,7 @@ def solve_slab(members: Members, count: Array) -> Outcome:
         results, pending = each_alone(chosen, results), pending & ~chosen
         results, pending = lax.cond(
             shares,
-            lambda *now: _share(members, pilots, group & ~chosen, *now, widths.sharing),
+            functools.partial(_share, members, pilots, group & ~chosen, widths.sharing),
             lambda *now: now,
             results,
             pending,

@@ -32,7 +32,7 @@ _ROWS = PartitionSpec("members")
 
 
 def member_sharding() -> NamedSharding:
-    return NamedSharding(Mesh(np.array(jax.local_devices()), _ROWS), _ROWS)
+    return NamedSharding(Mesh(np.array(jax.local_devices()), "members"), _ROWS)
 
 
 def _on_each_device(function: Callable[..., Outcome], members: Members, *extra: Any) -> Outcome:

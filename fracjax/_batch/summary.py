@@ -17,7 +17,7 @@ from fracjax._options import DEFAULT_MAX_STEPS
 from fracjax._request import check_call
 from fracjax.methods._base import Outcome
 
-_OPTIONS = {"t0": 0.0, "max_steps": DEFAULT_MAX_STEPS} | dict.fromkeys(
+_OPTIONS: dict[str, Any] = {"t0": 0.0, "max_steps": DEFAULT_MAX_STEPS} | dict.fromkeys(
     ["method", "rtol", "atol", "breaks", "dy0"]
 )
 

@@ -114,7 +114,7 @@ def sweep(
     past = jnp.zeros((*mesh.lays.times.shape, *y0.shape), y0.dtype)
     rows = jnp.broadcast_to(y0, (len(mesh.output_weights), *y0.shape))
     _, front, _, rows = lax.while_loop(
-        lambda state: (state[0] < mesh.count) & jnp.any(state[1].passing),
+        lambda state: (state[0] < mesh.steps) & jnp.any(state[1].passing),
         step,
         (jnp.int32(0), front, past, rows),
     )

@@ -45,8 +45,8 @@ def memory_weights(modes: Modes, mesh: Mesh) -> Array:
         h = entry(lengths, earlier)
         response = mode_sums.responses(tableau, fed.rates, h)
         memory = mode_sums.remember(tableau, fed, empty, response, h, units)
-        return lax.fori_loop(earlier + 1, mesh.count, to_step, (memory, blocks))[1]
+        return lax.fori_loop(earlier + 1, mesh.steps, to_step, (memory, blocks))[1]
 
     size = lengths.size * (lengths.size - 1) // 2
     blocks = jnp.zeros((size, stages, stages, kernels), lengths.dtype)
-    return lax.fori_loop(jnp.int32(0), mesh.count, from_step, blocks)
+    return lax.fori_loop(jnp.int32(0), mesh.steps, from_step, blocks)

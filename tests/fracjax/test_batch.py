@@ -8,7 +8,9 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
+import scipy.special
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -55,7 +57,7 @@ def test_every_member_meets_the_tolerance(seed):
 def test_failed_members_spoil_no_others():
     orders, args = scenarios(0)
     clean = run(solve_batch, orders, args)
-    args["beta"][0], args["runaway"][100] = np.nan, 1.0
+    args["beta"][0], args["runaway"][100] = np.nan, 0.01
     with pytest.raises(SolveError, match="member 0, the first of 2 of 360") as raised:
         run(solve_batch, orders, args)
     batch = raised.value.solution
@@ -142,6 +144,18 @@ def test_batched_breaks_and_list_operators_in_tight_memory():
         max_memory=1,
     )
     np.testing.assert_allclose(batch.ys["y"], (1 - breaks) / weights, rtol=1e-8)
+
+
+def test_orders_by_name_and_a_table_of_scenarios():
+    def f(t, y, p):
+        return {"b": p["gain"], "a": p["gain"]}
+
+    orders, table = np.array([0.4, 0.7, 1.0]), pd.DataFrame({"gain": [1.0, 2, 3]})
+    operator = Caputo({"b": orders, "a": 1})
+    ys = solve_batch(f, {"b": 0, "a": 0}, 2, operator, table, over=("operator", "args")).ys
+    np.testing.assert_allclose(ys["a"][:, 0], 2 * table["gain"], rtol=1e-8)
+    exact = table["gain"] * 2**orders / scipy.special.gamma(1 + orders)
+    np.testing.assert_allclose(ys["b"][:, 0], exact, rtol=1e-8)
 
 
 @pytest.mark.parametrize(

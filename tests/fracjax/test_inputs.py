@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.special
 
 import fracjax
 from fracjax import Caputo, Radau, solve
@@ -162,6 +163,12 @@ def test_complex_state():
     np.testing.assert_allclose(ys, fracjax.mittag_leffler(1j * 4**0.9, 0.9), rtol=1e-8)
 
 
+def test_a_component_that_fades_below_the_rounding_of_its_memory():
+    for rate in (2.0, 5.0):
+        ys = solve(lambda t, y, c: -c * y, 1 + 0j, 5, HALF, 1j * rate).ys
+        np.testing.assert_allclose(ys, scipy.special.wofz(-rate * np.sqrt(5)), rtol=1e-8)
+
+
 def test_new_numbers_do_not_retrace_and_changed_attributes_do():
     setting, calls = types.SimpleNamespace(rate=1.0), iter(range(100))
 
@@ -195,6 +202,7 @@ def test_args_may_hold_text_and_indices():
         ({"operator": 0.5}, "`operator`"),
         ({"ts": [-1, 1]}, "`ts` must not come before `t0`"),
         ({"ts": [1, np.inf]}, "`ts` must be finite"),
+        ({"ts": {"a": 1}}, "`ts` must be a real number"),
         ({"breaks": [np.nan]}, "`breaks`"),
         ({"dy0": [1, 2, 3]}, "`dy0` must be like `y0`"),
         ({"rtol": 0}, "`rtol`"),

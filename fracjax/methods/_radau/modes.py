@@ -169,7 +169,8 @@ def remember(
     """The memory after a step of length h with these values of f at its stages, or with none."""
 
     def spread(amounts: Array | np.ndarray) -> Pair:
-        return Pair(*(sum(amounts[k, :, None] * part[k] for k in stages) for part in response))
+        terms = ([amounts[k, :, None] * part[k] for k in stages] for part in response)
+        return Pair(*(functools.reduce(jnp.add, part) for part in terms))
 
     stages = range(tableau.nodes.size)
     # As an increment, so that slow modes do not gather a rounding error with every step.

@@ -30,7 +30,7 @@ Leaves = dict[int, Array]
 
 def with_leaves(equation: Equation, changed: Leaves) -> Equation:
     leaves, structure = jax.tree.flatten(equation)
-    return structure.unflatten([changed.get(index, leaf) for index, leaf in enumerate(leaves)])
+    return jax.tree.unflatten(structure, [changed.get(*numbered) for numbered in enumerate(leaves)])
 
 
 def some_leaves(equation: Equation, indices: Iterable[int]) -> Leaves:

@@ -36,7 +36,7 @@ def prepare(task: Task, rules: Rules) -> Task:
 def _dependents(equation: Equation, rules: Rules) -> Callable[[Leaves], Leaves]:
     """From some leaves of an equation without modes, to those and the weights that they move."""
     count = len(jax.tree.leaves(equation))
-    numbering = jax.tree.structure(equation).unflatten(range(count))
+    numbering = jax.tree.unflatten(jax.tree.structure(equation), range(count))
     in_operator = set(jax.tree.leaves(numbering.operator))
 
     def dependents(changed: Leaves) -> Leaves:
@@ -68,7 +68,7 @@ class RadauLoop:
 
     def shapes(self, inputs: Sequence[Array]) -> tuple[Any, Any]:
         task = self.structure.unflatten(inputs)
-        real = functools.partial(jax.ShapeDtypeStruct, dtype=task.ts.dtype)
+        real: Any = functools.partial(jax.ShapeDtypeStruct, dtype=task.ts.dtype)
         count: Any = jax.ShapeDtypeStruct((), jnp.int32)
         mesh = jax.eval_shape(lambda: blank_mesh(self.rules.recorded, task.ts.dtype))
         tally = Tally(count, real(()), count, count, count, mesh)

@@ -126,12 +126,12 @@ def jvp_where_perturbed(function: Callable, primals: Any, tangents: Any) -> Any:
     leaves, structure = jax.tree.flatten(primals)
     moving = {
         index: tangent
-        for index, tangent in enumerate(structure.flatten_up_to(tangents))
+        for index, tangent in enumerate(jax.tree.leaves(tangents))
         if not isinstance(tangent, SymbolicZero)
     }
 
     def partial(changed: dict[int, Array]) -> Any:
-        return function(structure.unflatten([changed.get(i, x) for i, x in enumerate(leaves)]))
+        return function(jax.tree.unflatten(structure, [changed.get(*x) for x in enumerate(leaves)]))
 
     return jax.jvp(partial, ({index: leaves[index] for index in moving},), (moving,))[1]
 
