@@ -34,14 +34,16 @@ _MESSAGES = {
     Status.BLOW_UP: "The solution blows up: it grows without bound.",
     Status.NEWTON_FAILED: (
         "Newton's iteration did not converge. The equation may have no solution past this time, "
-        "as when `f` jumps with the state."
+        "as when `f` jumps with the state. At the start, a very low order can change the solution "
+        "faster than the shortest step: pass `method=fracjax.Radau(resolution=1e-60)`."
     ),
     Status.NOT_FINITE: (
         "`f` returned NaN or infinity. Check `args`, and roots, logarithms and divisions in `f`."
     ),
     Status.STEP_TOO_SMALL: (
         "The step became too small to go on. If `f` jumps at this time, add the time to `breaks`. "
-        "If the solution really changes this fast, pass `method=fracjax.Radau(resolution=1e-20)`."
+        "If the solution really changes this fast, as it can at a very low order, pass "
+        "`method=fracjax.Radau(resolution=1e-60)`."
     ),
     Status.JUMP_FAILED: (
         "This operator makes the solution jump, to a root of y = y_before + κ (f(y) − f_before), "

@@ -35,7 +35,8 @@ class Members(NamedTuple):
     def posed(self, row: Sequence[Array]) -> Posed:
         """The problem of the member that has this row of each column."""
         inputs = jax.tree.map(
-            lambda leaf: row[leaf.index] if isinstance(leaf, Column) else leaf, self.shared.unpack()
+            lambda leaf: row[leaf.index] if isinstance(leaf, Column) else leaf,
+            self.shared.unpack(),
         )
         return Posed.of(inputs, self.shared.plan)
 

@@ -69,7 +69,11 @@ def _shortest_of(task: Task, pilots: Step, counts: Array) -> tuple[Step, Array]:
         pace = control.select(closes, opened(step.segment + 1), pace)
         return pace, store(steps, step, count), count + 1
 
-    first: tuple = (opened(jnp.int32(0)), blank_mesh(capacity, task.ts.dtype), jnp.int32(0))
+    first: tuple = (
+        opened(jnp.int32(0)),
+        blank_mesh(capacity, task.ts.dtype),
+        jnp.int32(0),
+    )
     pace, steps, count = lax.while_loop(
         lambda state: unfinished(state[0]) & (state[2] < capacity), walk, first
     )

@@ -38,12 +38,12 @@ def times(matrix: Array, rows: Array) -> Array:
 
 
 def invert(jacobian: Array, gains: Pair) -> tuple[Pair, Array]:
-    """(I − g J)⁻¹ for each row g of the gains, and whether det > 0 for the first; no pivoting."""
+    """(I − g J)⁻¹ for each row g of the gains, and the first one's negative pivots."""
     index = jnp.arange(len(jacobian))
     identity = (index[:, None] == index)[:, :, None]
 
     def eliminate(k: Array, state: tuple[Pair, Array]) -> tuple[Pair, Array]:
-        work, positive = state
+        work, negative = state
 
         def part(values: Pair, axis: int) -> Pair:
             return Pair(*(lax.dynamic_slice_in_dim(x, k, 1, axis) for x in values))
@@ -57,10 +57,12 @@ def invert(jacobian: Array, gains: Pair) -> tuple[Pair, Array]:
         work = Pair(
             *(jnp.where(in_column[:, None], r, jnp.where(in_column, 0, w) - p) for r, w, p in parts)
         )
-        return work, positive ^ (pivot.re[0, 0, 0] < 0)
+        return work, negative + (pivot.re[0, 0, 0] < 0)
 
     matrices = Pair(identity - gains.re[:, :, None] * jacobian, -gains.im[:, :, None] * jacobian)
-    return lax.fori_loop(0, index.size, eliminate, (matrices, jnp.ones(jacobian.shape[-1], bool)))
+    return lax.fori_loop(
+        0, index.size, eliminate, (matrices, jnp.zeros(jacobian.shape[-1], jnp.int32))
+    )
 
 
 class Roots(NamedTuple):
@@ -104,6 +106,8 @@ def find_roots(
 
     start = (guess, guess, guess, jnp.ones_like(guess[0, 0]), jnp.int32(0))
     values, rates, change, _, count, converged, _ = lax.while_loop(
-        lambda state: ~jnp.all(state[-1]), iterate, (*start, jnp.zeros_like(wanted), ~wanted)
+        lambda state: ~jnp.all(state[-1]),
+        iterate,
+        (*start, jnp.zeros_like(wanted), ~wanted),
     )
     return Roots(values, rates + times(jacobian, change), converged, count)

@@ -24,7 +24,13 @@ from fracjax._status import Status
 from fracjax.methods._base import Outcome
 from fracjax.methods._radau import Radau
 from fracjax.methods._radau.march import blank
-from fracjax.methods._radau.method import in_order, rules_of, run_radau, stats_of, task_of
+from fracjax.methods._radau.method import (
+    in_order,
+    rules_of,
+    run_radau,
+    stats_of,
+    task_of,
+)
 from fracjax.methods._radau.program import prepare
 
 _PILOTS = 6
@@ -83,7 +89,12 @@ def _in_chunks(chosen: Array, width: int, update: Callable[[Array, Any], Any], s
 
 
 def _sweep_chunk(
-    members: Members, rows: list[Array], wanted: Array, mesh: Mesh, weights: Array, jump: Any
+    members: Members,
+    rows: list[Array],
+    wanted: Array,
+    mesh: Mesh,
+    weights: Array,
+    jump: Any,
 ) -> list[Array]:
     def f(t: Array, y: list[Array]) -> list[Array]:
         return jax.vmap(lambda row, y: list(members.posed(row).problem.f(t, jnp.stack(y))))(rows, y)
@@ -100,7 +111,12 @@ def _as_kernel(function: Callable[..., list[Array]], *trees: Any) -> list[Array]
 
 
 def _share(
-    members: Members, pilots: Array, group: Array, width: int, results: Outcome, pending: Array
+    members: Members,
+    pilots: Array,
+    group: Array,
+    width: int,
+    results: Outcome,
+    pending: Array,
 ) -> tuple[Outcome, Array]:
     """Sweep the group over its pilots' mesh, and keep the members that pass."""
     posed = members.posed(members.rows(pilots[0]))

@@ -93,7 +93,10 @@ def _slab_size(count: int, member_bytes: int, lanes: int, max_memory: float) -> 
 
 
 def in_slabs(
-    members: Members, member_bytes: int, max_memory: float, read: Callable[[slice, Outcome], T]
+    members: Members,
+    member_bytes: int,
+    max_memory: float,
+    read: Callable[[slice, Outcome], T],
 ) -> Iterator[tuple[int, T]]:
     """Solve slab by slab. Yields the count done, and what `read` makes of the rows on the host."""
     columns = [np.asarray(column) for column in members.columns]

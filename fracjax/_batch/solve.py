@@ -10,7 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from fracjax._batch.members import Members, checked_axes, split_members
-from fracjax._batch.slabs import DEFAULT_MAX_MEMORY, in_slabs, member_sharding, solve_traced
+from fracjax._batch.slabs import (
+    DEFAULT_MAX_MEMORY,
+    in_slabs,
+    member_sharding,
+    solve_traced,
+)
 from fracjax._numbers import is_traced
 from fracjax._operators import Operator
 from fracjax._options import DEFAULT_MAX_STEPS

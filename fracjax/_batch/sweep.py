@@ -18,6 +18,7 @@ from fracjax.methods._base import Settings
 from fracjax.methods._radau import error
 from fracjax.methods._radau.control import select
 from fracjax.methods._radau.error import Sizes
+from fracjax.methods._radau.linear import is_regular
 from fracjax.methods._radau.march import WINDOW, fetch, put, store, window
 from fracjax.methods._radau.modes import Pair, mix
 from fracjax.methods._radau.tableau import radau_tableau
@@ -44,7 +45,7 @@ def _take_step(
     guess = y + jnp.where(lay.step.start == 0, 0, front.slope) * (h * nodes[:, None, None])
     gains = Pair(lay.gains.real[..., None], lay.gains.imag[..., None])
     jacobian = newton.jacobian_at(f, lay.times[middle], guess[middle])
-    inverses, regular = newton.invert(jacobian, gains)
+    inverses, flips = newton.invert(jacobian, gains)
     outlook = error.look_ahead(
         jax.tree.map(lambda x: x[..., None], lay.horizon),
         jnp.stack([jacobian[k, k] for k in range(len(y))]),
@@ -71,7 +72,7 @@ def _take_step(
         rate=roots.rates[-1],
         slope=(roots.values[-1] - roots.values[-2]) / ((1 - nodes[-2]) * h),
         sizes=sizes._replace(peak=peak),
-        passing=passing & (regular | (h > 0)),
+        passing=passing & is_regular(flips, lay.step),
         iterations=front.iterations + roots.iterations,
     )
     return front, roots._replace(values=values)

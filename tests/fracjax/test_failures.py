@@ -71,6 +71,22 @@ def test_under_a_trace_a_rough_answer_is_nan_unless_asked_for():
     assert np.isnan(strict.ys).all() and np.isfinite(lenient.ys).all()
 
 
+@pytest.mark.parametrize("order", [0.01, 0.03, 0.1, 0.2])
+@pytest.mark.parametrize("growth", [4.0, 30.0])
+def test_fast_growth_at_a_low_order_never_lands_on_the_unstable_equilibrium(order, growth):
+    # Two alike, so that their crossings cannot hide in the determinant's sign.
+    def logistic(t, y, rate):
+        return rate * y * (1 - y)
+
+    problem = (logistic, [1e-3, 1e-3], 14, Caputo(order), growth)
+    for method in (None, fracjax.Radau(resolution=1e-60)):
+        solution = solve(*problem, method=method, throw=False)
+        if solution.success or (method and growth ** (-1 / order) > 1e-50):
+            assert np.all((solution.ys > 0.7) & (solution.ys < 1))
+        else:
+            assert "resolution" in solution.status.message
+
+
 def jumped(c):
     operator = fracjax.CaputoFabrizio(0.5)
     return solve(mixture, 1.0, [1e-9, 1e-8], operator, np.array(c, float), throw=False)

@@ -10,7 +10,7 @@ from fracjax.methods._base import Settings
 from fracjax.methods._radau import control, error
 from fracjax.methods._radau.control import Pace, select
 from fracjax.methods._radau.error import Outlook, Sizes
-from fracjax.methods._radau.linear import linearise
+from fracjax.methods._radau.linear import is_regular, linearise
 from fracjax.methods._radau.modes import finest_error
 from fracjax.methods._radau.probe import Probe
 from fracjax.methods._radau.stages import Progress, Root, System, newton
@@ -24,6 +24,9 @@ from fracjax.methods._radau.step import (
 )
 from fracjax.methods._radau.tableau import radau_tableau
 from fracjax.methods._radau.timeline import Step
+
+# The error charged to a step that left the solution's branch: enough to halve it.
+_IRREGULAR = 50.0
 
 
 class Rules(NamedTuple):
@@ -68,7 +71,16 @@ def start_course(equation: Equation, pace: Pace, status: Array, probe: Probe | N
     y0, zero = equation.y0, jnp.int32(0)
     sizes = Sizes.opening(y0, abs(y0))
     return Course(
-        pace, sizes, y0, jnp.zeros_like(y0), jnp.asarray(False), status, zero, zero, zero, probe
+        pace,
+        sizes,
+        y0,
+        jnp.zeros_like(y0),
+        jnp.asarray(False),
+        status,
+        zero,
+        zero,
+        zero,
+        probe,
     )
 
 
@@ -91,7 +103,10 @@ def _find_root(
     guess = course.anchor + course.slope * (step.length * nodes[:, None])
     middle = nodes.size // 2
     linearisation = linearise(
-        lambda y: system.f(system.times[middle], y), guess[middle], system.gains, rules.bandwidth
+        lambda y: system.f(system.times[middle], y),
+        guess[middle],
+        system.gains,
+        rules.bandwidth,
     )
     outlook = error.look_ahead(
         error.horizon(equation, step, wait),
@@ -152,9 +167,10 @@ def attempt(
         )
         # The derivative of a kink is a jump, which need not stop a solve that can go on.
         excess = jnp.where(step.length > 1000 * shortest, jnp.maximum(excess, probe_excess), excess)
-    excess = jnp.where(progress.converged, excess, jnp.nan)
+    regular = is_regular(root.linearisation.flips, step)
+    excess = jnp.where(progress.converged, jnp.where(regular, excess, _IRREGULAR), jnp.nan)
 
-    solved_jump = pace.jumping & progress.converged & root.linearisation.regular
+    solved_jump = pace.jumping & progress.converged & regular
     kept = jnp.where(pace.jumping, solved_jump & (pace.next_share == 1), excess <= 1)
     stepped = kept & ~pace.jumping
     next_pace = select(

@@ -9,6 +9,8 @@ import jax.scipy.linalg
 import numpy as np
 from jax import Array, lax
 
+from fracjax.methods._radau.timeline import Step
+
 # Up to this size, elimination in XLA is quicker than a call to LAPACK.
 _SMALL = 12
 
@@ -19,7 +21,7 @@ def _finite(jacobian: Array) -> Array:
 
 
 def _invert(matrices: Array) -> tuple[Array, Array]:
-    """Gauss-Jordan inverses of a stack of matrices, and whether the first has det > 0.
+    """Gauss-Jordan inverses of a stack of matrices, and the first one's count of negative pivots.
 
     Without pivoting the result does not depend on the states' units. A poor pivot only slows
     Newton's iteration, and the shorter step that follows brings the matrices closer to I.
@@ -27,15 +29,24 @@ def _invert(matrices: Array) -> tuple[Array, Array]:
     index = jnp.arange(matrices.shape[-1])
 
     def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        work, positive = state
+        work, negative = state
         row = lax.dynamic_slice_in_dim(work, k, 1, axis=1)
         column = lax.dynamic_slice_in_dim(work, k, 1, axis=2)
         pivot = lax.dynamic_slice_in_dim(row, k, 1, axis=2)
         row = jnp.where(index == k, 1, row) * (pivot.conj() / (pivot.real**2 + pivot.imag**2))
         work = jnp.where(index[:, None] == k, row, jnp.where(index == k, 0, work) - column * row)
-        return work, positive ^ (pivot[0, 0, 0].real < 0)
+        return work, negative + (pivot[0, 0, 0].real < 0)
 
-    return lax.fori_loop(0, index.size, eliminate, (matrices, jnp.asarray(True)))
+    return lax.fori_loop(0, index.size, eliminate, (matrices, jnp.int32(0)))
+
+
+def is_regular(flips: Array, step: Step) -> Array:
+    """Whether a root is on the solution's branch, and has not crossed a pole or a fold.
+
+    A step too long for a growing mode damps it, and lands on an unstable equilibrium. Each crossing
+    turns the sign of det(I − g J), and a segment's first step can make several at once.
+    """
+    return jnp.where((step.start == 0) & (step.length > 0), flips, flips & 1) == 0
 
 
 class Dense(NamedTuple):
@@ -43,8 +54,8 @@ class Dense(NamedTuple):
 
     jacobian: Array
     factors: Array | tuple[Array, Array]
-    #: det(I − g J) > 0 for the real gain: false once a root has crossed a pole or a fold.
-    regular: Array
+    #: Negative pivots of I − g J for the real gain; see `is_regular`.
+    flips: Array
 
     @classmethod
     def at(cls, f: Callable[[Array], Array], y: Array, gains: Array) -> "Dense":
@@ -54,7 +65,7 @@ class Dense(NamedTuple):
             return cls(jacobian, *_invert(matrices))
         lu, pivots = jax.scipy.linalg.lu_factor(matrices)
         flips = jnp.sum(pivots[0] != jnp.arange(y.size)) + jnp.sum(jnp.diag(lu[0]).real < 0)
-        return cls(jacobian, (lu, pivots), flips % 2 == 0)
+        return cls(jacobian, (lu, pivots), (flips % 2).astype(jnp.int32))
 
     def solve(self, rows: Array) -> Array:
         if isinstance(self.factors, tuple):
@@ -85,7 +96,7 @@ class Banded(NamedTuple):
     multipliers: Array
     inverses: Array
     uppers: Array
-    regular: Array
+    flips: Array
 
     @classmethod
     def at(cls, f: Callable[[Array], Array], y: Array, gains: Array, width: int) -> "Banded":
@@ -99,15 +110,15 @@ class Banded(NamedTuple):
         lower, middle, upper = -block_gains[..., None] * blocks.swapaxes(0, 1)[:, :, None]
 
         def eliminate(above: tuple, row: tuple) -> tuple[tuple, tuple]:
-            (inverse, upper_above, regular), (left, centre, right) = above, row
+            (inverse, upper_above, flips), (left, centre, right) = above, row
             multiplier = _product(left, inverse)
-            inverse, positive = _invert(centre - _product(multiplier, upper_above))
-            return (inverse, right, regular == positive), (multiplier, inverse)
+            inverse, negative = _invert(centre - _product(multiplier, upper_above))
+            return (inverse, right, flips + negative), (multiplier, inverse)
 
-        start = (jnp.zeros_like(middle[0]), jnp.zeros_like(middle[0]), jnp.asarray(True))
+        start = (jnp.zeros_like(middle[0]), jnp.zeros_like(middle[0]), jnp.int32(0))
         rows = (lower, middle + np.eye(width, dtype=y.dtype), upper)
-        (_, _, regular), (multipliers, inverses) = lax.scan(eliminate, start, rows)
-        return cls(blocks, multipliers, inverses, upper, regular)
+        (_, _, flips), (multipliers, inverses) = lax.scan(eliminate, start, rows)
+        return cls(blocks, multipliers, inverses, upper, flips)
 
     def solve(self, rows: Array) -> Array:
         def down(above: Array, row: tuple) -> tuple[Array, Array]:

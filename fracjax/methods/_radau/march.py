@@ -161,7 +161,10 @@ def march(
         return moved, rows, mesh and store(mesh, tried.step, position.course.accepted)
 
     y0 = task.equation.y0
-    first = (start(task, direction, rules), jnp.zeros((task.ts.size, y0.size), y0.dtype))
+    first = (
+        start(task, direction, rules),
+        jnp.zeros((task.ts.size, y0.size), y0.dtype),
+    )
     mesh = blank_mesh(rules.recorded, y0.dtype)
     last, rows, mesh = lax.while_loop(lambda c: under_way(task, c[0]), step, (*first, mesh))
     course = last.course

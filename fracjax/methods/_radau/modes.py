@@ -33,7 +33,8 @@ class Pair(NamedTuple):
 
     def times(self, other: "Pair") -> "Pair":
         return Pair(
-            self.re * other.re - self.im * other.im, self.re * other.im + self.im * other.re
+            self.re * other.re - self.im * other.im,
+            self.re * other.im + self.im * other.re,
         )
 
 
@@ -164,7 +165,12 @@ def history(tableau: Tableau, modes: Modes, memory: Memory, response: Pair, h: A
 
 
 def remember(
-    tableau: Tableau, modes: Modes, memory: Memory, response: Pair, h: Array, rates: Array | None
+    tableau: Tableau,
+    modes: Modes,
+    memory: Memory,
+    response: Pair,
+    h: Array,
+    rates: Array | None,
 ) -> Memory:
     """The memory after a step of length h with these values of f at its stages, or with none."""
 

@@ -13,7 +13,12 @@ from fracjax._status import Status
 from fracjax.methods._radau.attempt import Rules
 from fracjax.methods._radau.march import Tally, Task, blank_mesh, march
 from fracjax.methods._radau.modes import build_modes
-from fracjax.methods._radau.probe import Leaves, mixed_direction, some_leaves, with_leaves
+from fracjax.methods._radau.probe import (
+    Leaves,
+    mixed_direction,
+    some_leaves,
+    with_leaves,
+)
 from fracjax.methods._radau.reverse import pull_back
 from fracjax.methods._radau.step import Equation
 
@@ -64,7 +69,11 @@ class RadauLoop:
 
     def forward(self, inputs: Sequence[Array], active: Sequence[int]) -> tuple[Array, Any]:
         task = self.structure.unflatten(inputs)
-        return march(prepare(task, self.rules), self._direction(task.equation, active), self.rules)
+        return march(
+            prepare(task, self.rules),
+            self._direction(task.equation, active),
+            self.rules,
+        )
 
     def shapes(self, inputs: Sequence[Array]) -> tuple[Any, Any]:
         task = self.structure.unflatten(inputs)

@@ -69,7 +69,11 @@ def _step_back(
 
 
 def pull_back(
-    task: Task, cotangent: Array, wanted: tuple[int, ...], direction: Leaves, rules: Rules
+    task: Task,
+    cotangent: Array,
+    wanted: tuple[int, ...],
+    direction: Leaves,
+    rules: Rules,
 ) -> tuple[Leaves, Array]:
     """The cotangents of the `wanted` leaves of the equation, and of the output times."""
 
@@ -122,7 +126,13 @@ def pull_back(
     inputs = some_leaves(task.equation, wanted)
     nothing = jax.tree.map(jnp.zeros_like, Adjoint(origin.state, inputs, task.ts))
     starts = store(blank(origin, slots + 1), origin, jnp.int32(0))
-    carry = (jnp.int32(0), jnp.int32(2**31 - 1), starts, blank(record_shape, block), nothing)
+    carry = (
+        jnp.int32(0),
+        jnp.int32(2**31 - 1),
+        starts,
+        blank(record_shape, block),
+        nothing,
+    )
     *_, adjoint, reached = lax.while_loop(lambda c: c[1] >= 0, visit, (*carry, origin.output))
 
     _, pull = jax.vjp(lambda changed: initial_state(with_leaves(task.equation, changed)), inputs)

@@ -66,7 +66,10 @@ def judge_iteration(size: Array, previous: Array, count: Array) -> tuple[Array, 
 
 
 def newton(
-    system: System, linearisation: Linearisation, guess: Array, tolerance: Callable[[Array], Array]
+    system: System,
+    linearisation: Linearisation,
+    guess: Array,
+    tolerance: Callable[[Array], Array],
 ) -> tuple[Root, Progress]:
     """Simplified Newton. `tolerance(values)` is the error allowed in each component."""
 
@@ -83,7 +86,13 @@ def newton(
         return values, rates, change, size, Progress(count + 1, converged, finite), done
 
     false = jnp.asarray(False)
-    start = (guess, guess, guess, jnp.ones((), guess.dtype), Progress(jnp.int32(0), false, false))
+    start = (
+        guess,
+        guess,
+        guess,
+        jnp.ones((), guess.dtype),
+        Progress(jnp.int32(0), false, false),
+    )
     values, rates, change, _, progress, _ = lax.while_loop(
         lambda state: ~state[-1], iterate, (*start, false)
     )

@@ -11,7 +11,13 @@ from jax import Array
 from fracjax._operators import Operator
 from fracjax.methods._radau import modes as mode_sums
 from fracjax.methods._radau.modes import Memory, Pair
-from fracjax.methods._radau.stages import Root, System, differentiable_root, from_eigen, to_eigen
+from fracjax.methods._radau.stages import (
+    Root,
+    System,
+    differentiable_root,
+    from_eigen,
+    to_eigen,
+)
 from fracjax.methods._radau.tableau import radau_tableau
 from fracjax.methods._radau.timeline import Step, Timeline, clip_value, slack
 
@@ -52,7 +58,8 @@ def initial_state(equation: Equation) -> State:
 
 def shortest_step(equation: Equation, step: Step) -> Array:
     opening, closing = equation.timeline.bounds(step.segment)
-    resolution = jnp.maximum(2 * slack(step.start), 1e-30 * (closing - opening))
+    finest = max(1e-70, float(np.finfo(opening.dtype).tiny) ** 0.8)
+    resolution = jnp.maximum(2 * slack(step.start), finest * (closing - opening))
     return jnp.maximum(equation.modes.shortest_step, resolution)
 
 

@@ -46,7 +46,10 @@ class Timeline(NamedTuple):
         count = breaks.size + 1
         live = jnp.diff(edges) > slack(edges[:-1])
         index = jnp.arange(count + 1, dtype=jnp.int32)
-        return cls(edges, lax.cummin(jnp.where(jnp.append(live, True), index, count), reverse=True))
+        return cls(
+            edges,
+            lax.cummin(jnp.where(jnp.append(live, True), index, count), reverse=True),
+        )
 
     @property
     def segments(self) -> int:
@@ -70,5 +73,8 @@ class Timeline(NamedTuple):
         closing = self.bounds(step.segment)[1]
         times = opening + (start + nodes * length)
         tiny, end = jnp.finfo(times.dtype).tiny, jnp.minimum(times[-1], closing)
-        earliest, latest = opening + slack(opening) / 2 + tiny, end - slack(end) / 2 - tiny
+        earliest, latest = (
+            opening + slack(opening) / 2 + tiny,
+            end - slack(end) / 2 - tiny,
+        )
         return clip_value(times, earliest, jnp.maximum(latest, earliest))
