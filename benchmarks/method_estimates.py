@@ -1,4 +1,4 @@
-"""Check each method's estimate of its own error, on random epidemics that it may or may not resolve.
+"""Check each method's estimate of its own error on random epidemics, easy and hard.
 
 The true error is measured against the default method at a tolerance of 1e-11. Nothing is timed.
 """
@@ -24,7 +24,7 @@ _METHODS = {
     "TwoStepLagrange(400)": methods.TwoStepLagrange(400),
 }
 _OPERATORS = [
-    lambda rng: fracjax.Caputo(rng.uniform(0.3, 1.3)),
+    lambda rng: fracjax.Caputo(rng.uniform(0.1, 1.3)),
     lambda rng: fracjax.AtanganaBaleanu(rng.uniform(0.7, 1)),
     lambda rng: fracjax.Prabhakar(*rng.uniform([0.4, 0.5, 0, -1], [1, 1, 0.5, 0])),
 ]

@@ -38,7 +38,8 @@ def panels(
     colours = {label: f"C{index}" for index, label in enumerate(curves)}
     for column, (axes, name) in enumerate(zip(grid.flat, names, strict=True)):
         for label, ys in curves.items():
-            axes.plot(ts, np.asarray(ys)[:, column], color=colours[label], lw=1.4, label=label)
+            style = {"color": colours[label], "marker": "o" if len(ts) < 10 else None}
+            axes.plot(ts, np.asarray(ys)[:, column], lw=1.4, label=label, **style)
         for label, ys in (dashed or {}).items():
             style = {"color": colours[label]} if label in curves else {"c": "k", "label": label}
             axes.plot(ts, np.asarray(ys)[:, column], "--", lw=1, **style)

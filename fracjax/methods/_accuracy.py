@@ -57,6 +57,13 @@ def reach(operator: Operator, lags: Array) -> Array:
     return abs(1 / operator.symbol((shift + 1 / lags)[:, None] + 0j))
 
 
+def starting_power(operator: Operator, lag: Array) -> Array:
+    """The least a for which solutions start like t^a, after any jump, as seen at this lag."""
+    jump = operator.jump()
+    near, far = abs(reach(operator, lag * jnp.array([1.0, 2.0])) - (0 if jump is None else jump))
+    return jnp.nanmin(jnp.append(jnp.log2(far / near), 1.0))
+
+
 def largest_gain(
     f: Callable[[Array, Array], Array], ts: Array, ys: Array, reach: Array, active: Any = True
 ) -> Array:
@@ -87,8 +94,12 @@ def early_error(
     return jax.lax.cond(early.any(), measure, lambda: jnp.zeros_like(problem.y0))
 
 
-def estimate_error(ys: Array, finer: Array, early: Array, peak: Array, settings: Settings) -> Array:
-    """Twice the change on doubling the resolution, which bounds an error of order 1 or better.
+def estimate_error(
+    ys: Array, finer: Array, early: Array, peak: Array, settings: Settings, order: Any = 1.0
+) -> Array:
+    """The error that a change on doubling the resolution implies, at this order of convergence.
+
+    No order above 1 is trusted, so that is at least twice the change.
 
     It is relative to each component's largest output. `peak`, the largest value anywhere, keeps
     outputs that all fall on zeros of the solution from being judged against nothing.
@@ -97,7 +108,8 @@ def estimate_error(ys: Array, finer: Array, early: Array, peak: Array, settings:
     if settings.atol is not None:
         scale += jnp.asarray(settings.atol) / settings.rtol
     change = jnp.maximum(abs(ys - finer).max(axis=0), early)
-    relative = jnp.where(change == 0, 0, 2 * change / scale)
+    removed = 1 - 0.5 ** jnp.clip(order, 0.1, 1)
+    relative = jnp.where(change == 0, 0, change / (removed * scale))
     return jnp.where(jnp.isnan(relative), jnp.inf, relative).max()
 
 

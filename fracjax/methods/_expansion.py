@@ -85,7 +85,11 @@ class SpectralMethod(Method):
             problem, waits, limits, lambda ts: system.residuals(coefficients, ts)
         )
         finer_ys, peak = finer.states(better, problem.ts), check.peak.max(axis=0)
-        estimate = _accuracy.estimate_error(ys, finer_ys, early, peak, settings)
+        # Polynomials in x approach x^a as degree^(−2a); in the integral form, twice as fast.
+        lag = pieces.widths[0] / (pieces.degree + 1) ** 2
+        roughness = _accuracy.starting_power(problem.operator, lag) / pieces.power
+        order = (4 if self._integral else 2) * roughness
+        estimate = _accuracy.estimate_error(ys, finer_ys, early, peak, settings, order)
         # Growth that outruns the nodes is damped at both resolutions, which may then agree.
         return jnp.where(jnp.all(check.gain <= 1), estimate, jnp.inf)
 

@@ -76,7 +76,7 @@ def test_every_operator_with_t0_a_slope_and_breaks(method, switch):
 
 
 def relaxation(t, rate, order):
-    k = np.arange(60)
+    k = np.arange(150)
     return (-rate * t[:, None] ** order) ** k @ special.rgamma(order * k + 1)
 
 
@@ -99,7 +99,7 @@ def test_gradients_under_vmap_match_differences_and_drive_a_fit(method):
     def loss(numbers):
         rate, order = numbers
         problem = lambda t, y, rate: -rate * y, 1.0, ts, fracjax.Caputo(order), rate
-        return jnp.sum((fracjax.solve(*problem, method=method).ys - data) ** 2)
+        return jnp.sum((fracjax.solve(*problem, method=method, throw=False).ys - data) ** 2)
 
     batch = compiled(jax.vmap(jax.value_and_grad(loss)))
     # Differences are one-sided, since above order 1 the equation is another.
@@ -116,7 +116,7 @@ def test_gradients_under_vmap_match_differences_and_drive_a_fit(method):
 @compiled
 def _judged(method, order, rate, power, y0, ts):
     problem = lambda t, y, p: p[0] * y ** p[1], y0, ts, fracjax.Caputo(order), (rate, power)
-    solution = fracjax.solve(*problem, method=method)
+    solution = fracjax.solve(*problem, method=method, throw=False)
     return solution.ys, solution.status, solution.t_reached, solution.stats["error_estimate"]
 
 
@@ -133,6 +133,12 @@ class TestJudgement:
         error = abs(ys - exact).max() / exact.max()
         assert status == Status.SUCCESS
         assert error < estimate < 5 * error
+
+    def test_the_estimate_allows_for_slow_convergence_at_a_low_order(self, method):
+        ys, _, _, estimate = judged(method, order=0.15, rate=-0.3)
+        exact = relaxation(np.array([0.5, 1.0]), 0.3, 0.15)
+        error = abs(ys - exact).max() / exact.max()
+        assert error < estimate < 10 * error
 
     def test_an_output_before_the_first_node_is_not_passed_but_can_be_read(self, method):
         ys, status, t_reached, estimate = judged(method, order=0.1, ts=(1e-12, 1.0))
@@ -155,6 +161,16 @@ class TestJudgement:
         ys, status, *_ = judged(method, **options)
         assert status == Status.SUCCESS
         np.testing.assert_array_equal(ys, options.get("y0", 1.0))
+
+
+def test_a_missed_tolerance_raises_and_under_jit_leaves_no_number():
+    def solve(y0):
+        problem = lambda t, y, _: -y, y0, 1.0, fracjax.Caputo(0.5)
+        return fracjax.solve(*problem, method=TwoStepLagrange(4)).ys
+
+    with pytest.raises(fracjax.SolveError, match="TOLERANCE_NOT_MET"):
+        solve(1.0)
+    assert np.isnan(compiled(solve)(1.0)).all()
 
 
 def test_lagrange_refuses_breaks():

@@ -24,14 +24,14 @@ from tests.reference import CASES, RATES, operator_of, relative_error, seqir
 @compiled
 def _solve(model, y0, ts, operator, parameters, method):
     (name,) = model  # a dictionary's keys are not traced
-    solution = fracjax.solve(RATES[name], y0, ts, operator, parameters, method=method)
+    solution = fracjax.solve(RATES[name], y0, ts, operator, parameters, method=method, throw=False)
     return solution.ys, solution.status, solution.stats
 
 
-def run(name, method):
-    """The error on a reference case, the status and the statistics."""
+def run(name, method, stretch=1.0):
+    """The error on a reference case, the status and the statistics; `stretch` scales its times."""
     case = CASES[name]
-    y0, ts = np.array(case["y0"]), np.array(case["ts"])
+    y0, ts = np.array(case["y0"]), stretch * np.array(case["ts"])
     ys, status, stats = _solve(
         {case["model"]: None}, y0, ts, operator_of(case), case["parameters"], method
     )
@@ -78,9 +78,11 @@ def test_penalty_with_simpson_agrees_with_newton_with_gauss():
 
 def test_operational_matrix_on_the_reservoir_model():
     coarse, *_ = run("reservoir-abc", unjudged(LegendreOperational)(10))
-    fine, status, stats = run("reservoir-abc", LegendreOperational(40, quadrature="simpson"))
+    method = LegendreOperational(40, quadrature="simpson")
+    fine, status, stats = run("reservoir-abc", method)
     assert status == Status.SUCCESS
     assert fine < min(stats["error_estimate"], coarse * 4**-1.6)
+    assert run("reservoir-abc", method, stretch=100.0)[1] == Status.TOLERANCE_NOT_MET
 
 
 def test_fractional_jacobi_functions_converge_exponentially():
@@ -103,6 +105,7 @@ def test_wavelets_with_distributed_order(name):
     error, status, stats = run(name, LegendreWavelets(4, 7))
     assert status == Status.SUCCESS
     assert error < stats["error_estimate"] < 10 * error
+    assert run(name, LegendreWavelets(4, 7), stretch=100.0)[1] != Status.SUCCESS
 
 
 def test_wavelets_converge_in_level_and_in_degree_and_continuation_saves_steps():
