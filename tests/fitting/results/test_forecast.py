@@ -96,21 +96,24 @@ def test_a_scenario_in_one_region_with_uncertain_delays_and_failing_draws():
 
 
 def test_a_rate_follows_the_parameters_that_define_it_through_the_models_phases():
-    parameters = {"c": "half + half", "half": "width * speed", "width": 2.5, "order": ORDER}
+    flows = {"inflow": Flow("c + d", target="X")}
+    model = Model(["X"], flows, {"c": 0.0, "d": 0.0}, {"X": 0}, changes={4.0: {"c": "2 * c"}})
+    parameters = {"c": "half + half", "half": "2 * width", "width": 2.5, "order": ORDER}
     study = Study(
-        TANK.replace(changes={4.0: {"c": "2 * c"}}),
-        parameters | {"speed": Piecewise((1.0, 2.0), (1.0,))},
+        model,
+        parameters | {"d": "3 * leak", "leak": Piecewise((0.0, 1.0), (1.0,))},
         observations=(Observation(CaseSeries("x", [1.0, 2.0], [1.0, 1.0], 1.0), "X", sigma=1),),
     )
     scenarios = {
         "wide": Scenario({"width": "2 * width"}),
-        "slow": Scenario({"speed": "1 / width"}),
+        "leaky": Scenario({"leak": "leak + half"}),
         "pinned": Scenario({"width": 0, "c": "c"}),
     }
     found = fitting.forecast(result_of(study), 4, scenarios=scenarios)
     t = np.arange(3.0, 7)
-    for name, c in {"baseline": 10, "wide": 20, "slow": 2, "pinned": 10}.items():
-        exact = 5 * filled(t) + 5 * filled(t, 1) + (c - 10) * filled(t, 2) + c * filled(t, 4)
+    rates = {"baseline": (10, 3), "wide": (20, 3), "leaky": (10, 18), "pinned": (10, 3)}
+    for name, (c, d) in rates.items():
+        exact = 10 * filled(t) + 3 * filled(t, 1) + (c + d - 13) * filled(t, 2) + c * filled(t, 4)
         np.testing.assert_allclose(found.scenarios[name]["x"].expected, exact, rtol=1e-7)
     assert found.descriptions["wide"] == "width becomes 2 * width after 2. That also changes c."
     with pytest.raises(fitting.InputError, match="changes.width: makes a rate negative"):
