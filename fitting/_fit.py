@@ -133,7 +133,8 @@ def _result(explored: _Explored, progress: Progress) -> FitResult:
         parameters = estimates.bare_estimates(optimum, missing)
         warnings += cautions.about_estimates(parameters)
     else:
-        missing = "There are too few draws." if with_errors else estimates.NOT_ASKED
+        missing = "There are too few draws." if shape.root.size else "No estimate has an error."
+        missing = missing if with_errors else estimates.NOT_ASKED
         ridges, groups = shape.ridges, shape.groups
         parameters = estimates.estimates(optimum, shape, profiled, draws)
         warnings += cautions.about_estimates(parameters)

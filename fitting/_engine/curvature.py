@@ -12,6 +12,8 @@ from fitting._engine.search import Optimum
 _STEP, _LONGEST_STEP = 0.02, 0.003
 # A parameter is on a ridge if it has this share of the ridge's direction.
 _ON_RIDGE = 1e-2
+#: Half of a 95% interval, in standard deviations; its square is the deviance at an end.
+Z95 = 1.959963984540054
 
 
 class Curvature(NamedTuple):
@@ -22,6 +24,8 @@ class Curvature(NamedTuple):
         ridges: Directions (rows) in which no prediction changes.
         groups: The parameters that those directions join.
         observed: Whether `root` is from the Hessian, and not from Fisher's information.
+        widening: How many times further each interval would reach if the parameters that are on
+            a bound were free to leave it.
     """
 
     root: np.ndarray
@@ -30,6 +34,7 @@ class Curvature(NamedTuple):
     on_bound: np.ndarray
     information: Information
     observed: bool
+    widening: np.ndarray
 
     @property
     def identified(self) -> np.ndarray:
@@ -59,10 +64,27 @@ def curvature(optimum: Optimum, hessian: bool) -> Curvature:
     # A ridge that ends on a bound is still a ridge.
     ridges, groups = _ridges(guide, _split(guide, ~objective.held, noise)[1])
     root = _split(guide, ~on_bound, noise)[0]
+    widening = _widening(optimum, guide, root)
     smooth = hessian and not optimum.descent.cornered.any()
     observed = _observed_root(optimum, root) if smooth else None
     root = root if observed is None else observed
-    return Curvature(root, ridges, groups, on_bound, guide, observed is not None)
+    return Curvature(root, ridges, groups, on_bound, guide, observed is not None, widening)
+
+
+def _widening(optimum: Optimum, guide: Information, root: np.ndarray) -> np.ndarray:
+    """From the quadratic model, with each bounded parameter released in turn."""
+    coordinates, errors = optimum.objective.coordinates, np.linalg.norm(root, axis=1)
+    room = (coordinates.most - coordinates.least) / coordinates.slope(optimum.x)
+    reach, matrix = Z95 * errors, guide.matrix
+    for index in np.flatnonzero(coordinates.on_bound(optimum.x)):
+        follow = root @ (root.T @ matrix[index])
+        bend = max(matrix[index, index] - matrix[index] @ follow, 1e-12)
+        slope = abs(optimum.descent.point.gradient[index])
+        farthest = min(Z95**2 / (slope + np.hypot(slope, Z95 * np.sqrt(bend))), room[index])
+        moves = np.linspace(0, farthest, 20)[:, None]
+        left = np.sqrt(np.maximum(Z95**2 - 2 * slope * moves - bend * moves**2, 0))
+        reach = np.maximum(reach, np.max(moves * np.abs(follow) + left * errors, axis=0))
+    return reach / np.maximum(Z95 * errors, 1e-300)
 
 
 def _sizes(guide: Information) -> np.ndarray:

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from fitting._engine.curvature import Curvature
+from fitting._engine.curvature import Z95, Curvature
 from fitting._engine.draws import Draws
-from fitting._engine.profiles import Z95, Profiled
+from fitting._engine.profiles import Profiled
 from fitting._engine.search import Optimum
 from fitting._result import Estimate
 
@@ -16,6 +16,7 @@ NOT_ASKED = 'Turned off by fit.intervals = "none".'
 LEAST_DRAWS = 20
 # A profile costs about as much as a search, so `auto` picks no more than this many by choice.
 _MOST_DOUBTFUL = 3
+_TOLERATED_WIDENING = 1.1
 
 
 def central_range(draws: np.ndarray) -> np.ndarray:
@@ -24,11 +25,15 @@ def central_range(draws: np.ndarray) -> np.ndarray:
 
 
 def _doubt(optimum: Optimum, shape: Curvature) -> np.ndarray:
-    """Above 1 where the Hessian is a poor guide: a bound is near, or the error is large."""
+    """Above 1 where the Hessian is a poor guide.
+
+    That is near a bound, where the error is large, or where another's bound makes it look small.
+    """
     coordinates, x = optimum.objective.coordinates, optimum.x
     room = np.minimum(x - coordinates.lower, coordinates.upper - x)
     doubt = np.maximum(Z95 * shape.errors / np.maximum(room, 1e-300), 2 * shape.errors)
-    return np.where(optimum.descent.cornered, np.inf, doubt) * shape.has_error
+    doubt = np.maximum(doubt, shape.widening / _TOLERATED_WIDENING)
+    return np.where(shape.has_error, np.where(optimum.descent.cornered, np.inf, doubt), 0.0)
 
 
 def to_profile(optimum: Optimum, shape: Curvature) -> list[int]:

@@ -7,14 +7,12 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 from fitting._engine.batch import Progress, run_batch
-from fitting._engine.curvature import Curvature
+from fitting._engine.curvature import Z95, Curvature
 from fitting._engine.descent import LOOSE, descend
 from fitting._engine.objective import Point
 from fitting._engine.search import AGREEMENT, Optimum
 from fitting._result import Profile
 
-#: Half of a 95% interval, in standard deviations; its square is the deviance at an end.
-Z95 = 1.959963984540054
 # Aims for the root of the deviance: on the way to an end, and once past it for the plot.
 _STRIDE, _BEYOND = 0.7, 2.5
 _CLOSE = 0.02

@@ -16,7 +16,8 @@ from fitting._likelihood import discrepancy, log_density, log_prior
 from fitting._plan import Plan
 from fitting._predictor import Prediction, Schedule, predict
 
-_TESTED_JAXLIB = ("0.10.2",)
+# XLA's older emitters compile a quarter sooner. Other releases may not know the option.
+_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__ == "0.10.2" else {}
 
 
 class Evidence(NamedTuple):
@@ -66,20 +67,13 @@ class Packed:
         return self.structure.unflatten(leaves)
 
 
-def _quick_options() -> dict[str, Any]:
-    options: dict[str, Any] = {"xla_backend_optimization_level": 1}
-    # XLA's older emitters compile a quarter sooner. Other releases may not know the option.
-    if jaxlib.__version__ in _TESTED_JAXLIB:
-        options["xla_cpu_use_fusion_emitters"] = False
-    return options
-
-
 def compiled(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """`jax.jit` with less optimisation, since compiling is most of the time of a small fit."""
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        plain = jax.jit(function, static_argnums=static)
-        quick = jax.jit(function, static_argnums=static, compiler_options=_quick_options())
+        plain = jax.jit(function, static_argnums=static, compiler_options=_EMITTERS)
+        options = {**_EMITTERS, "xla_backend_optimization_level": 1}
+        quick = jax.jit(function, static_argnums=static, compiler_options=options)
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:

@@ -88,6 +88,8 @@ class Summaries:
         if not np.isfinite(drawn).all():
             return Estimate(reason="It is not finite for some of the draws.", **fields)
         low, high = central_range(drawn)
+        if note is None and not low - 1e-6 * abs(low) <= rows[0] <= high + 1e-6 * abs(high):
+            note = "The draws lie to one side of the estimate, so the interval is a rough guide."
         method = "bootstrap" if self.draws.method == "bootstrap" else "draws"
         spread, ends = float(drawn.std(ddof=1)), (float(low), float(high))
         return Estimate(stderr=spread, interval=ends, method=method, reason=note, **fields)

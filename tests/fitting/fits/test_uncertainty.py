@@ -93,6 +93,15 @@ def test_an_estimate_on_its_bound_is_profiled():
     assert found.interval == pytest.approx((end, 0.65), abs=2e-5)
 
 
+def test_an_interval_allows_for_another_estimate_to_leave_its_bound():
+    result = fit(regression(0.1, a=Fitted(0.3, max=RATE - 1e-6)), starts=1, draws=0)
+    found = result.parameters["initial.y"]
+    assert (result.parameters["a"].on_bound, found.method) == ("max", "profile")
+    # A lower start goes with a slower decay, which the bound allows; a higher one does not.
+    errors = 0.1 * np.array([-np.sqrt(np.mean(TIMES**2) / SPREAD), 1 / np.sqrt(20)])
+    assert np.log(found.interval) - LINE.intercept == pytest.approx(1.96 * errors, rel=1e-2)
+
+
 @pytest.mark.parametrize("size", [1e-9, 1e9])
 @pytest.mark.parametrize(("y0", "a"), [(0.01, 0.01), (300, 4)])
 def test_parameters_of_any_size_from_far_starts(size, y0, a):
