@@ -88,7 +88,12 @@ def run_chunks(
 
 
 def _from_all(array: np.ndarray) -> np.ndarray:
-    return array[None] if jax.process_count() == 1 else multihost_utils.process_allgather(array)
+    if jax.process_count() == 1:
+        return array[None]
+    try:
+        return multihost_utils.process_allgather(array)
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        raise ConnectionError(f"lost touch with the other processes ({error!s:.200})") from error
 
 
 def _from_first(array: np.ndarray) -> np.ndarray:

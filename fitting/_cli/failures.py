@@ -47,6 +47,8 @@ def _explain(error: BaseException) -> str | None:
     solver = sys.modules.get("fracjax")
     if isinstance(error, InputError | ImportError | getattr(solver, "SolveError", InputError)):
         return f"Error: {error}"
+    if type(error) is ConnectionError:
+        return f"Error: {error}."
     if isinstance(error, OSError) and not isinstance(error, BrokenPipeError):
         return f"Error: cannot write {error.filename or 'the output'}: {error.strerror or error}."
     if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):

@@ -79,6 +79,8 @@ def sweep(
 
     After an interruption, the same command resumes.
     """
+    import jax
+
     from fitting._chunks import discard_chunks
     from fitting._cli.run_files import sweep_files
     from fitting._files import replace_files
@@ -91,11 +93,14 @@ def sweep(
     if process_id:
         with naming(study):
             fitting.sweep(file.study, **options)
+        jax.distributed.shutdown()
         return
     folder = out_folder(out, study)
     try:
         with naming(study):
             result = fitting.sweep(file.study, checkpoint=folder / CHECKPOINT, **options)
+        # The other processes are done, and need not wait for the files.
+        jax.distributed.shutdown()
         replace_files(folder, sweep_files(result))
     except (KeyboardInterrupt, OSError) as error:
         error.add_note("Run the same command again to resume.")
@@ -119,11 +124,11 @@ def _join_cluster(coordinator: str | None, processes: int | None, process_id: in
         return
     if coordinator is None or processes is None or process_id is None:
         raise InputError("--coordinator, --processes and --process-id go together.")
+    if process_id >= processes:
+        raise InputError(f"--process-id counts from 0, so it must be below {processes}.")
     address = re.fullmatch(r"([\w.-]+|\[[0-9a-fA-F:]+\]):([0-9]{1,5})", coordinator)
     if not address or not 0 < int(address[2]) < 2**16:
         raise InputError(f"--coordinator takes HOST:PORT, not {coordinator!r:.60}.")
-    if process_id >= processes:
-        raise InputError(f"--process-id counts from 0, so it must be below {processes}.")
     # That service would swallow the signal by which a scheduler ends a job.
     jax.config.update("jax_enable_preemption_service", False)
     loopback = address[1] in ("localhost", "127.0.0.1", "[::1]")
