@@ -56,9 +56,10 @@ def speed(run: Run) -> str:
 
 def coverage(run: Run) -> str:
     """Random inputs, crowded towards the faces of the box, must stay within the bands."""
-    ts, count = ([10, 100], 100) if run.quick else (DAYS, 20_000)
+    ts, count = ([10, 100], 10) if run.quick else (DAYS, 20_000)
     box = dict(list(TABLE_1.items())[:2]) if run.quick else TABLE_1
-    bands = fuzzy.bands(*problem(ts), box, levels=0)
+    effort = {"samples": 8} if run.quick else {}
+    bands = fuzzy.bands(*problem(ts), box, levels=0, **effort)
     lower, upper, random = bands.lower[0], bands.upper[0], np.random.default_rng(0)
     args = {
         name: ends.low + (ends.high - ends.low) * random.beta(0.1, 0.1, count)

@@ -74,10 +74,10 @@ def _follow(
     # The weights that come with the nodes are a few digits short.
     slope = legendre.legval(nodes.astype(np.longdouble), legendre.legder([0] * _NODES + [1]))
     weights = 1 / ((1 - nodes.astype(np.longdouble) ** 2) * slope**2)
-    last_two = legendre.legvander(nodes, _NODES - 1)[:, -2:].T * weights * (2 * _NODES)
+    to_last_two = legendre.legvander(nodes, _NODES - 1)[:, -2:].T * weights * (2 * _NODES)
     nodes, weights, *last_two = (
         row.astype(dtype).reshape(-1, *[1] * path.rise.ndim)
-        for row in ((nodes + 1) / 2, weights, *last_two)
+        for row in ((nodes + 1) / 2, weights, *to_last_two)
     )
 
     def add_panel(state: Any) -> Any:

@@ -66,7 +66,8 @@ def new_infection_mask(model: Model) -> np.ndarray:
 
 def unconnected(model: Model) -> np.ndarray:
     """States that exchange nothing with the others, such as virus in the environment."""
-    return ~_transfers(model).any(axis=0) & ~_transfers(model).any(axis=1)
+    transfers = _transfers(model)
+    return ~np.any(transfers | transfers.T, axis=0)
 
 
 @functools.lru_cache(maxsize=64)
@@ -134,7 +135,7 @@ def _closure(edges: np.ndarray) -> np.ndarray:
 
 def _runs(model: Model, populated: np.ndarray) -> np.ndarray:
     """Whether each flow (columns) ever runs when only the states of a row are populated."""
-    return (abs(_probe(model, populated)) > 0).any(axis=0)
+    return np.any(abs(_probe(model, populated)) > 0, axis=0)
 
 
 def _probe(model: Model, ys: np.ndarray) -> np.ndarray:

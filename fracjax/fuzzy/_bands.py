@@ -73,11 +73,11 @@ def bands(
     levels = _checked_levels(levels)
     samples, starts = as_count(samples, "samples", 1, _MAX_SAMPLES), as_count(starts, "starts", 1)
     problem = _problem(f, y0, ts, operator, args, options)
-    found, extremes, searched = {}, None, None
+    found, extremes, searched = {}, None, np.empty(0)
     for level in np.unique(levels)[::-1]:
         cut = problem.cut(level)
         if extremes is None or not np.array_equal(cut, searched):
-            extremes, searched = widen(extremes, problem, *cut, samples, starts), cut
+            extremes, searched = widen(extremes, problem, cut[0], cut[1], samples, starts), cut
         found[level] = extremes.heights.copy(), extremes.places.copy(), extremes.converged.copy()
     heights, places, converged = map(np.stack, zip(*(found[k] for k in levels), strict=True))
     if not converged.all():
