@@ -4,24 +4,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
-
-from fracjax._numbers import as_real, is_traced
-
-
-def as_above(value: Any, name: str, bound: float) -> Any:
-    """One finite number above `bound`. A traced one that is not becomes NaN."""
-    number = as_real(value, name)
-    if number.shape:
-        raise ValueError(f"`{name}` must be one number, got shape {number.shape}.")
-    holds = (number > bound) & (number < np.inf)
-    if is_traced(number):
-        return jnp.where(holds, number, jnp.nan)
-    if not holds:
-        raise ValueError(f"`{name}` must be finite and above {bound:g}, got {number}.")
-    return np.float64(number)  # hashable, which `jax.jit` asks of a basis's methods
 
 
 def recurrence(count: int, alpha: Any, beta: Any) -> tuple[Array, Array]:

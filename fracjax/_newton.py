@@ -10,8 +10,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import lu_factor, lu_solve
 
-from fracjax._jacobi import as_above
-from fracjax._numbers import as_count, as_real
+from fracjax._numbers import as_above, as_count, as_real, precision
 from fracjax._status import Status
 
 VectorFunction = Callable[[Array], Array]
@@ -90,7 +89,7 @@ def _newton(f: Callable[[Any, Any], Any], x0: Any, args: Any, rtol: Any, max_ste
 
 def tight_tolerance() -> float:
     """A step this small leaves only rounding error, where convergence is quadratic."""
-    return float(jnp.finfo(float).eps) ** 0.65
+    return float(precision().eps) ** 0.65
 
 
 def relative_size(step: Array, size: Array) -> Array:

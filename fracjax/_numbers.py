@@ -43,3 +43,21 @@ def as_count(value: Any, name: str, least: int, most: int | None = None) -> int:
         wanted = f"at least {least}" if most is None else f"from {least} to {most}"
         raise ValueError(f"`{name}` must be {wanted}, got {count}.")
     return count
+
+
+def as_above(value: Any, name: str, bound: float) -> Any:
+    """One finite number above `bound`. A traced one that is not becomes NaN."""
+    number = as_real(value, name)
+    if number.shape:
+        raise ValueError(f"`{name}` must be one number, got shape {number.shape}.")
+    holds = (number > bound) & (number < np.inf)
+    if is_traced(number):
+        return jnp.where(holds, number, jnp.nan)
+    if not holds:
+        raise ValueError(f"`{name}` must be finite and above {bound:g}, got {number}.")
+    return np.float64(number)  # hashable, which `jax.jit` asks of a basis's methods
+
+
+def precision() -> Any:
+    """The limits of the floats in use. `jnp.finfo(float)` has those of 64-bit in 32-bit too."""
+    return jnp.finfo(jnp.result_type(float))

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from fracjax import _jacobi
+from fracjax._numbers import precision
 from fracjax._response import Response, Rule, memory_weights
 
 
@@ -60,7 +61,7 @@ class Pieces(eqx.Module):
         piece = jnp.searchsorted(self.edges[1:-1], ts, method="compare_all")
         piece = jnp.minimum(piece, jnp.maximum(jnp.sum(jnp.diff(self.edges) > 0) - 1, 0))
         fraction = (ts - self.edges[piece]) / self.widths[piece]
-        return piece, jnp.where(fraction > 0, fraction, jnp.finfo(float).eps) ** self.power
+        return piece, jnp.where(fraction > 0, fraction, precision().eps) ** self.power
 
     def offset(self, piece: Array, x: Array) -> Array:
         """The time since the start of the piece."""

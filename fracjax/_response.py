@@ -18,6 +18,7 @@ from numpy.polynomial import chebyshev
 from scipy.special import betainc, roots_sh_legendre
 
 from fracjax import quadrature
+from fracjax._numbers import precision
 
 _TERMS = 16
 
@@ -56,7 +57,7 @@ class Response(eqx.Module):
         self, symbol: Callable[[Array], Array], span: Any, growth: Any, *, deep: bool = False
     ):
         """`deep` reaches the very short lags between the first nodes of a fractional basis."""
-        octaves = 40 if jnp.finfo(float).bits < 64 else 200 if deep else 72
+        octaves = 40 if precision().bits < 64 else 200 if deep else 72
         self.span = jax.lax.stop_gradient(jnp.asarray(span, float))
         self.growth = jax.lax.stop_gradient(jnp.max(jnp.asarray(0.0 if growth is None else growth)))
         points, matrix = _contour()

@@ -16,8 +16,7 @@ import numpy as np
 from jax import Array
 
 from fracjax import _jacobi
-from fracjax._jacobi import as_above
-from fracjax._numbers import as_count, as_real, is_traced
+from fracjax._numbers import as_above, as_count, as_real, is_traced, precision
 from fracjax._operators import Operator, has_named_numbers
 from fracjax._pieces import Pieces
 from fracjax._response import Response, gauss_rule
@@ -219,7 +218,7 @@ def _matrix(basis: Basis, operator: Operator, span: Array, integral: bool) -> Ar
     matrices = _with_delays(projected(1), cells)
     if fractional and not integral:
         gap = abs(matrices - projected(2)).max(axis=(1, 2))
-        sound = ~sloped & (gap <= jnp.finfo(float).eps ** 0.4 * abs(matrices).max(axis=(1, 2)))
+        sound = ~sloped & (gap <= precision().eps ** 0.4 * abs(matrices).max(axis=(1, 2)))
         matrices = matrices * jnp.where(sound, 1, np.nan)[:, None, None]
     elif not integral:  # above order 1, an ordinary derivative comes first
         slopes = jax.jvp(basis, (nodes,), (jnp.ones_like(nodes),))[1] / span

@@ -14,8 +14,7 @@ from jax import Array
 from scipy.special import roots_sh_legendre
 
 from fracjax import _jacobi
-from fracjax._jacobi import as_above
-from fracjax._numbers import as_count
+from fracjax._numbers import as_above, as_count
 
 __all__ = ["gauss_jacobi", "gauss_legendre", "gauss_radau", "simpson"]
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from fracjax._numbers import precision
 from fracjax._operators import Operator
 from fracjax._status import Status
 from fracjax.methods._base import Outcome, Problem, Settings
@@ -31,7 +32,7 @@ def span_of(problem: Problem) -> Array:
 
 def inside(t: Array, start: Array, end: Array) -> Array:
     """Times moved just off the ends of a piece, so that `t > b` and `t >= b` agree in f."""
-    info = jnp.finfo(float)
+    info = precision()
     low, high = (
         edge + sign * (16 * info.eps * abs(edge) + info.tiny**0.5)
         for edge, sign in ((start, 1), (end, -1))
@@ -115,7 +116,7 @@ def estimate_error(
 
 def judged(problem: Problem, settings: Settings, outcome: Outcome, estimate: Array) -> Outcome:
     """The outcome with its estimate, and the failure that this implies, if any."""
-    eps, growth = jnp.finfo(float).eps, problem.operator.growth()
+    eps, growth = precision().eps, problem.operator.growth()
     exponent = 0.0 if growth is None else jnp.max(growth) * (problem.ts.max() - problem.t0)
     # Both resolutions share the kernel's table, so their difference misses its error.
     kernel_error = 100 * eps * jnp.expm1(frozen(exponent))

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fracjax._numbers import precision
 from fracjax._pieces import Affine, Pieces
 from fracjax._response import Response, Rule
 from fracjax.bases import Jacobi
@@ -42,12 +43,12 @@ def edges_of(problem: Problem, fractions: Any = ()) -> Array:
     if len(fractions):
         own = start + (end - start) * fractions
         # A cut that only rounding parts from a break yields to it, as f changes at the break.
-        close = 16 * jnp.finfo(float).eps * (abs(start) + abs(end))
+        close = 16 * precision().eps * (abs(start) + abs(end))
         unused = (fractions >= 1) | (abs(own[:, None] - cuts) <= close).any(axis=1)
         cuts = jnp.append(jnp.where(unused, end, own), cuts)
     cuts = jnp.sort(cuts)
     before = jnp.maximum(jnp.append(start, cuts)[:-1], start)
-    rounding = 8 * jnp.finfo(float).eps * abs(cuts)
+    rounding = 8 * precision().eps * abs(cuts)
     distinct = (cuts - before > rounding) & (end - cuts > rounding)
     return jnp.concatenate([start[None], jnp.sort(jnp.where(distinct, cuts, end)), end[None]])
 

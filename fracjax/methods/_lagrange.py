@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fracjax import _newton
-from fracjax._numbers import as_count
+from fracjax._numbers import as_count, precision
 from fracjax._response import Response
 from fracjax._status import Status
 from fracjax.methods import _accuracy, _roots
@@ -83,7 +83,7 @@ class TwoStepLagrange(Method):
 
     def residual(self, problem: Problem, settings: Settings, data: Any, ts: Array) -> Array:
         span = span_of(problem)
-        h, close = span / self.steps, 64 * jnp.finfo(float).eps * span
+        h, close = span / self.steps, 64 * precision().eps * span
         response = Response(problem.operator.symbol, span, problem.operator.growth())
         # The interpolant is a jump, and a ramp from each grid point.
         bends = jnp.diff(jnp.diff(data, axis=0) / h, axis=0, prepend=problem.dy0[None])
@@ -188,6 +188,6 @@ def _march(problem: Problem, steps: int, lagged: bool) -> _Grid:
 
     statuses = jnp.where(jnp.isfinite(ys).all(axis=1), statuses, int(Status.NOT_FINITE))
     # Overflow after runaway growth is the scheme's instability, or a blow-up, and no fault of f.
-    runaway = jnp.cumsum(abs(ys).max(axis=1) > jnp.finfo(float).max ** 0.25) > 0
+    runaway = jnp.cumsum(abs(ys).max(axis=1) > precision().max ** 0.25) > 0
     statuses = jnp.where(runaway & (statuses != 0), int(Status.TOLERANCE_NOT_MET), statuses)
     return _Grid(ts, ys, statuses)

@@ -163,6 +163,19 @@ class TestJudgement:
         np.testing.assert_array_equal(ys, options.get("y0", 1.0))
 
 
+@pytest.mark.filterwarnings("error")
+def test_32_bit_with_a_jump_at_a_break():
+    @compiled
+    def solve(y0):
+        problem = lambda t, y, _: (t > 1.3) - y, y0, 3.0, fracjax.CaputoFabrizio(0.8)
+        return fracjax.solve(*problem, breaks=[1.3], method=JacobiRadau(12, power=0.5)).ys
+
+    with jax.enable_x64(False):
+        ys = solve(1.0)
+    assert ys.dtype == np.float32
+    assert ys[0] == pytest.approx(switched_on(EVERY_OPERATOR[2][1], 0, 3, 1.7), rel=1e-4)
+
+
 def test_a_missed_tolerance_raises_and_under_jit_leaves_no_number():
     def solve(y0):
         problem = lambda t, y, _: -y, y0, 1.0, fracjax.Caputo(0.5)
