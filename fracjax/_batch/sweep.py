@@ -52,6 +52,7 @@ def _take_step(
         newton.times(abs(jacobian), abs(y)),
         y,
         sizes.peak,
+        settings.rtol,
     )
 
     def tolerance(values: Array) -> Array:

@@ -164,9 +164,10 @@ def test_complex_state():
 
 
 def test_a_component_that_fades_below_the_rounding_of_its_memory():
-    for rate in (2.0, 5.0):
-        ys = solve(lambda t, y, c: -c * y, 1 + 0j, 5, HALF, 1j * rate).ys
-        np.testing.assert_allclose(ys, scipy.special.wofz(-rate * np.sqrt(5)), rtol=1e-8)
+    ts = np.array([0.01, 2, 5])
+    for rate in np.arange(1, 6, 0.1):
+        ys = solve(lambda t, y, c: -c * y, 1 + 0j, ts, HALF, 1j * rate).ys
+        np.testing.assert_allclose(ys, scipy.special.wofz(-rate * np.sqrt(ts)), rtol=1e-8)
 
 
 def test_new_numbers_do_not_retrace_and_changed_attributes_do():

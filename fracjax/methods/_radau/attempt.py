@@ -114,6 +114,7 @@ def _find_root(
         linearisation.absolute_times(course.anchor),
         course.anchor,
         carried,
+        rules.settings.rtol,
     )
 
     def allowed(values: Array) -> Array:

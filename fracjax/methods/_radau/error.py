@@ -24,6 +24,8 @@ from fracjax.methods._radau.timeline import Step
 _DEPTH = 1e-6
 # Newton's error does not fade, so it gets this share of the tolerance.
 _NEWTON_SHARE = 0.01
+# The modes' own error, as a share of `rtol`, parts one step's end from the next one's start.
+_MISMATCH = 5e-5
 # A step this much shorter than its segment so far is taken to follow an undeclared jump or kink.
 _RESTART_RATIO = 1000.0
 
@@ -49,7 +51,7 @@ class Outlook(NamedTuple):
     lasting: Array
     #: By how much a component that starts at 0 will have grown.
     rise: Array
-    #: The rounding error of each component.
+    #: The error of each component that no shorter step would remove.
     noise: Array
     #: The share of the step before its first stage, where a jump in f could hide.
     blind: Array
@@ -80,16 +82,18 @@ def horizon(equation: Equation, step: Step, wait: Array) -> Horizon:
     return Horizon(age / wait, length / wait, gains, equation.modes.memoryless, blind)
 
 
-def look_ahead(ahead: Horizon, diagonal: Array, flux: Array, y: Array, past: Array) -> Outlook:
+def look_ahead(
+    ahead: Horizon, diagonal: Array, flux: Array, y: Array, past: Array, rtol: float
+) -> Outlook:
     """The outlook, given the Jacobian J's diagonal, the flux |J| |y| and the history's size."""
     damped = ahead.gains / (1 + ahead.gains * abs(diagonal))
-    carried = jnp.where(ahead.memoryless, abs(y), past)
     rounding = np.finfo(y.dtype).eps * (4 if y.dtype == np.float32 else 100)
+    carried = jnp.where(ahead.memoryless, rounding * abs(y), (rounding + _MISMATCH * rtol) * past)
     return Outlook(
         fading=ahead.fading,
         lasting=ahead.share * damped[0],
         rise=damped[0] / damped[1],
-        noise=rounding * (carried + 0.1 * damped[2] * flux),
+        noise=carried + 0.1 * rounding * damped[2] * flux,
         blind=ahead.blind,
     )
 

@@ -103,7 +103,7 @@ def build_modes(operator: Operator, span: Array, rtol: float, reach: float) -> M
 
     # Cauchy's formula gives back a divided difference of the transform, unless the transform has
     # a singularity beyond the hyperbola, or one too strong for the rule.
-    by_modes = jnp.sum(weights * span / np.prod(checks[:, None] - nodes, axis=0), axis=1).real
+    by_modes = jnp.sum(weights * span * np.prod(1 / (checks[:, None] - nodes), axis=0), 1).real
     direct = jnp.sum(rest[nodes.size : -2].real.T / np.array([12, -8, 24], dtype), axis=1)
     allowed = max(rtol, finest_error(dtype)) * abs(whole[nodes.size])
     # A rising kernel's error is nearly a constant, which would damp or feed every oscillation.
