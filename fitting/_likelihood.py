@@ -18,7 +18,7 @@ SMALLEST_MEAN = 1e-30
 _STIRLING_BELOW = 0.05
 
 
-def log_density(family: Any, observed: Array, expected: Array, scale: Array) -> Array:
+def log_density(family: Any, observed: Any, expected: Array, scale: Array) -> Array:
     """The log-density of each observation.
 
     `family` is a position in `LIKELIHOODS`. It may be traced, so one program serves them all.

@@ -2,7 +2,7 @@
 
 import datetime
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,11 +11,10 @@ import numpy as np
 from jax import Array
 
 import fracjax
-from fitting._clock import origin, to_clock
-from fitting._layout import lay_out
+from fitting._clock import origin, to_clock, to_dates
 from fitting._plan import Plan, RegionPlan, System, with_formulas
 from fitting._study import Observation, Study, StudyError
-from fitting._study_checks import build_method, check_choice
+from fitting._study_checks import build_method
 
 _OPERATORS = {
     "caputo": fracjax.Caputo,
@@ -73,48 +72,6 @@ class Equation(NamedTuple):
     breaks: Array
 
 
-class Predictor:
-    """A study as a pure JAX function of its parameters.
-
-    Args:
-        study: The study.
-        times: For each stream, the dates or clock times at which to predict it; by default those
-            of its data. A count covers the reporting interval that ends at its time.
-        state_times: The dates or clock times at which to return the states.
-
-    Attributes:
-        names: Every number that can be set, fixed or fitted, as `FitResult.values` names them.
-        fitted: The names of the fitted ones.
-    """
-
-    def __init__(self, study: Study, times: Sequence[Any] | None = None, state_times: Any = ()):
-        self.layout = lay_out(study)
-        self.names = tuple(slot.name for slot in self.layout.slots)
-        self.fitted = tuple(slot.name for slot in self.layout.slots if slot.fitted)
-        self.schedule = schedule(study, self.layout.plan, times, state_times)
-
-    def __call__(self, values: Mapping[str, Any] | None = None) -> Prediction:
-        """Predict with these values in place of the study's fixed values and starts.
-
-        It can be traced and differentiated. Other values never compile it again.
-        """
-        return predict(self.layout.plan, self.schedule, jnp.asarray(self._columns(values)))
-
-    def many(self, values: Mapping[str, Any]) -> Prediction:
-        """Predict for arrays of values, such as `result.values | result.draws`, with NumPy out.
-
-        Every field gains a leading axis. It shares its compiled program with a single call.
-        """
-        rows = np.stack(np.broadcast_arrays(*map(np.atleast_1d, self._columns(values))), axis=1)
-        return predict_many(self.layout.plan, self.schedule, rows.astype(float))
-
-    def _columns(self, values: Mapping[str, Any] | None) -> list[Any]:
-        values = values or {}
-        for name in values:
-            check_choice("parameters", name, self.names)
-        return [values.get(slot.name, slot.value) for slot in self.layout.slots]
-
-
 def windows(study: Study, observation: Observation, times: np.ndarray) -> np.ndarray:
     """When the reporting interval begins that ends at each of these clock times."""
     data = observation.data
@@ -124,7 +81,7 @@ def windows(study: Study, observation: Observation, times: np.ndarray) -> np.nda
     if data.times.dtype.kind == "M":
         months = data.times.astype("datetime64[M]")
         if ((data.times + 1).astype("datetime64[M]") != months).all():
-            days = np.datetime64(study.start, "D") + np.round(times).astype(int)
+            days = to_dates(study.start, np.round(times))
             return to_clock(study.start, days.astype("datetime64[M]")) - 1
     lengths = np.diff(known, prepend=origin(study.start))
     return times - lengths[np.minimum(np.searchsorted(known, times), len(known) - 1)]

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fitting._layout import lay_out
 from fitting._likelihood import families, log_density, log_prior, prior_table
-from fitting._predictor import Predictor
+from fitting._predictor import predict, schedule
 from fitting._study import Study
 
 
@@ -24,11 +25,12 @@ class Unconstrained:
     """
 
     def __init__(self, study: Study):
-        self._predictor = Predictor(study)
+        self._layout = lay_out(study)
+        self._schedule = schedule(study, self._layout.plan)
         self._families = families(study)
         self._observed = [observation.data.values for observation in study.observations]
-        slots = [slot for slot in self._predictor.layout.slots if slot.fitted]
-        self.names = self._predictor.fitted
+        slots = [slot for slot in self._layout.slots if slot.fitted]
+        self.names = tuple(slot.name for slot in slots)
         self._priors = prior_table([slot.prior for slot in slots])
         lower, upper = np.array([[slot.lower, slot.upper] for slot in slots]).reshape(-1, 2).T
         self._both = np.isfinite(lower) & np.isfinite(upper)
@@ -52,7 +54,9 @@ class Unconstrained:
 
     def pointwise_log_likelihood(self, z: Array) -> tuple[Array, ...]:
         """For each stream, the log-density of each datum; NaN where the solve fails."""
-        prediction = self._predictor(self.values(z))
+        layout = self._layout
+        values = jnp.asarray(layout.values).at[layout.fitted].set(self._vector(z))
+        prediction = predict(layout.plan, self._schedule, values, layout.operator_moves)
         parts = (self._families, self._observed, prediction.expected, prediction.scales)
         return tuple(log_density(*stream) for stream in zip(*parts, strict=True))
 

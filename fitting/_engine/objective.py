@@ -57,12 +57,7 @@ class Objective:
         span = max(times[-1] for times in self.times) - origin(study.start)
         self.coordinates = Coordinates.of(self.slots, span or 1.0)
         self.grid = Grid(study, plan, self.times)
-        self.operator_moves = operator_moves or any(
-            ref < 0 or self.layout.slots[ref].fitted
-            for region in plan.regions
-            for _, refs in region.operator
-            for ref in refs
-        )
+        self.operator_moves = operator_moves or self.layout.operator_moves
         adaptive = study.method in (None, "radau")
         self.accuracy = max(study.rtol or _DEFAULT_RTOL, 1e-10) if adaptive else _DEFAULT_RTOL
         delays = [stream.delay for stream in plan.streams]

@@ -34,6 +34,12 @@ class Layout(NamedTuple):
         """The places of the fitted slots."""
         return np.flatnonzero([slot.fitted for slot in self.slots])
 
+    @property
+    def operator_moves(self) -> bool:
+        """Whether the operator may depend on what is fitted."""
+        groups = [refs for region in self.plan.regions for _, refs in region.operator]
+        return any(ref < 0 or self.slots[ref].fitted for refs in groups for ref in refs)
+
 
 def lay_out(study: Study) -> Layout:
     """Read a study's parameters. Raises a `StudyError` at the first mistake."""

@@ -25,8 +25,8 @@ def read_stream(region: RegionReader, key: str, observation: Observation, place:
         given = Fitted() if observation.sigma is None else observation.sigma
         scale = value("sigma", "sigma", given, guess)
     else:
-        given = 0.0 if observation.likelihood == "poisson" else observation.overdispersion
-        scale = value("overdispersion", "not negative", Fitted() if given is None else given, 0.1)
+        k = 0.0 if observation.likelihood == "poisson" else observation.overdispersion
+        scale = value("overdispersion", "not negative", Fitted() if k is None else k, 0.1)
     reporting = value("reporting", "fraction", observation.reporting, 0.5)
     delay = None
     if not isinstance(observation.delay, list | tuple | np.ndarray) and observation.delay != 0:

@@ -7,6 +7,7 @@ import pytest
 from scipy import integrate, interpolate
 
 from fitting import CaseSeries, Fitted, Observation, Piecewise, Region, Spline, Study, fit
+from fitting._predictor import windows
 from fracjax.models import sir
 from tests.fitting.fits.studies import BARE, estimates
 
@@ -89,6 +90,19 @@ def test_streams_on_different_dates_are_each_matched_and_summed(surveillance):
         assert stream.log_likelihood == pytest.approx(at_median, abs=1e-5)
     total = sum(stream.log_likelihood for stream in surveillance.streams.values())
     assert surveillance.log_likelihood == pytest.approx(total)
+
+
+@pytest.mark.parametrize(
+    ("ends", "beginnings"),
+    [([59, 90, 151], [29, 59, 120]), ([3, 4, 9], [0, 3, 4])],
+    ids=["April, May and July", "irregular"],
+)
+def test_a_count_without_a_regular_interval_covers_its_month_or_the_time_since_the_last(
+    ends, beginnings
+):
+    counts = Observation(dated("cases", np.array(ends), [1, 2, 3], None), incidence="infection")
+    study = Study(sir, observations=(counts,), start=MONDAY)
+    assert windows(study, counts, np.array(ends, float)).tolist() == beginnings
 
 
 def test_regions_with_a_shared_spline_and_local_parameters():
