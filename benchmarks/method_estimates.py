@@ -55,8 +55,8 @@ def _epidemic_table(run: Run) -> str:
             estimate = float(solution.stats["error_estimate"])
             results.append((largest_error(solution.ys, expected), estimate, solution.success))
         error, estimate, passed = map(np.array, zip(*results, strict=True))
-        # Below this the reference's own error counts.
-        ratios = (estimate / error)[passed & (error > 1e-9)]
+        measured = passed & (error > 1e-9)  # below that, the reference's own error counts
+        ratios = estimate[measured] / error[measured]
         spread = "{:.2f}, {:.1f}".format(*np.quantile(ratios, [0, 0.5])) if ratios.size else ""
         accurate = error <= _RTOL
         counts = passed.sum(), (passed & ~accurate).sum(), (~passed & accurate).sum()
