@@ -1,5 +1,6 @@
 """The `fracjax` command. Each command imports what it needs when it runs, so `--help` is quick."""
 
+import gc
 import importlib.metadata
 import io
 import sys
@@ -53,10 +54,13 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    # Importing JAX and tracing make millions of lasting objects, which are not worth searching.
+    gc.set_threshold(100_000)
     watch_for_interrupts()
     enable_compilation_cache()
     try:
         app(prog_name="fracjax")
     except SystemExit as end:
         leave_cluster(end.code)
+        gc.freeze()
         raise

@@ -159,6 +159,9 @@ def _show_simulation(result: "Simulation") -> None:
             for name, ys in result.trajectories.items()
         ],
     )
+    for name, ys in list(result.trajectories.items())[:_MOST_SHOWN]:
+        if ys[0] >= 0 and (below := ys < -1e-6 * abs(ys).max()).any():
+            warn(f"{name} is below 0 at {moment(times[below.argmax()], start)}.")
 
 
 def _show_sweep(result: "Sweep") -> None:

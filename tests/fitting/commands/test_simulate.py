@@ -31,6 +31,10 @@ def test_fuzzy_bands(run, study, tmp_path):
     assert not list(tmp_path.rglob("bands.*"))
 
 
+def test_a_state_that_turns_negative_is_pointed_out(run, study):
+    assert "y is below 0 at 1" in run("simulate", study(changed(DECAY, "k * y", "3 * k"))).stderr
+
+
 def test_a_failed_solve_names_its_cause_and_writes_nothing(run, study, tmp_path):
     result = run("simulate", study(changed(DECAY, "growth = 0", "growth = 5")), status=1)
     assert "failed at t = " in result.stderr
