@@ -118,7 +118,7 @@ def table_design(run: Run, table: Any) -> Design:
         run.checked(f"{key}: {name}", place, column)
         for place, (name, column) in zip(places, columns.items(), strict=True)
     ]
-    if len(lengths := {len(column) for column in (*values, labels) if len(column)}) > 1:
+    if len(lengths := {*map(len, values), len(labels)} - {0}) > 1:
         raise StudyError(f"{key}: its columns differ in length, {min(lengths)} and {max(lengths)}.")
     _check_size(run, key, len(values[0]), len(places))
     return Design(places, np.stack(values, axis=1), labels)

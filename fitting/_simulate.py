@@ -182,7 +182,8 @@ def _bands(
     args = {slot.name: own.get(k, float(run.values[k])) for k, slot in enumerate(run.slots)}
     named, breaks = _by_name(run.plan, region, tuple(args)), run.equation(region).breaks
     problem = named.rates, named.initial, times, named.operator, args
-    options = run.options | {"levels": levels, "breaks": breaks if len(breaks) else None}
+    options: dict[str, Any] = {"levels": levels, "breaks": breaks if len(breaks) else None}
+    options |= run.options
     bands = fracjax.fuzzy.bands(*problem, **options)
     found = [bands.lower, bands.upper]
     if ends:

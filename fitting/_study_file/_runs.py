@@ -57,7 +57,7 @@ def read_sweep(given: Any, folder: Path) -> dict[str, Any]:
 
 def _by_full_name(key: str, given: Any) -> dict[str, Any]:
     """TOML reads `initial.I = ...` as a table within a table; here it is one name."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for name, value in as_table(key, given).items():
         inner = value.values() if isinstance(value, dict) else ()
         if inner and all(isinstance(item, list | dict) for item in inner):

@@ -21,7 +21,7 @@ def read_scenarios(path: Path) -> dict[str, Scenario]:
 
 def _changes(key: str, given: object) -> dict[str, float | str]:
     """TOML reads `north.beta = ...` as a table within a table; here it is one name."""
-    changes = {}
+    changes: dict[str, float | str] = {}
     for name, value in as_table(key, given).items():
         if isinstance(value, dict):
             changes |= {f"{name}.{rest}": v for rest, v in _changes(f"{key}.{name}", value).items()}

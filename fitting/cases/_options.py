@@ -84,11 +84,12 @@ class ReadOptions:
                 check = _choice if field.name in CHOICES else _CHECKS[field.name]
                 object.__setattr__(self, field.name, check(field.name, value))
         since: Any = self.since
-        if since is not None and self.until is not None:
-            if type(since) is not type(self.until):
+        until: Any = self.until
+        if since is not None and until is not None:
+            if type(since) is not type(until):
                 raise CaseFileError("`since` and `until` must both be dates or both be numbers.")
-            if since > self.until:
-                raise CaseFileError(f"`since` ({since}) is later than `until` ({self.until}).")
+            if since > until:
+                raise CaseFileError(f"`since` ({since}) is later than `until` ({until}).")
         if self.week_ends != "sunday" and not self.weekly:
             raise CaseFileError(f"{option('week_ends')} has no effect without {option('weekly')}.")
 

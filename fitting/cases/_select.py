@@ -106,7 +106,7 @@ def _rows_labelled(
     block = table.block(labels, "")
     if found := matches(name, block.cells):
         notes.append(f"Kept the rows labelled {quote(name)}.")
-        return np.isin(block.codes, found).reshape(len(table), -1).any(axis=1)
+        return np.count_nonzero(np.isin(block.codes, found).reshape(len(table), -1), axis=1) > 0
     if not options.where and len(table) > 1:
         raise CaseFileError(
             f"The times run along the header, so {option('column')} names a row, and none is "

@@ -139,7 +139,7 @@ def _as_frame(
             raise ValueError("two lists of two may be rows or columns")
         return _columns({time: source[0], name: source[1]}), time
     if np.ma.isMaskedArray(source):
-        source = source.astype(float).filled(np.nan)
+        source = np.ma.filled(source.astype(float), np.nan)
     array = np.asarray(source, dtype=object if isinstance(source, list | tuple) else None)
     if array.dtype.names:
         return pd.DataFrame(array), None

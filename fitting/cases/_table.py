@@ -1,5 +1,6 @@
 """A grid of cells from any source, in which each distinct cell is stored and parsed once."""
 
+import contextlib
 import datetime
 import numbers
 import re
@@ -44,8 +45,9 @@ def clean(value: object) -> Cell:
         return ""
     if isinstance(value, datetime.timedelta | np.timedelta64):
         return clean(pd.Timedelta(value) / pd.Timedelta(days=1))
-    if isinstance(value, numbers.Real) and not isinstance(value, bool) and abs(value) < 1e300:
-        return clean(float(value))
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        with contextlib.suppress(OverflowError):
+            return clean(float(value))
     if isinstance(value, pd.Period):
         return str(value.asfreq("D", "end"))
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
@@ -158,7 +160,7 @@ class CellPool:
         merged, cells = pd.factorize(np.array(self._cells, dtype=object))
         table = Table(cells, merged.astype(np.int32)[grid], lines, lengths=lengths)
         filled = table.codes.any(axis=1)
-        return table if filled.all() else table.take(filled)
+        return table if filled.all() else table.take(np.flatnonzero(filled))
 
 
 def table_of_rows(rows: Iterable[tuple[int, Sequence[object]]]) -> Table:

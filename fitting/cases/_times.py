@@ -64,7 +64,7 @@ def read_times(
             return times[column.codes], Clock(dated=False)
     chosen = _settle_format(column, found, related, table, options, notes)
     for code, readings in found.items():
-        times[code] = readings.get(CERTAIN) or readings.get(chosen, np.nan)
+        times[code] = readings.get(CERTAIN) or readings.get(chosen) or np.nan
     if any(":" in text_of(column.cells[code]) for code in found):
         notes.append("Kept the dates as written, without their time of day.")
     period = "week" if chosen.endswith("week") else "month" if chosen == "month" else None
