@@ -211,7 +211,8 @@ def _fold(
     held = [(each, _within(study, each, *span)) for each in study.observations]
     times, seed = [each.data.times[rows] for each, rows in held], study.options.seed
     fits = {MODEL: result} | ({ORDER_1: result.memory_test.fit} if result.memory_test else {})
-    forecasts, warnings = {}, []
+    forecasts: dict[str, dict[str, StreamForecast]] = {}
+    warnings = []
     for name, fitted in fits.items():
         found, cautions = forecast_at(fitted, times, [name], [], None, seed, progress)
         forecasts |= found

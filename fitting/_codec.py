@@ -90,12 +90,13 @@ class _SavedModel:
         return cls(model.name, model.citation, *parts)
 
     def model(self) -> Model:
-        flows = {
-            name: Flow(**vars(flow) | ({"rate": UnsavedRate(name)} if flow.rate is None else {}))
-            for name, flow in self.flows.items()
-        }
+        flows = {}
+        for name, flow in self.flows.items():
+            rate = UnsavedRate(name) if flow.rate is None else flow.rate
+            flows[name] = Flow(rate, flow.source, flow.target, new_infection=flow.new_infection)
         changes = {change.time: change.values for change in self.changes}
-        return Model(**vars(self) | {"flows": flows, "changes": changes})
+        fields: dict[str, Any] = {**vars(self), "flows": flows, "changes": changes}
+        return Model(**fields)
 
 
 def encode(value: Any) -> Any:

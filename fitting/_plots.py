@@ -133,7 +133,8 @@ def plot_backtest(
     shown = _recent(held_out, 2)
     _draw_data(ax, data.times[shown], data.values[shown])
     for fold in folds:
-        ax.axvline(np.array(fold.cutoff, data.times.dtype), color=GREY, linewidth=1, linestyle=":")
+        cutoff: Any = np.array(fold.cutoff, data.times.dtype)
+        ax.axvline(cutoff, color=GREY, linewidth=1, linestyle=":")
         for name, streams in fold.forecasts.items():
             part, label = streams[stream], name if fold is folds[0] else None
             if name == "model":
@@ -183,7 +184,7 @@ def _draw_data(ax: Axes, times: np.ndarray, values: np.ndarray, color: str = INK
 
 
 def _draw_band(
-    ax: Axes, times: Any, lower: Any, upper: Any, color: str, alpha: float, label: str | None = None
+    ax: Axes, times: Any, lower: Any, upper: Any, color: str, alpha: float, label: str = ""
 ) -> None:
     if len(times) == 1:
         ax.vlines(times, lower, upper, color=color, alpha=alpha, linewidth=8, label=label)

@@ -1,6 +1,5 @@
 """What-if scenarios, and the one plan that solves them all."""
 
-import dataclasses
 import graphlib
 import math
 from collections.abc import Mapping
@@ -217,10 +216,8 @@ def switched_plan(study: Study, layout: Layout, changes: list[Change]) -> Plan:
         system, names = region.system, _names(study, layout, index)
         times = {*system.model.breaks, *(t for c in own for t in (c.start, c.end))} - {math.inf}
         model = system.model.replace(changes={time: {} for time in times})
-        fields = {part.name: getattr(system, part.name) for part in dataclasses.fields(System)}
-        switched = _Switched(
-            **fields | {"model": model}, unchanged=system, names=names, changes=own
-        )
+        parts = system.constants, system.varying, system.integrands
+        switched = _Switched(model, *parts, unchanged=system, names=names, changes=own)
         numbers = (*region.numbers, *dict(names.constants).values(), len(layout.slots))
         regions[index] = region._replace(system=switched, numbers=numbers)
     return layout.plan._replace(regions=tuple(regions))

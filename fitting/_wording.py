@@ -110,7 +110,10 @@ def summary(result: FitResult) -> list[str]:
 def headline_estimates(result: FitResult) -> dict[str, Estimate]:
     """The few that a reader looks for first: the order, R0 and the first parameters."""
     every = {**result.parameters, **result.derived}
-    names = dict.fromkeys(["order", "R0", *result.parameters])
+    of_streams = tuple(f"{stream}." for stream in result.streams)
+    own = [name for name in result.parameters if not name.startswith(of_streams)]
+    regional = [f"{region}.R0" for region in result.study.regions]
+    names = dict.fromkeys(["order", "R0", *own, *regional, *result.parameters])
     known = [name for name in names if name in every and every[name].identified]
     return {name: every[name] for name in known[:_MOST_LISTED]}
 
