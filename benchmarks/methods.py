@@ -1,7 +1,8 @@
 """Compare every method by error against time, and time Example 6.1 of Bidarian et al. (2023).
 
 Each resolution is compiled anew, which takes most of the run. Times are of warm calls of `solve`,
-with the method's estimate of its own error.
+with the method's estimate of its own error. The manual's docs/images/methods.png is a copy of the
+plot.
 """
 
 import math
@@ -90,7 +91,8 @@ def _call(*problem: Any, **options: Any) -> Call:
 def _plot(points: Sequence[Point], path: Path) -> None:
     figure = Figure(figsize=(8, 4.2), layout="constrained")
     axes = figure.subplots()
-    for name, marker in zip(_CURVES, "os^vx+DP", strict=True):
+    names = dict.fromkeys(point.name for point in points)
+    for name, marker in zip(names, "os^vx+DP", strict=False):
         own = [(1e3 * point.seconds, point.error) for point in points if point.name == name]
         axes.loglog(*zip(*own, strict=True), marker=marker, markersize=6, lw=1.2, label=name)
     axes.set(title=SEQIR.title, xlabel="Time of one solve (ms)", ylabel="Largest relative error")
@@ -104,8 +106,10 @@ def _comparison(run: Run) -> str:
     calls = {
         (name, setting): _call(*problem, **options)
         for name, curve in _CURVES.items()
-        for setting, options in list(curve.items())[: 1 if run.quick else None]
+        for setting, options in curve.items()
     }
+    if run.quick:
+        calls = {labels: calls[labels] for labels in [("TwoStepLagrange", "480 steps")]}
     results = warm_up(list(calls.values()))
     times = side_by_side(list(calls.values()), run.rounds(5))
     points = [

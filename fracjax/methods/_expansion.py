@@ -98,7 +98,7 @@ class SpectralMethod(Method):
         system = System(problem, self._scheme(1), edges, self._integral)
         coefficients, report = self._solve(system)
         ys = system.states(coefficients, problem.ts)
-        estimate = self._estimate(*frozen((system, coefficients, ys)), settings)
+        estimate = self._estimate(frozen(system), frozen(coefficients), frozen(ys), settings)
 
         failed = report.status != 0
         t_reached = jnp.where(failed.any(), edges[jnp.argmax(failed)], edges[-1])

@@ -54,7 +54,7 @@ class TwoStepLagrange(Method):
             )
         grid = _march(problem, self.steps, self.lagged)
         ys = _interpolate(problem, grid.ys, problem.ts)
-        estimate = self._estimate(*frozen((problem, grid.ys)), settings)
+        estimate = self._estimate(frozen(problem), frozen(grid.ys), settings)
         end, first = problem.ts.max(), jnp.argmax(grid.status != 0)
         status = grid.status[first]
         reached = jnp.where(first > 1, grid.ts[first - 1], problem.t0)
@@ -167,7 +167,7 @@ def _march(problem: Problem, steps: int, lagged: bool) -> _Grid:
     def spread(step: Array, rate: Array) -> Array:
         return jax.lax.dynamic_slice_in_dim(padded, steps - step, steps) * rate
 
-    def advance(carry: tuple[Array, ...], step: Array) -> tuple[tuple[Array, ...], Any]:
+    def advance(carry: Any, step: Array) -> tuple[Any, Any]:
         future, rate, change = carry
         future = future + spread(step, rate)
         y, status = future[step], jnp.zeros((), int)
