@@ -26,19 +26,20 @@ def test_the_boarding_school_under_the_priors_of_grinsztajn_et_al(tmp_path):
     }
     result = result_of(Study(sir, rates, observations=(stream,), start=START, rtol=1e-5))
     result.derived["R0"] = Estimate(3.0)
-    posterior = fitting.sample_posterior(result, draws=500, warmup=300, chains=2)
+    posterior = fitting.sample_posterior(result, draws=1000, warmup=300)
     assert posterior.converged and not posterior.warnings and posterior.divergences == 0
     reference = {"beta": (1.735, 0.053), "gamma": (0.542, 0.045), "R0": (3.222, 0.276)}
     for name, (mean, sd) in reference.items():
         found = posterior.summary[name]
-        assert abs(found.mean - mean) < 3 * found.mcse < 0.2 * sd
-        assert found.sd == pytest.approx(sd, rel=0.12)
+        # The reference is rounded to three places.
+        assert abs(found.mean - mean) - 5e-4 < 3 * found.mcse < 0.1 * sd
+        assert found.sd == pytest.approx(sd, rel=0.08)
     draws = posterior.draws
     np.testing.assert_allclose(draws["R0"], draws["beta"] / draws["gamma"], rtol=2e-3)
 
     opened = arviz.from_netcdf(fitting.save_posterior(posterior, tmp_path))
     np.testing.assert_array_equal(opened.posterior["beta"], draws["beta"])
-    assert opened.sample_stats["diverging"].shape == (2, 500)
+    assert opened.sample_stats["diverging"].shape == (4, 1000)
     assert float(opened.observed_data["in_bed"].sum()) == 1559
     assert (tmp_path / "posterior.csv").read_text().startswith("name,mean,sd,")
 
