@@ -6,6 +6,7 @@ from scipy import stats
 
 import fracjax
 from fitting import Fitted, Prior, StudyError, fit
+from fitting._engine.objective import Objective
 from tests.fitting.fits.studies import BARE, decay_study, estimates
 
 TIMES = np.linspace(0.25, 5, 20)
@@ -148,6 +149,14 @@ def test_a_search_that_is_cut_short_gives_no_intervals():
     assert not result.converged
     assert all(found.interval is None for found in result.parameters.values())
     assert "did not converge" in result.warnings[0]
+
+
+def test_a_batch_scores_each_candidate_and_rules_out_failures():
+    objective, rates = Objective(blowing_up(Fitted(0.9))), np.array([0.5, 0.9, 1.5])
+    times = objective.times[0]
+    exact = [-stats.norm.logpdf(1 / (1 - times), 1 / (1 - c * times), 0.1).sum() for c in rates[:2]]
+    found = objective.values_at(objective.coordinates.to_x(rates[:, None]))
+    assert found == pytest.approx([*exact, np.inf], rel=1e-6)
 
 
 def test_many_starts_are_screened_in_one_batch(monkeypatch):
