@@ -28,7 +28,7 @@ def jacobian_at(f: Rates, t: Array, y: Array) -> Array:
     units = jnp.broadcast_to(jnp.eye(len(y), dtype=y.dtype)[:, :, None], (len(y), *y.shape))
     columns = jax.vmap(lambda unit: jax.jvp(lambda y: f(t, y), (list(y),), (unit,))[1])
     jacobian = jnp.stack(columns(list(units)))
-    return jnp.where(jnp.isfinite(jacobian), jacobian, 0)
+    return jnp.where(abs(jacobian) < jnp.finfo(y.dtype).max / 2, jacobian, 0)
 
 
 def times(matrix: Array, rows: Array) -> Array:
@@ -38,7 +38,10 @@ def times(matrix: Array, rows: Array) -> Array:
 
 
 def invert(jacobian: Array, gains: Pair) -> tuple[Pair, Array]:
-    """(I − g J)⁻¹ for each row g of the gains, and the first one's negative pivots."""
+    """(I − g J)⁻¹ for each row g of the gains, and the first one's negative pivots.
+
+    Newton needs only a rough inverse, so it is in 32-bit. A member too stiff for that is out.
+    """
     index = jnp.arange(len(jacobian))
     identity = (index[:, None] == index)[:, :, None]
 
@@ -60,9 +63,15 @@ def invert(jacobian: Array, gains: Pair) -> tuple[Pair, Array]:
         return work, negative + (pivot.re[0, 0, 0] < 0)
 
     matrices = Pair(identity - gains.re[:, :, None] * jacobian, -gains.im[:, :, None] * jacobian)
+    matrices = Pair(*(part.astype(jnp.float32) for part in matrices))
     return lax.fori_loop(
         0, index.size, eliminate, (matrices, jnp.zeros(jacobian.shape[-1], jnp.int32))
     )
+
+
+def _once(x: Array) -> Array:
+    """x, stored. XLA works a sum out again for each stage that reads it, but never a quotient."""
+    return x / jnp.where(jnp.isnan(x), 2, 1).astype(x.dtype)
 
 
 class Roots(NamedTuple):
@@ -95,7 +104,7 @@ def find_roots(
         defect = Pair(gap.re + inflow.re, gap.im + inflow.im)
         re = times(inverses.re, defect.re) - times(inverses.im, defect.im)
         im = times(inverses.re, defect.im) + times(inverses.im, defect.re)
-        change = mix(tableau.from_eigen.real, re) - mix(tableau.from_eigen.imag, im)
+        change = mix(tableau.from_eigen.real, _once(re)) - mix(tableau.from_eigen.imag, _once(im))
         values = values + change
         ratios = magnitude(change) / tolerance(values)
         size = functools.reduce(jnp.maximum, ratios)
