@@ -25,7 +25,7 @@ class Radau(Method):
 
     It takes every operator and stiff systems, and its work grows linearly with the span.
 
-    Args:
+    Attributes:
         max_step: The longest step. Set it below the width of a pulse that could be stepped over.
         resolution: The shortest step that must be possible, as a fraction of the span. By
             default about 1e-9 of the shortest wait for an output; finer costs more modes.
