@@ -10,7 +10,7 @@ import typer
 
 from fitting._cli import catalogue, data, fits, runs
 from fitting._cli.cache import enable_compilation_cache
-from fitting._cli.failures import leave_cluster, plainly, watch_for_interrupts
+from fitting._cli.failures import abandon_unfinished_work, plainly, watch_for_interrupts
 
 app = typer.Typer(
     name="fracjax",
@@ -61,6 +61,6 @@ def main() -> None:
     try:
         app(prog_name="fracjax")
     except SystemExit as end:
-        leave_cluster(end.code)
+        abandon_unfinished_work(end.code)
         gc.freeze()
         raise

@@ -1,6 +1,7 @@
 """How a command ends when it cannot finish: with a plain message and a non-zero status."""
 
 import _thread
+import contextlib
 import functools
 import os
 import signal
@@ -75,8 +76,15 @@ def watch_for_interrupts() -> None:
         sys.unraisablehook = dropped
 
 
-def leave_cluster(status: Any) -> None:
-    """End a failed process at once. JAX would wait for the others, which are waiting for it."""
-    if status and "jax" in sys.modules and sys.modules["jax"].distributed.is_initialized():
-        sys.stderr.flush()
+def abandon_unfinished_work(status: Any) -> None:
+    """End the process at once where an orderly exit would hang or abort.
+
+    After a failure JAX waits for the cluster's other processes, which are waiting for this one.
+    After Ctrl-C its threads may still be running, and abort if Python shuts down around them.
+    """
+    jax = sys.modules.get("jax")
+    if status == INTERRUPTED or (status and jax and jax.distributed.is_initialized()):
+        with contextlib.suppress(OSError):
+            sys.stderr.flush()
+            sys.stdout.flush()
         os._exit(status)
