@@ -16,6 +16,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from fracjax._batch.members import Members
 from fracjax._batch.rounds import FEWEST_SHARING, solve_member, solve_slab
+from fracjax._single_kernel import wide_vectors
 from fracjax.methods._base import Outcome
 from fracjax.methods._radau.stages import jvp_where_perturbed
 
@@ -44,7 +45,7 @@ def _on_each_device(function: Callable[..., Outcome], members: Members, *extra: 
     return sharded(members, *extra)
 
 
-@jax.jit
+@functools.partial(jax.jit, compiler_options=wide_vectors())
 def _solve_slabs(members: Members, counts: Array) -> Outcome:
     """A slab on each device, with its count of members."""
     return _on_each_device(lambda slab, count: solve_slab(slab, count[0]), members, counts)

@@ -7,7 +7,8 @@ gradients flow through the weights alone and are smooth at order 1.
 
 import functools
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +16,8 @@ from jax import Array, lax
 
 from fracjax._operators import Operator
 from fracjax.methods._radau.tableau import Tableau
+
+T = TypeVar("T")
 
 _ANGLE = 0.8
 # The shortest step, in units of the fastest mode's time constant.
@@ -49,6 +52,8 @@ class Modes(NamedTuple):
     shortest_step: Array
     #: Whether the sum reproduces the symbol to the tolerance.
     accurate: Array
+    #: Whether the modes stay empty and may be skipped. None if their derivatives could be wanted.
+    idle: Array | None = None
 
 
 class Memory(NamedTuple):
@@ -127,6 +132,11 @@ def empty_memory(modes: Modes, y0: Array) -> Memory:
     return Memory(y0, Pair(zeros, zeros))
 
 
+def unless_idle(modes: Modes, work: Callable[[], T], without_modes: T) -> T:
+    """`work()`, or what it comes to when no component has memory."""
+    return work() if modes.idle is None else lax.cond(modes.idle, lambda: without_modes, work)
+
+
 def responses(tableau: Tableau, rates: Pair, h: Array) -> Pair:
     """φ_k(hλ_q), with shape (stages, modes); see `Tableau.poles`."""
 
@@ -164,6 +174,19 @@ def history(tableau: Tableau, modes: Modes, memory: Memory, response: Pair, h: A
     return memory.base + jnp.sum(memory.modes.re, axis=1) + h * mix(tableau.from_modes, moments)
 
 
+def recall(tableau: Tableau, modes: Modes, memory: Memory, h: Array) -> tuple[Pair, Array]:
+    """The modes' responses over a step of length h, and its history."""
+
+    def through_modes() -> tuple[Pair, Array]:
+        response = responses(tableau, modes.rates, h)
+        return response, history(tableau, modes, memory, response, h)
+
+    stages = tableau.nodes.size
+    zeros = jnp.zeros((stages, modes.rates.re.size), h.dtype)
+    level = jnp.broadcast_to(memory.base, (stages, memory.base.size))
+    return unless_idle(modes, through_modes, (Pair(zeros, zeros), level))
+
+
 def remember(
     tableau: Tableau,
     modes: Modes,
@@ -179,11 +202,17 @@ def remember(
         return Pair(*(functools.reduce(jnp.add, part) for part in terms))
 
     stages = range(tableau.nodes.size)
-    # As an increment, so that slow modes do not gather a rounding error with every step.
-    decay = spread(tableau.to_modes.sum(1, keepdims=True)).times(modes.rates.times(memory.modes))
+
+    def advanced() -> Pair:
+        # As an increment, so that slow modes do not gather a rounding error with every step.
+        flow = modes.rates.times(memory.modes)
+        change = spread(tableau.to_modes.sum(1, keepdims=True)).times(flow)
+        if rates is not None:
+            inflow = spread(mix(tableau.to_modes, rates)).times(modes.weights)
+            change = Pair(change.re + inflow.re, change.im + inflow.im)
+        return Pair(memory.modes.re + h * change.re, memory.modes.im + h * change.im)
+
+    held = unless_idle(modes, advanced, memory.modes)
     if rates is None:
-        held = Pair(*(old + h * change for old, change in zip(memory.modes, decay, strict=True)))
         return Memory(memory.base, held)
-    inflow = spread(mix(tableau.to_modes, rates)).times(modes.weights)
-    held = Pair(*(old + h * (a + b) for old, a, b in zip(memory.modes, decay, inflow, strict=True)))
     return Memory(memory.base + h * modes.constant * mix(tableau.weights[None], rates)[0], held)

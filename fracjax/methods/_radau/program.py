@@ -38,11 +38,21 @@ def prepare(task: Task, rules: Rules) -> Task:
     return task._replace(equation=equation, status=status)
 
 
+def _in_operator(equation: Equation) -> set[int]:
+    """The indices of the operator's numbers among the equation's leaves."""
+    structure = jax.tree.structure(equation)
+    return set(jax.tree.leaves(structure.unflatten(range(structure.num_leaves)).operator))
+
+
+def _with_idle_modes_skipped(task: Task) -> Task:
+    modes = task.equation.modes
+    modes = modes._replace(idle=jnp.all(modes.memoryless))
+    return task._replace(equation=task.equation._replace(modes=modes))
+
+
 def _dependents(equation: Equation, rules: Rules) -> Callable[[Leaves], Leaves]:
     """From some leaves of an equation without modes, to those and the weights that they move."""
-    count = len(jax.tree.leaves(equation))
-    numbering = jax.tree.unflatten(jax.tree.structure(equation), range(count))
-    in_operator = set(jax.tree.leaves(numbering.operator))
+    count, in_operator = len(jax.tree.leaves(equation)), _in_operator(equation)
 
     def dependents(changed: Leaves) -> Leaves:
         if in_operator.isdisjoint(changed):
@@ -69,11 +79,10 @@ class RadauLoop:
 
     def forward(self, inputs: Sequence[Array], active: Sequence[int]) -> tuple[Array, Any]:
         task = self.structure.unflatten(inputs)
-        return march(
-            prepare(task, self.rules),
-            self._direction(task.equation, active),
-            self.rules,
-        )
+        prepared = prepare(task, self.rules)
+        if _in_operator(task.equation).isdisjoint(active):
+            prepared = _with_idle_modes_skipped(prepared)
+        return march(prepared, self._direction(task.equation, active), self.rules)
 
     def shapes(self, inputs: Sequence[Array]) -> tuple[Any, Any]:
         task = self.structure.unflatten(inputs)

@@ -82,9 +82,8 @@ def stage_system(
     tableau = radau_tableau(state.y.dtype)
     timeline = equation.timeline
     opening, start, length = timeline.place(step)
-    response = mode_sums.responses(tableau, equation.modes.rates, length)
+    response, history = mode_sums.recall(tableau, equation.modes, state.memory, length)
     elapsed = (opening - timeline.edges[0]) + (start + tableau.nodes * length)
-    history = mode_sums.history(tableau, equation.modes, state.memory, response, length)
     history += elapsed[:, None] * equation.dy0
     if (jump := equation.operator.jump()) is not None:
         history = jnp.where(step.length == 0, state.y - share * jump * state.rate, history)
