@@ -4,13 +4,22 @@ Errors are the largest over all outputs, relative to each component's largest va
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from benchmarks import _solvers as solvers
 from benchmarks._fresh import first_call, summaries
-from benchmarks._measure import in_fresh_process, side_by_side, warm_up
-from benchmarks._problems import Problem, age_structured, diffusion, forced, largest_error
+from benchmarks._measure import Call, in_fresh_process, side_by_side, warm_up
+from benchmarks._problems import (
+    SEQIR,
+    Problem,
+    age_structured,
+    batch_of,
+    diffusion,
+    forced,
+    largest_error,
+)
 from benchmarks._reference import diffused, reference
 from benchmarks._script import (
     Run,
@@ -22,7 +31,7 @@ from benchmarks._script import (
     table,
     verdict,
 )
-from fracjax import Radau, solve
+from fracjax import Radau, solve, solve_batch
 
 # The goal is an error of 1e-8, which this tolerance leaves room for.
 _BATCH_RTOL = 1e-7
@@ -47,6 +56,31 @@ def members(run: Run) -> str:
         + f"\n\nUnder 2 GB: {verdict(results[2][1] < 2e9)}. The last batch has "
         f"{counts[2] // counts[1]} times the members and takes {figure(growth)} times as long."
     )
+
+
+def _with_feedback(t: Any, y: Any, parameters: Any, xp: Any) -> Sequence[Any]:
+    *rates, feedback = parameters
+    return [rate + feedback * y[k] ** 2 for k, rate in enumerate(SEQIR.rates(t, y, rates, xp))]
+
+
+def failures(run: Run) -> str:
+    problem = batch_of(SEQIR, 40 if run.quick else 4096).but(rates=_with_feedback)
+    chosen = np.arange(problem.parameters[0].size) % 100 == 30
+
+    def spoilt(feedback: float) -> Call:
+        parameters = (*problem.parameters, np.where(chosen, feedback, 0))
+        arguments = solvers.posed(problem.but(parameters=parameters))
+        return lambda: np.asarray(solve_batch(*arguments, rtol=_BATCH_RTOL, throw=False).success)
+
+    calls = {"None": spoilt(0), "NaN in `args`": spoilt(np.nan), "Blow-up": spoilt(1)}
+    failed = [np.sum(~call()) for call in calls.values()]
+    times = side_by_side(list(calls.values()), run.rounds(7))
+    rows = [
+        [name, count, duration(time), figure(time / times[0]), verdict(time <= 2 * times[0])]
+        for name, count, time in zip(calls, failed, times, strict=True)
+    ]
+    header = ["Fault", f"Failed of {chosen.size:,}", "Time", "Against the first row", "At most 2"]
+    return table(header, rows)
 
 
 def _measured(
@@ -93,7 +127,7 @@ def span(run: Run) -> str:
     )
 
 
-SECTIONS = {section.__name__: section for section in (states, span, members)}
+SECTIONS = {section.__name__: section for section in (states, span, members, failures)}
 
 if __name__ == "__main__":
     run_script("scale", __doc__, SECTIONS)

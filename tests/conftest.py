@@ -1,9 +1,11 @@
 """Tests run in 64-bit. Most of their time is compilation, which this file keeps short."""
 
+import gc
 import os
 import tempfile
 
 import jax
+import jaxlib
 import matplotlib
 import pytest
 
@@ -16,6 +18,13 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
 jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
 jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+# The older emitters compile faster. XLA aborts on a flag that it no longer knows.
+if jaxlib.__version__.startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Tracing leaves millions of lasting objects, which are not worth searching for cycles.
+gc.set_threshold(100_000, 20, 100)
 
 
 @pytest.fixture(autouse=True)

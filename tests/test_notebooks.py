@@ -5,7 +5,6 @@ import shutil
 import sys
 from pathlib import Path
 
-import jaxlib
 import nbformat
 import pytest
 from nbclient import NotebookClient
@@ -37,9 +36,6 @@ def test_runs_and_shows_a_figure(path, tmp_path):
         "PATH": os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]),
         "PYTHONPATH": str(ROOT),
     }
-    # The older emitters compile twice as fast. XLA aborts on a flag that it no longer knows.
-    if jaxlib.__version__.startswith("0.10."):
-        environment.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
     italy_csv = Path(environment.setdefault("ITALY_CSV", str(ITALY_CSV)))
     if "italy" in path.stem and not italy_csv.exists():
         pytest.skip("needs the Italian case file; set ITALY_CSV to its path")
