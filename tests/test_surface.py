@@ -116,7 +116,7 @@ def test_importing_fracjax_loads_no_plots_or_tables_and_sets_nothing():
 
 def test_the_wheel_installs_and_fits_an_example(tmp_path):
     def run(*command):
-        environment = {k: v for k, v in os.environ.items() if k != "PYTHONPATH"}
+        environment = {k: v for k, v in os.environ.items() if k not in ("PYTHONPATH", "XLA_FLAGS")}
         environment["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
         return subprocess.check_output(command, cwd=tmp_path, env=environment, text=True)
 
