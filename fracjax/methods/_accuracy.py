@@ -74,7 +74,9 @@ def largest_gain(
     faster than that lag can resolve.
     """
     matrices = reach[..., None] * jax.vmap(jax.jacfwd(f, 1))(ts, ys)
-    modes = jnp.linalg.eigvals(jnp.where(jnp.isfinite(matrices) & active, matrices, 0))
+    matrices = jnp.where(jnp.isfinite(matrices) & active, matrices, 0)
+    # One at a time: JAX's LAPACK calls on stacks deadlock when every core is in one.
+    modes = jax.lax.map(jnp.linalg.eigvals, matrices.reshape(-1, *matrices.shape[-2:]))
     return jnp.max(jnp.where(abs(modes.imag) <= modes.real / 2, modes.real, 0))
 
 

@@ -1,6 +1,7 @@
 """`solve_batch` and `summarize_batch`, against single solves and closed forms."""
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -18,6 +19,7 @@ import fracjax
 from fracjax import Caputo, SolveError, Status, solve, solve_batch, summarize_batch
 from fracjax._batch import rounds
 from fracjax._batch.quantiles import Sketch
+from fracjax.methods import JacobiRadau
 from tests.reference import relative_error, sir
 
 Y0, TIMES, COUNT = [762, 1, 0], np.arange(0.0, 31, 2), 360
@@ -181,6 +183,24 @@ def test_solve_batch_and_gradient_lower_for_cuda_without_callbacks():
 
     exported = jax.export.export(jax.jit(program), platforms=["cuda"])(-np.ones(100))
     assert "custom_call" not in exported.mlir_module()
+
+
+def mixing(t, y, rate):
+    return -rate * y + (y.mean() - y)
+
+
+@pytest.mark.parametrize("method", [None, JacobiRadau(8)])
+def test_lapack_gets_one_matrix_at_a_time(method):
+    """Given a stack, it waits for JAX's other threads, and a batch keeps them all waiting too."""
+    program = jax.jit(lambda k: solve(mixing, np.ones(14), 1.0, Caputo(0.8), k, method=method).ys)
+    shapes = re.findall(r"@lapack_.*? : \(tensor<([\dx]+)x[fc]", program.lower(1.0).as_text())
+    assert {shape.count("x") for shape in shapes} == {1}
+
+
+def test_members_with_a_large_dense_jacobian():
+    rates = np.linspace(1, 2, 8)
+    ys = solve_batch(mixing, np.ones(120), 1.0, Caputo(1), rates).ys
+    np.testing.assert_allclose(ys[:, 0, 7], np.exp(-rates), rtol=1e-8)
 
 
 SHARDED = """

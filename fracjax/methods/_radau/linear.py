@@ -53,7 +53,7 @@ class Dense(NamedTuple):
     """A full Jacobian, with the factors of I − g J for each row g of the gains."""
 
     jacobian: Array
-    factors: Array | tuple[Array, Array]
+    factors: Array | tuple[tuple[Array, Array], ...]
     #: Negative pivots of I − g J for the real gain; see `is_regular`.
     flips: Array
 
@@ -63,13 +63,15 @@ class Dense(NamedTuple):
         matrices = jnp.eye(y.size, dtype=y.dtype) - gains[:, :, None] * jacobian
         if y.size <= _SMALL:
             return cls(jacobian, *_invert(matrices))
-        lu, pivots = jax.scipy.linalg.lu_factor(matrices)
-        flips = jnp.sum(pivots[0] != jnp.arange(y.size)) + jnp.sum(jnp.diag(lu[0]).real < 0)
-        return cls(jacobian, (lu, pivots), (flips % 2).astype(jnp.int32))
+        # One at a time: JAX's LAPACK calls on stacks deadlock when every core is in one.
+        factors = tuple(map(jax.scipy.linalg.lu_factor, matrices))
+        lu, pivots = factors[0]
+        flips = jnp.sum(pivots != jnp.arange(y.size)) + jnp.sum(jnp.diag(lu).real < 0)
+        return cls(jacobian, factors, (flips % 2).astype(jnp.int32))
 
     def solve(self, rows: Array) -> Array:
         if isinstance(self.factors, tuple):
-            return jax.scipy.linalg.lu_solve(self.factors, rows[..., None])[..., 0]
+            return jnp.stack(list(map(jax.scipy.linalg.lu_solve, self.factors, rows)))
         return jnp.sum(self.factors * rows[:, None], axis=-1)
 
     def times(self, rows: Array) -> Array:
