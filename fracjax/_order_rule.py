@@ -79,8 +79,9 @@ def masses(weight: Callable[[Any], Any]) -> Any:
 
 
 def mix_powers(masses: Array, s: Array) -> Array:
-    """Σ masses_k s^ORDERS_k, with one exponential per panel and per node, not per order."""
+    """Σ masses_k s^ORDERS_k, by Horner's rule over the panels: one exponential for each node."""
     log_s = jnp.log(s)[..., None] / _PANELS
-    within = jnp.exp(log_s * _UNIT_NODES.astype(log_s.real.dtype))[..., None, :]
-    panels = jnp.sum(within * jax.lax.reshape(masses, (_PANELS, _NODES)), axis=-1)
-    return jnp.sum(panels * jnp.exp(log_s * jnp.arange(_PANELS)), axis=-1)
+    across, within = jnp.exp(log_s), jnp.exp(log_s * _UNIT_NODES.astype(log_s.real.dtype))
+    panels = jnp.unstack(jax.lax.reshape(masses, (_PANELS, _NODES)))
+    by_node = functools.reduce(lambda total, panel: total * across + panel, panels[::-1])
+    return jnp.sum(by_node * within, axis=-1)
