@@ -9,7 +9,7 @@ emitter is known to take. The results are the same; set FRACJAX_SINGLE_KERNEL=0 
 import math
 import os
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,8 @@ from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
+T = TypeVar("T")
+
 # The attribute is not a public interface of XLA, so only releases that the tests ran on get it.
 _TESTED_JAXLIB = ("0.10.2",)
 # From this size XLA hands a reduction to a library, which a single kernel cannot call.
@@ -25,7 +27,7 @@ _LARGEST_REDUCTION = 4095
 _LARGEST_MATRIX = 16384
 
 _REDUCTIONS = frozenset(
-    ["reduce_sum", "reduce_max", "reduce_min", "reduce_prod", "reduce_and", "reduce_or"]
+    ["reduce_sum", "reduce_max", "reduce_min", "reduce_prod", "reduce_and", "reduce_or", "cummin"]
 )
 _PLAIN = frozenset(
     """
@@ -67,10 +69,13 @@ def _all_fit(jaxpr: Jaxpr) -> bool:
     return all(map(_fits, jaxpr.eqns))
 
 
+def _is_on() -> bool:
+    return os.environ.get("FRACJAX_SINGLE_KERNEL") != "0" and jaxlib.__version__ in _TESTED_JAXLIB
+
+
 def as_single_kernel(function: Callable[..., Sequence[Array]], *operands: Array) -> list[Array]:
     """`function(*operands)`, for use while lowering to a CPU."""
-    wanted = os.environ.get("FRACJAX_SINGLE_KERNEL") != "0"
-    if not (wanted and jaxlib.__version__ in _TESTED_JAXLIB):
+    if not _is_on():
         return list(function(*operands))
 
     # The emitter aborts on an operand that is never read. So each is read, none is empty, and a
@@ -87,3 +92,19 @@ def as_single_kernel(function: Callable[..., Sequence[Array]], *operands: Array)
     if fits:
         first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
     return [first, *rest]
+
+
+def whole_or_else(function: Callable[[Any], T], fallback: Callable[[Any], T], tree: Any) -> T:
+    """`function(tree)` if all of it can be one kernel, which wakes no other thread."""
+    leaves, structure = jax.tree.flatten(tree)
+    numeric = all(jnp.issubdtype(leaf.dtype, jnp.number) for leaf in leaves)
+    if not (_is_on() and numeric and jax.default_backend() == "cpu"):
+        return fallback(tree)
+    compiled = jax.jit(function)
+    traced = compiled.trace(tree)
+    if not _all_fit(traced.jaxpr.jaxpr):
+        return fallback(tree)
+    results = as_single_kernel(
+        lambda *flat: jax.tree.leaves(compiled(structure.unflatten(flat))), *leaves
+    )
+    return traced.out_tree.unflatten(results)

@@ -1,5 +1,6 @@
 """`solve`: one fractional initial value problem."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,14 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import get_opaque_trace_state
 
 from fracjax._numbers import is_traced
 from fracjax._operators import Operator
 from fracjax._options import DEFAULT_MAX_STEPS
 from fracjax._request import Call, Request, check_call
+from fracjax._single_kernel import whole_or_else
 from fracjax._solution import Posed, Solution
 from fracjax._status import SolveError, Status
 from fracjax.methods._base import Method, Outcome, Problem
+from fracjax.methods._radau.method import Radau, run_radau
 
 
 def run_method(problem: Problem, run: Callable[[Problem], Outcome]) -> Outcome:
@@ -41,11 +45,33 @@ def without_rough_answers(outcome: Outcome) -> Outcome:
     return outcome._replace(ys=jax.tree.map(blank, outcome.ys))
 
 
-@jax.jit
-def _solve(request: Request) -> tuple[Array, Outcome]:
+def _run(request: Request, run: Callable[..., Outcome] | None = None) -> tuple[Array, Outcome]:
     posed = Posed.of(request.unpack(), request.plan)
-    outcome = run_method(posed.problem, lambda problem: posed.method.run(problem, posed.settings))
+    run = run or type(posed.method).run
+    outcome = run_method(posed.problem, lambda problem: run(posed.method, problem, posed.settings))
     return posed.problem.ts, outcome._replace(ys=posed.layout.unflatten(outcome.ys))
+
+
+_solve = jax.jit(_run)
+
+
+@jax.jit
+def _solve_untraced(request: Request) -> tuple[Array, Outcome]:
+    """`_solve` by the default method, for a call that no transformation will reach."""
+    values_only = functools.partial(_run, run=functools.partial(run_radau, differentiable=False))
+    return whole_or_else(values_only, _run, request)
+
+
+with jax.ensure_compile_time_eval():
+    _NO_TRACE = get_opaque_trace_state()
+
+
+def _program_for(call: Call) -> Callable:
+    inputs = call.inputs
+    default = inputs.method is None or type(inputs.method) is Radau
+    # A single kernel cannot sort.
+    plain = default and call.settings.in_order and inputs.breaks.size <= 1 and inputs.ts.size > 0
+    return _solve_untraced if plain and get_opaque_trace_state() == _NO_TRACE else _solve
 
 
 def call_with_request(compiled: Callable, call: Call) -> tuple[Request, Any]:
@@ -115,7 +141,7 @@ def solve(
         dy0=dy0,
         max_steps=max_steps,
     )
-    request, (times, outcome) = call_with_request(_solve, call)
+    request, (times, outcome) = call_with_request(_program_for(call), call)
     status = outcome.status
     if throw and is_traced(outcome.ys):
         outcome = outcome if method is None else without_rough_answers(outcome)

@@ -1,5 +1,9 @@
 """The default method against independent answers."""
 
+import os
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -118,3 +122,23 @@ def test_32_bit():
         with pytest.raises(ValueError, match="jax_enable_x64"):
             solve_case(BENCHMARK, rtol=1e-8)
     assert relative_error(ys, BENCHMARK["ys"]) < 1e-4
+
+
+SINGLE_KERNEL = """
+import jax, jax.numpy as jnp, numpy as np, fracjax
+jax.config.update("jax_enable_x64", True)
+table = jnp.array([1.0, 2.0])
+def solved(args, ts):
+    f = lambda t, y, args: -table[1] * args["rate"] * y
+    return fracjax.solve(f, 1.0, ts, fracjax.Caputo(1), args, breaks=[0.3]).ys
+for unused, count in [(jnp.zeros(3), 5), (jax.random.key(0), 5), (None, 5000)]:
+    args, ts = {"rate": jnp.array(0.5), "unused": unused}, np.linspace(0, 1, count)
+    np.testing.assert_allclose(solved(args, ts), np.exp(-ts), rtol=1e-8)
+np.testing.assert_allclose(jax.jit(lambda: solved(args, ts))(), np.exp(-ts), rtol=1e-8)
+"""
+
+
+def test_one_kernel_and_its_fallbacks_with_xla_as_users_have_it():
+    environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    done = subprocess.run([sys.executable, "-c", SINGLE_KERNEL], env=environment, check=False)
+    assert done.returncode == 0

@@ -91,13 +91,20 @@ def task_of(method: Radau, problem: Problem, ts: Array) -> Task:
     )
 
 
-def run_radau(method: Radau, problem: Problem, settings: Settings, recorded: int = 0) -> Outcome:
+def run_radau(
+    method: Radau,
+    problem: Problem,
+    settings: Settings,
+    recorded: int = 0,
+    differentiable: bool = True,
+) -> Outcome:
     """The outcome, whose `data` is the first `recorded` steps of the mesh."""
     ts, restore = in_order(problem.ts, settings.in_order)
     task = task_of(method, problem, ts)
     leaves, structure = jax.tree.flatten(task)
     rules = rules_of(method, settings, ts.dtype)._replace(recorded=recorded)
-    rows, tally = run_loop(RadauLoop(structure, rules), leaves)
+    loop = RadauLoop(structure, rules)
+    rows, tally = run_loop(loop, leaves) if differentiable else loop.forward(leaves, ())
     at_start = jnp.arange(ts.size)[:, None] < task.skipped
     ys = jnp.where(at_start, problem.y0, rows[: ts.size])
     stats = stats_of(tally.accepted, tally.rejected, tally.iterations, ts.dtype)

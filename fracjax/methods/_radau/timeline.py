@@ -42,7 +42,8 @@ class Timeline(NamedTuple):
     @classmethod
     def build(cls, t0: Array, end: Array, breaks: Array) -> "Timeline":
         inner = jnp.where(breaks > t0, jnp.where(breaks < end, breaks, end), t0)
-        edges = jnp.concatenate([t0[None], jnp.sort(inner), end[None]])
+        inner = jnp.sort(inner) if breaks.size > 1 else inner
+        edges = jnp.concatenate([t0[None], inner, end[None]])
         count = breaks.size + 1
         live = jnp.diff(edges) > slack(edges[:-1])
         index = jnp.arange(count + 1, dtype=jnp.int32)
