@@ -105,6 +105,6 @@ def whole_or_else(function: Callable[[Any], T], fallback: Callable[[Any], T], tr
     if not _all_fit(traced.jaxpr.jaxpr):
         return fallback(tree)
     results = as_single_kernel(
-        lambda *flat: jax.tree.leaves(compiled(structure.unflatten(flat))), *leaves
+        lambda *flat: jax.tree.leaves(compiled(jax.tree.unflatten(structure, flat))), *leaves
     )
     return traced.out_tree.unflatten(results)

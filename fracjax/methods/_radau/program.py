@@ -40,8 +40,8 @@ def prepare(task: Task, rules: Rules) -> Task:
 
 def _in_operator(equation: Equation) -> set[int]:
     """The indices of the operator's numbers among the equation's leaves."""
-    structure = jax.tree.structure(equation)
-    return set(jax.tree.leaves(structure.unflatten(range(structure.num_leaves)).operator))
+    leaves, structure = jax.tree.flatten(equation)
+    return set(jax.tree.leaves(jax.tree.unflatten(structure, range(len(leaves))).operator))
 
 
 def _with_idle_modes_skipped(task: Task) -> Task:
