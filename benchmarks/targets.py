@@ -29,6 +29,7 @@ from benchmarks._measure import (
 from benchmarks._problems import ORDINARY, SEQIR, Problem, batch_of, largest_error, with_beta
 from benchmarks._reference import over_beta, reference
 from benchmarks._script import (
+    OUT,
     Run,
     duration,
     error_text,
@@ -121,6 +122,18 @@ def ordinary(run: Run) -> str:
     if installed("diffrax"):
         rows.append(Row("diffrax Tsit5 under `jit`", peer(solvers.diffrax)))
     return _compare(rows, run.rounds(15))[0]
+
+
+def dispatched_inline() -> str:
+    """For a new process, since JAX reads this setting once."""
+    jax.config.update("jax_cpu_enable_async_dispatch", False)
+    run = Run(quick=False, out=OUT)
+    return f"{single(run)}\n\n{ordinary(run)}"
+
+
+def inline(run: Run) -> str:
+    tables = "Left out of a quick run." if run.quick else in_fresh_process(dispatched_inline)
+    return f"The single solves again, with `jax_cpu_enable_async_dispatch` off.\n\n{tables}"
 
 
 def _reference_gradient() -> np.ndarray:
@@ -283,7 +296,7 @@ def startup(run: Run) -> str:
 
 SECTIONS = {
     section.__name__: section
-    for section in (single, ordinary, gradient, operators, batch, precision, startup)
+    for section in (single, ordinary, inline, gradient, operators, batch, precision, startup)
 }
 
 if __name__ == "__main__":
