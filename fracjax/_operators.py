@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gamma as gamma_function
+from jax.scipy.special import gammaln
 
 from fracjax import _order_rule
 from fracjax._numbers import as_per_component, as_real, is_traced
@@ -128,7 +128,8 @@ class AtanganaBaleanu(Operator):
         """The normalization B in force."""
         if self.normalization is not None:
             return self.normalization
-        return 1 - self.order + self.order / gamma_function(self.order)
+        # `gamma` would look for a sign, with operations that a single kernel cannot hold.
+        return 1 - self.order + self.order * jnp.exp(-gammaln(self.order))
 
     def symbol(self, s: Array) -> Array:
         return self.scale() / (1 - self.order + self.order * _power(s, -self.order))
