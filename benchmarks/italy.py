@@ -13,8 +13,8 @@ from pathlib import Path
 import fitting
 from benchmarks._measure import in_fresh_process, peak_memory, timed
 from benchmarks._script import Run, duration, figure, megabytes, run_script, table, verdict
-from fitting._plot_style import GREY, panels, render, styled
-from fitting._wording import estimate_rows, summary
+from fitting._reports.plot_style import GREY, panels, render, styled
+from fitting._reports.wording import estimate_rows, summary
 
 STUDY = Path(__file__).parents[1] / "notebooks" / "italy.toml"
 MOST_SECONDS, MOST_BYTES = 180, 2e9

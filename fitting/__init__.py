@@ -9,87 +9,87 @@ import sys
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from fitting._backtest import Backtest as Backtest
-    from fitting._backtest import backtest as backtest
-    from fitting._errors import InputError as InputError
-    from fitting._fit import fit as fit
-    from fitting._forecast import Forecast as Forecast
-    from fitting._forecast import forecast as forecast
-    from fitting._plots import plot_backtest as plot_backtest
-    from fitting._plots import plot_fit as plot_fit
-    from fitting._plots import plot_forecast as plot_forecast
-    from fitting._plots import plot_profile as plot_profile
-    from fitting._plots import plot_rate as plot_rate
-    from fitting._plots import plot_reproduction as plot_reproduction
-    from fitting._plots import plot_residuals as plot_residuals
-    from fitting._posterior import Posterior as Posterior
-    from fitting._posterior import sample_posterior as sample_posterior
-    from fitting._report import save_backtest as save_backtest
-    from fitting._report import save_forecast as save_forecast
-    from fitting._report import save_posterior as save_posterior
-    from fitting._report import save_result as save_result
-    from fitting._result import FitResult as FitResult
-    from fitting._result_file import ResultFileError as ResultFileError
-    from fitting._result_file import load_result as load_result
-    from fitting._scenario import Scenario as Scenario
-    from fitting._simulate import Simulation as Simulation
-    from fitting._simulate import simulate as simulate
-    from fitting._study import FitOptions as FitOptions
-    from fitting._study import Fitted as Fitted
-    from fitting._study import Observation as Observation
-    from fitting._study import Piecewise as Piecewise
-    from fitting._study import Prior as Prior
-    from fitting._study import Region as Region
-    from fitting._study import Spline as Spline
-    from fitting._study import Study as Study
-    from fitting._study import StudyError as StudyError
-    from fitting._study_file import load_study as load_study
-    from fitting._sweep import Sweep as Sweep
-    from fitting._sweep import sweep as sweep
+    from fitting._base.errors import InputError as InputError
+    from fitting._formats.result_file import ResultFileError as ResultFileError
+    from fitting._formats.result_file import load_result as load_result
+    from fitting._formats.study_file import load_study as load_study
+    from fitting._inference.fit import fit as fit
+    from fitting._inference.posterior.sampling import Posterior as Posterior
+    from fitting._inference.posterior.sampling import sample_posterior as sample_posterior
+    from fitting._inference.result import FitResult as FitResult
+    from fitting._reports.plots import plot_backtest as plot_backtest
+    from fitting._reports.plots import plot_fit as plot_fit
+    from fitting._reports.plots import plot_forecast as plot_forecast
+    from fitting._reports.plots import plot_profile as plot_profile
+    from fitting._reports.plots import plot_rate as plot_rate
+    from fitting._reports.plots import plot_reproduction as plot_reproduction
+    from fitting._reports.plots import plot_residuals as plot_residuals
+    from fitting._reports.saving import save_backtest as save_backtest
+    from fitting._reports.saving import save_forecast as save_forecast
+    from fitting._reports.saving import save_posterior as save_posterior
+    from fitting._reports.saving import save_result as save_result
+    from fitting._scenarios.backtest import Backtest as Backtest
+    from fitting._scenarios.backtest import backtest as backtest
+    from fitting._scenarios.forecast import Forecast as Forecast
+    from fitting._scenarios.forecast import forecast as forecast
+    from fitting._scenarios.simulate import Simulation as Simulation
+    from fitting._scenarios.simulate import simulate as simulate
+    from fitting._scenarios.sweep import Sweep as Sweep
+    from fitting._scenarios.sweep import sweep as sweep
+    from fitting._scenarios.what_if import Scenario as Scenario
+    from fitting._studies.data import FitOptions as FitOptions
+    from fitting._studies.data import Fitted as Fitted
+    from fitting._studies.data import Observation as Observation
+    from fitting._studies.data import Piecewise as Piecewise
+    from fitting._studies.data import Prior as Prior
+    from fitting._studies.data import Region as Region
+    from fitting._studies.data import Spline as Spline
+    from fitting._studies.data import StudyError as StudyError
+    from fitting._studies.study import Study as Study
     from fitting.cases import CaseSeries as CaseSeries
     from fitting.cases import read_cases as read_cases
 
 # Names load on first use, so that commands which need no solver start without JAX.
 _MODULES = {
-    "Backtest": "_backtest",
+    "Backtest": "_scenarios.backtest",
     "CaseSeries": "cases",
-    "FitOptions": "_study",
-    "FitResult": "_result",
-    "Fitted": "_study",
-    "Forecast": "_forecast",
-    "InputError": "_errors",
-    "Observation": "_study",
-    "Piecewise": "_study",
-    "Posterior": "_posterior",
-    "Prior": "_study",
-    "Region": "_study",
-    "ResultFileError": "_result_file",
-    "Scenario": "_scenario",
-    "Simulation": "_simulate",
-    "Spline": "_study",
-    "Study": "_study",
-    "StudyError": "_study",
-    "Sweep": "_sweep",
-    "backtest": "_backtest",
-    "fit": "_fit",
-    "forecast": "_forecast",
-    "load_result": "_result_file",
-    "load_study": "_study_file",
-    "plot_backtest": "_plots",
-    "plot_fit": "_plots",
-    "plot_forecast": "_plots",
-    "plot_profile": "_plots",
-    "plot_rate": "_plots",
-    "plot_reproduction": "_plots",
-    "plot_residuals": "_plots",
+    "FitOptions": "_studies.data",
+    "FitResult": "_inference.result",
+    "Fitted": "_studies.data",
+    "Forecast": "_scenarios.forecast",
+    "InputError": "_base.errors",
+    "Observation": "_studies.data",
+    "Piecewise": "_studies.data",
+    "Posterior": "_inference.posterior.sampling",
+    "Prior": "_studies.data",
+    "Region": "_studies.data",
+    "ResultFileError": "_formats.result_file",
+    "Scenario": "_scenarios.what_if",
+    "Simulation": "_scenarios.simulate",
+    "Spline": "_studies.data",
+    "Study": "_studies.study",
+    "StudyError": "_studies.data",
+    "Sweep": "_scenarios.sweep",
+    "backtest": "_scenarios.backtest",
+    "fit": "_inference.fit",
+    "forecast": "_scenarios.forecast",
+    "load_result": "_formats.result_file",
+    "load_study": "_formats.study_file",
+    "plot_backtest": "_reports.plots",
+    "plot_fit": "_reports.plots",
+    "plot_forecast": "_reports.plots",
+    "plot_profile": "_reports.plots",
+    "plot_rate": "_reports.plots",
+    "plot_reproduction": "_reports.plots",
+    "plot_residuals": "_reports.plots",
     "read_cases": "cases",
-    "sample_posterior": "_posterior",
-    "save_backtest": "_report",
-    "save_forecast": "_report",
-    "save_posterior": "_report",
-    "save_result": "_report",
-    "simulate": "_simulate",
-    "sweep": "_sweep",
+    "sample_posterior": "_inference.posterior.sampling",
+    "save_backtest": "_reports.saving",
+    "save_forecast": "_reports.saving",
+    "save_posterior": "_reports.saving",
+    "save_result": "_reports.saving",
+    "simulate": "_scenarios.simulate",
+    "sweep": "_scenarios.sweep",
 }
 __all__ = sorted(_MODULES)
 

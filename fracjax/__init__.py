@@ -1,11 +1,12 @@
 """Fast, differentiable fractional differential equations in JAX."""
 
-from fracjax import analysis, bases, fuzzy, kernels, methods, models, quadrature
+from fracjax import analysis, bases, fuzzy, kernels, methods, models, quadrature, runtime
 from fracjax._batch import BatchSummary, solve_batch, summarize_batch
-from fracjax._composite import Blockwise, TimeScaled
-from fracjax._mittag_leffler import mittag_leffler
-from fracjax._newton import newton
-from fracjax._operators import (
+from fracjax._numerics.mittag_leffler import mittag_leffler
+from fracjax._numerics.newton import newton
+from fracjax._numerics.status import SolveError, Status
+from fracjax._operators.composite import Blockwise, TimeScaled
+from fracjax._operators.symbols import (
     AtanganaBaleanu,
     Caputo,
     CaputoFabrizio,
@@ -14,9 +15,8 @@ from fracjax._operators import (
     Operator,
     Prabhakar,
 )
-from fracjax._solution import Solution
-from fracjax._solve import solve
-from fracjax._status import SolveError, Status
+from fracjax._solver.solution import Solution
+from fracjax._solver.solve import solve
 from fracjax.methods import Radau
 
 __all__ = [
@@ -43,6 +43,7 @@ __all__ = [
     "models",
     "newton",
     "quadrature",
+    "runtime",
     "solve",
     "solve_batch",
     "summarize_batch",

@@ -15,11 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fracjax import _jacobi
-from fracjax._numbers import as_above, as_count, as_real, is_traced, precision
-from fracjax._operators import Operator, has_named_numbers
-from fracjax._pieces import Pieces
-from fracjax._response import Response, gauss_rule
+from fracjax._numerics import jacobi
+from fracjax._numerics.arrays import as_above, as_count, as_real, is_traced, precision
+from fracjax._operators.pieces import Pieces
+from fracjax._operators.response import Response, gauss_rule
+from fracjax._operators.symbols import Operator, has_named_numbers
 from fracjax.quadrature import gauss_jacobi
 
 __all__ = ["Basis", "ChebyshevThirdKind", "Jacobi", "Legendre", "LegendreWavelets"]
@@ -96,7 +96,7 @@ class Jacobi(Basis):
     def _values(self, x: Array) -> Array:
         if self.power is not None:
             x = jnp.where(x == 0, 0, jnp.where(x == 0, 1, x) ** self.power)
-        values = _jacobi.orthonormal(self.degree, self.alpha, self.beta, jnp.append(x, 1.0))
+        values = jacobi.orthonormal(self.degree, self.alpha, self.beta, jnp.append(x, 1.0))
         return (values[:-1] * (self._at_one() / values[-1])).reshape(*x.shape, self.degree + 1)
 
     def _rule(self, refinement: int) -> tuple[Array, Array]:
@@ -149,7 +149,7 @@ class LegendreWavelets(Basis):
     def _values(self, x: Array) -> Array:
         cells = self._cell()[1]
         cell = jnp.clip(jnp.ceil(x * cells) - 1, 0, cells - 1)
-        local = _jacobi.orthonormal(self.degree, 0.0, 0.0, x * cells - cell) * cells**0.5
+        local = jacobi.orthonormal(self.degree, 0.0, 0.0, x * cells - cell) * cells**0.5
         held = (cell[..., None] == jnp.arange(cells)) & ((x >= 0) & (x <= 1))[..., None]
         return (held[..., None] * local[..., None, :]).reshape(*x.shape, cells * (self.degree + 1))
 

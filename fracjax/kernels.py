@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fracjax import _convolution, _laplace
-from fracjax._mittag_leffler import mittag_leffler
-from fracjax._mittag_leffler._series import reciprocal_gamma
-from fracjax._numbers import as_count, as_real, is_traced
-from fracjax._operators import (
+from fracjax._numerics.arrays import as_count, as_real, is_traced
+from fracjax._numerics.mittag_leffler import mittag_leffler
+from fracjax._numerics.mittag_leffler.series import reciprocal_gamma
+from fracjax._operators import convolution, laplace
+from fracjax._operators.symbols import (
     AtanganaBaleanu,
     Caputo,
     CaputoFabrizio,
@@ -69,7 +69,7 @@ def integral(
     if not problem.t.size:
         return jnp.zeros(problem.shape)
     values, last = (problem.sample(times) for times in problem.times)
-    result = _convolution.integrate(operator, problem.mesh, problem.span, values, last)
+    result = convolution.integrate(operator, problem.mesh, problem.span, values, last)
     result = jnp.where(problem.after, result, jnp.where(problem.at_start, 0, jnp.nan))
     if (jump := operator.jump()) is not None:
         result += jump * problem.sample(problem.t)
@@ -100,7 +100,7 @@ def derivative(
         start = problem.t0 + jnp.where(jnp.all(needed), 0, aside)
         slope = jax.jvp(problem.sample, (start,), (jnp.ones_like(start),))[1]
         first_slope = jnp.where(needed, slope, 0)
-    result = _convolution.differentiate(
+    result = convolution.differentiate(
         operator, problem.mesh, problem.span, values, last, last_slopes, first, first_slope
     )
     return problem.shaped(jnp.where(problem.after, result, jnp.nan))
@@ -151,8 +151,8 @@ class _Problem:
         longest = jnp.max(self.t, initial=self.t0, where=self.after[:, 0])
         ends = jnp.where(self.after[:, 0], self.t, jnp.where(longest > t0, longest, t0 + 1))
         self.span = (ends - self.t0)[:, None]
-        self.mesh = _convolution.graded_mesh(as_count(panels, "panels", 2), ends.dtype)
-        self.times = _convolution.sample_times(self.mesh, ends, self.t0)
+        self.mesh = convolution.graded_mesh(as_count(panels, "panels", 2), ends.dtype)
+        self.times = convolution.sample_times(self.mesh, ends, self.t0)
 
     def sample(self, times: Array) -> Array:
         return jax.vmap(self.function)(times.ravel()).reshape(*times.shape, -1)
@@ -191,10 +191,10 @@ def _closed_form(operator: Any, t: Array, of_integral: bool) -> Array | None:
 
 @functools.partial(jax.jit, static_argnames="of_integral")
 def _inverted(operator: Operator, t: Array, usable: Array, of_integral: bool) -> Array:
-    choose = _laplace.integral_transform if of_integral else _laplace.derivative_transform
-    growth, transform = _laplace.shift(operator), choose(operator)
+    choose = laplace.integral_transform if of_integral else laplace.derivative_transform
+    growth, transform = laplace.shift(operator), choose(operator)
     scale = abs(transform(growth + (1 + 1j) / t)) / t
-    return _laplace.checked(_laplace.invert(transform, growth, t), scale, usable)
+    return laplace.checked(laplace.invert(transform, growth, t), scale, usable)
 
 
 def _kernel(operator: Operator, t: Array, of_integral: bool) -> Array:

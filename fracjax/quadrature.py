@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array
 from scipy.special import roots_sh_legendre
 
-from fracjax import _jacobi
-from fracjax._numbers import as_above, as_count
+from fracjax._numerics import jacobi
+from fracjax._numerics.arrays import as_above, as_count
 
 __all__ = ["gauss_jacobi", "gauss_legendre", "gauss_radau", "simpson"]
 
@@ -58,10 +58,10 @@ def _roots(degree: int, alpha: Array, beta: Array) -> Array:
     """Eigenvalues of the recurrence (Golub and Welsch), polished by one Newton step."""
     if degree == 0:
         return jnp.zeros(0)
-    a, b = _jacobi.recurrence(degree, alpha, beta)
+    a, b = jacobi.recurrence(degree, alpha, beta)
     x = jnp.linalg.eigvalsh(jnp.diag(a) + jnp.diag(b[:-1], 1) + jnp.diag(b[:-1], -1))
     value, slope = jax.jvp(
-        lambda x: _jacobi.orthonormal(degree, alpha, beta, x)[:, -1], (x,), (jnp.ones_like(x),)
+        lambda x: jacobi.orthonormal(degree, alpha, beta, x)[:, -1], (x,), (jnp.ones_like(x),)
     )
     return x - value / slope
 
@@ -73,5 +73,5 @@ def _rule(points: int, alpha: Array, beta: Array, radau: bool) -> tuple[Array, A
     else:
         nodes = _roots(points, alpha, beta)
     # Christoffel's sum keeps the relative accuracy of small weights, which eigenvectors lose.
-    squares = jnp.sum(_jacobi.orthonormal(points - 1, alpha, beta, nodes) ** 2, axis=-1)
-    return nodes, _jacobi.mass(alpha, beta) / squares
+    squares = jnp.sum(jacobi.orthonormal(points - 1, alpha, beta, nodes) ** 2, axis=-1)
+    return nodes, jacobi.mass(alpha, beta) / squares

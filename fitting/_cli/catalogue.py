@@ -9,8 +9,8 @@ from typing import Annotated
 
 import typer
 
+from fitting._base.errors import InputError
 from fitting._cli.terminal import say, show_table
-from fitting._errors import InputError
 
 
 class Example(enum.StrEnum):
@@ -24,7 +24,7 @@ def example(
     force: Annotated[bool, typer.Option("--force", help="Replace files of its names.")] = False,
 ) -> None:
     """Write out an example study and its data, to run and to edit."""
-    from fitting._files import replace_files
+    from fitting._base.files import replace_files
 
     source = importlib.resources.files("fitting") / "_examples" / name.value
     files = {file.name: file.read_bytes() for file in source.iterdir() if file.is_file()}
@@ -42,8 +42,7 @@ def models(
     ] = None,
 ) -> None:
     """List the built-in models, with their states, parameters and sources."""
-    from fracjax.models import BUILT_IN
-    from fracjax.models._names import quoted, suggestion
+    from fracjax.models import BUILT_IN, quoted, suggestion
 
     if name is not None and name not in BUILT_IN:
         raise InputError(f"There is no model {quoted(name)}. {suggestion(name, BUILT_IN)}")

@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
+from fitting._base.errors import InputError
 from fitting._cli.terminal import tell
-from fitting._errors import InputError
 
 _CHOOSE, _FORMAT, _CHANGE = "Choosing the series", "The file's format", "Changing the series"
 

@@ -13,8 +13,8 @@ from typing import Any
 
 import typer
 
+from fitting._base.errors import InputError
 from fitting._cli.terminal import tell, warn
-from fitting._errors import InputError
 
 FAILED, UNRELIABLE, INTERRUPTED = 1, 3, 130
 _interrupted = threading.Event()

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import fitting
+from fitting._base.errors import InputError
 from fitting._cli.failures import FAILED, UNRELIABLE
 from fitting._cli.terminal import (
     DataPath,
@@ -22,7 +23,6 @@ from fitting._cli.terminal import (
     warn,
     writable,
 )
-from fitting._errors import InputError
 
 if TYPE_CHECKING:
     from fitting import Backtest, FitResult, Forecast
@@ -51,7 +51,7 @@ def fit(
     quiet: Quiet = False,
 ) -> None:
     """Fit a study, print the estimates, and write result.json, fit.csv and report.html."""
-    from fitting._study_file import naming
+    from fitting._formats.study_file import naming
 
     horizon = None if forecast is None else _time("--forecast", forecast)
     loaded = fitting.load_study(study, data=data)
@@ -102,7 +102,7 @@ def forecast(
     quiet: Quiet = False,
 ) -> None:
     """Forecast from a saved fit, with what-if scenarios, and write forecast.csv and a plot."""
-    from fitting._study_file._scenarios import read_scenarios
+    from fitting._formats.study_file.scenarios import read_scenarios
 
     named = {} if scenarios is None else read_scenarios(scenarios)
     if change:
@@ -130,7 +130,7 @@ def backtest(
     quiet: Quiet = False,
 ) -> None:
     """Score forecasts of held-out data, beside order 1 and a naive forecast."""
-    from fitting._study_file import naming
+    from fitting._formats.study_file import naming
 
     loaded = fitting.load_study(study, data=data)
     folder = out_folder(out, study)
@@ -154,7 +154,7 @@ def sample(
     quiet: Quiet = False,
 ) -> None:
     """Sample the posterior of a saved fit by NUTS. Needs the bayes extra."""
-    from fitting._wording import number
+    from fitting._base.words import number
 
     result, folder = _saved(fit, out)
     posterior = fitting.sample_posterior(
@@ -208,13 +208,13 @@ def _changes(pairs: list[str]) -> dict[str, Any]:
 
 
 def _span(low: float, high: float) -> str:
-    from fitting._wording import number
+    from fitting._base.words import number
 
     return f"{number(low)} to {number(high)}"
 
 
 def _show_fit(result: "FitResult") -> None:
-    from fitting._wording import estimate_rows, summary
+    from fitting._reports.wording import estimate_rows, summary
 
     rows = estimate_rows({**result.parameters, **result.derived}, result.study.start)
     show_table(["", "estimate", "std. error", "95% interval", "by"], (row[:5] for row in rows))
@@ -229,7 +229,7 @@ def _show_fit(result: "FitResult") -> None:
 
 
 def _show_forecast(ahead: "Forecast", result: "FitResult") -> None:
-    from fitting._wording import moment, number
+    from fitting._base.words import moment, number
 
     show_table(
         ["scenario", "stream", "at", "median", "95% band"],
@@ -245,7 +245,7 @@ def _show_forecast(ahead: "Forecast", result: "FitResult") -> None:
 
 
 def _show_backtest(scored: "Backtest") -> None:
-    from fitting._wording import number
+    from fitting._base.words import number
 
     show_table(
         ["stream", "forecast", "interval score", "mean error", "in the 95% band", "values"],

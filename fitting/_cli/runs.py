@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import fitting
+from fitting._base.errors import InputError
 from fitting._cli.failures import UNRELIABLE
 from fitting._cli.terminal import (
     DataPath,
@@ -19,7 +20,6 @@ from fitting._cli.terminal import (
     show_table,
     warn,
 )
-from fitting._errors import InputError
 
 if TYPE_CHECKING:
     from fitting import Simulation, Sweep
@@ -40,9 +40,9 @@ def simulate(
     study: StudyPath, out: Out = None, fit: SavedFit = None, data: DataPath = None
 ) -> None:
     """Solve a study, and write trajectories.csv and a plot; with fuzzy inputs, bands too."""
-    from fitting._cli.run_files import simulation_files
-    from fitting._files import replace_files
-    from fitting._study_file import naming, read_study_file
+    from fitting._base.files import replace_files
+    from fitting._formats.study_file import naming, read_study_file
+    from fitting._reports.run_files import simulation_files
 
     file, values = read_study_file(study, data), _estimates(fit)
     folder = out_folder(out, study)
@@ -81,10 +81,10 @@ def sweep(
     """
     import jax
 
-    from fitting._chunks import discard_chunks
-    from fitting._cli.run_files import sweep_files
-    from fitting._files import replace_files
-    from fitting._study_file import naming, read_study_file
+    from fitting._base.files import replace_files
+    from fitting._formats.study_file import naming, read_study_file
+    from fitting._reports.run_files import sweep_files
+    from fitting._scenarios.chunks import discard_chunks
 
     _join_cluster(coordinator, processes, process_id)
     file, values = read_study_file(study, data), _estimates(fit)
@@ -149,7 +149,7 @@ def _show_rows(header: list[str], rows: list[Any]) -> None:
 
 
 def _show_simulation(result: "Simulation") -> None:
-    from fitting._wording import moment, number
+    from fitting._base.words import moment, number
 
     times, start = result.times, result.study.start
     _show_rows(
@@ -167,7 +167,7 @@ def _show_simulation(result: "Simulation") -> None:
 def _show_sweep(result: "Sweep") -> None:
     import numpy as np
 
-    from fitting._wording import counted, moment, number
+    from fitting._base.words import counted, moment, number
     from fracjax import Status
 
     def span(values: np.ndarray, show: Any = number) -> str:

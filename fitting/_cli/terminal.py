@@ -72,7 +72,7 @@ def show_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
 
 def writable(folder: Path) -> Path:
     """Make the folder and try it, so that a fault shows before the work and not after."""
-    from fitting._files import replace_files
+    from fitting._base.files import replace_files
 
     replace_files(folder, {})
     return folder

@@ -16,10 +16,9 @@ from typing import Any
 
 import numpy as np
 
-from fitting._errors import InputError
-from fitting._study import Fitted, Piecewise, Spline
-from fracjax.models import Expression, Flow, Model
-from fracjax.models._names import quoted
+from fitting._base.errors import InputError
+from fitting._studies.data import Fitted, Piecewise, Spline
+from fracjax.models import Expression, Flow, Model, quoted
 
 #: These share a place in a study, so a `kind` tells them apart.
 _KINDS = {Fitted: "fitted", Piecewise: "piecewise", Spline: "spline"}

@@ -9,12 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from fitting._codec import DamageError, decode, encode
-from fitting._errors import InputError
-from fitting._layout import lay_out
-from fitting._result import FitResult
-from fracjax.models import Model
-from fracjax.models._names import quoted
+from fitting._base.errors import InputError
+from fitting._formats.codec import DamageError, decode, encode
+from fitting._inference.result import FitResult
+from fitting._studies.resolution import resolve
+from fracjax.models import Model, quoted
 
 FORMAT = 1
 FILE_NAME = "result.json"
@@ -96,11 +95,11 @@ def read_document(file: Path) -> dict[str, Any]:
 
 def _checked(result: FitResult, key: str) -> FitResult:
     """The result, once its parts are known to agree with each other and with its study."""
-    slots = lay_out(result.study).slots
-    fitted = [slot.name for slot in slots if slot.fitted]
+    parameters = resolve(result.study).parameters
+    fitted = [parameter.name for parameter in parameters if parameter.fitted]
     labels = [observation.label for observation in result.study.observations]
     _check_names(f"{key}parameters", result.parameters, fitted)
-    _check_names(f"{key}values", result.values, [slot.name for slot in slots])
+    _check_names(f"{key}values", result.values, [parameter.name for parameter in parameters])
     _check_names(f"{key}streams", result.streams, labels)
     _check_names(f"{key}profiles", [*result.profiles, *fitted], fitted)
     if result.draws:

@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from fitting._clock import to_clock
-from fitting._files import csv_cell
-from fitting._predictor import windows
-from fitting._study import FitOptions, Observation, Study
+from fitting._base.clock import to_clock
+from fitting._base.files import csv_cell
+from fitting._prediction.predictor import windows
+from fitting._studies.data import FitOptions, Observation
+from fitting._studies.study import Study
 from fitting.cases import CaseFileError, read_cases
 from fracjax.models import BUILT_IN, Expression, Flow, Model
 

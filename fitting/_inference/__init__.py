@@ -1,1 +1,1 @@
-"""The work behind `fitting.fit`: the search, the uncertainty and the summaries."""
+"""From a study and its data to estimates, their uncertainty and the test for memory."""

@@ -4,12 +4,12 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from fitting._engine.curvature import Curvature
-from fitting._engine.draws import Draws
-from fitting._engine.memory import is_ordinary
-from fitting._engine.search import Optimum
-from fitting._plan import with_formulas
-from fitting._result import Estimate, StreamFit
+from fitting._inference.memory import is_ordinary
+from fitting._inference.result import Estimate, StreamFit
+from fitting._inference.search.starts import Optimum
+from fitting._inference.uncertainty.curvature import Curvature
+from fitting._inference.uncertainty.draws import Draws
+from fitting._studies.plan import with_formulas
 
 _MANY_STRAYS = 0.1
 
@@ -27,12 +27,12 @@ def about_search(optimum: Optimum) -> Iterator[str]:
         yield "The solve fails at the given start values; only random starts near them were used."
     if len(optimum.x) >= objective.size:
         yield f"There are {len(optimum.x)} fitted parameters and only {objective.size} data."
-    layout = objective.layout
-    extended = with_formulas(layout.plan.formulas, objective.all_values(optimum.values))
-    for key, refs in layout.ascending:
+    resolved = objective.resolved
+    extended = with_formulas(resolved.plan.formulas, objective.all_values(optimum.values))
+    for key, refs in resolved.ascending:
         if (np.diff(extended[list(refs)]) <= 0).any():
             yield f"{key} have met or crossed; the pieces hold in order of time. Bound the breaks."
-    for region in layout.plan.regions:
+    for region in resolved.plan.regions:
         if (extended[list(region.initial)] < 0).any():
             yield "An initial state is negative at the estimate. Bound its parameters."
             break
@@ -105,11 +105,11 @@ def about_streams(optimum: Optimum, streams: Mapping[str, StreamFit]) -> Iterato
 
 def about_memory(optimum: Optimum, attack_rates: Mapping[str, float]) -> Iterator[str]:
     objective = optimum.objective
-    layout = objective.layout
-    if is_ordinary(objective.study, layout):
+    resolved = objective.resolved
+    if is_ordinary(objective.study, resolved):
         return
-    extended = with_formulas(layout.plan.formulas, objective.all_values(optimum.values))
-    orders = [extended[list(dict(r.operator).get("order", ()))] for r in layout.plan.regions]
+    extended = with_formulas(resolved.plan.formulas, objective.all_values(optimum.values))
+    orders = [extended[list(dict(r.operator).get("order", ()))] for r in resolved.plan.regions]
     if any(len(set(own)) > 1 for own in orders):
         yield "The states have unequal orders, which do not conserve the population."
     for region, share in attack_rates.items():

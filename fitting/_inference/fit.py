@@ -9,17 +9,18 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from fitting._engine import cautions, estimates, memory
-from fitting._engine.batch import Progress, shown
-from fitting._engine.curvature import Curvature, curvature
-from fitting._engine.draws import Draws, bootstrap_draws, gaussian_draws
-from fitting._engine.objective import Objective
-from fitting._engine.profiles import Profiled, profiles
-from fitting._engine.search import AGREEMENT, Optimum, search
-from fitting._engine.summaries import Summaries
-from fitting._result import FitResult
-from fitting._study import Study, StudyError
-from fitting._study_checks import with_options
+from fitting._base.progress import Progress, shown
+from fitting._inference import cautions, memory
+from fitting._inference.result import FitResult
+from fitting._inference.search.objective import Objective
+from fitting._inference.search.starts import AGREEMENT, Optimum, search
+from fitting._inference.uncertainty import estimates
+from fitting._inference.uncertainty.curvature import Curvature, curvature
+from fitting._inference.uncertainty.draws import Draws, bootstrap_draws, gaussian_draws
+from fitting._inference.uncertainty.profiles import Profiled, profiles
+from fitting._inference.uncertainty.summaries import Summaries
+from fitting._studies.data import StudyError
+from fitting._studies.study import Study, with_options
 
 _MOST_RESTARTS = 4
 
@@ -61,7 +62,7 @@ def fit(study: Study, *, progress: bool | Progress | None = None, **options: Any
 def _fit(study: Study, progress: Progress) -> FitResult:
     objective = Objective(study)
     optimum = search(objective, progress)
-    if not study.options.compare or memory.is_ordinary(study, objective.layout):
+    if not study.options.compare or memory.is_ordinary(study, objective.resolved):
         return _result(_explore(optimum, progress), progress)
 
     def at_order_1(stage: str, done: int, total: int) -> None:
@@ -76,12 +77,12 @@ def _fit(study: Study, progress: Progress) -> FitResult:
         return dataclasses.replace(result, warnings=(*result.warnings, warning))
     # A poor optimum on either side would bias the test, so each side starts from the other's too.
     ordinary = ordinary.improved(_carried(optimum, ordinary, {}))
-    nested = memory.nesting(study, objective.layout)
+    nested = memory.nesting(study, objective.resolved)
     if nested is not None and ordinary.value < optimum.value - AGREEMENT / 10:
         optimum = optimum.improved(_carried(ordinary, optimum, nested))
     result = _result(_explore(optimum, progress), progress)
     baseline = _result(_explore(ordinary, at_order_1), at_order_1)
-    test = memory.memory_test(result, baseline, objective.layout)
+    test = memory.memory_test(result, baseline, objective.resolved)
     return dataclasses.replace(result, memory_test=test)
 
 
@@ -145,7 +146,7 @@ def _result(explored: _Explored, progress: Progress) -> FitResult:
     warnings += cautions.about_streams(optimum, streams)
     warnings += cautions.about_memory(optimum, summaries.attack_rates)
     log_likelihood = float(summaries.densities.sum())
-    values = zip(objective.layout.slots, objective.all_values(optimum.values), strict=True)
+    values = zip(objective.resolved.parameters, objective.all_values(optimum.values), strict=True)
     progress("Summarising", 1, 1)
     return FitResult(
         study=objective.study,
@@ -153,7 +154,7 @@ def _result(explored: _Explored, progress: Progress) -> FitResult:
         log_likelihood=log_likelihood,
         aic=2 * count - 2 * log_likelihood,
         parameters=parameters,
-        values={slot.name: float(value) for slot, value in values},
+        values={parameter.name: float(value) for parameter, value in values},
         correlations=(
             shape.correlations() if shape and with_errors else np.full((count, count), np.nan)
         ),

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc
 
-from fitting._layout import Layout, operator_parameters, used_names
-from fitting._result import FitResult, MemoryTest
-from fitting._study import Region, Study
+from fitting._inference.result import FitResult, MemoryTest
+from fitting._studies.data import Region
+from fitting._studies.resolution import ResolvedStudy, operator_parameters, used_names
+from fitting._studies.study import Study
 
 _LEVEL = 0.05
 _AIC_MARGIN = 2.0
@@ -32,11 +33,11 @@ def _ordinary_numbers(study: Study) -> dict[str, float | None]:
     return numbers
 
 
-def _operator_slots(study: Study, layout: Layout) -> list[tuple[str, int]]:
+def _operator_places(study: Study, resolved: ResolvedStudy) -> list[tuple[str, int]]:
     """Each number of the operator: its name in the study, and its reference."""
     found = {
         (field, place, ref)
-        for region in layout.plan.regions
+        for region in resolved.plan.regions
         for field, refs in region.operator
         for place, ref in enumerate(refs)
     }
@@ -47,14 +48,16 @@ def _operator_slots(study: Study, layout: Layout) -> list[tuple[str, int]]:
     ]
 
 
-def is_ordinary(study: Study, layout: Layout) -> bool:
+def is_ordinary(study: Study, resolved: ResolvedStudy) -> bool:
     """Whether the study is at order 1 whatever is fitted."""
     if study.operator == "distributed_order":
         return False
     numbers = _ordinary_numbers(study)
     return all(
-        ref >= 0 and not layout.slots[ref].fitted and layout.slots[ref].value == numbers[name]
-        for name, ref in _operator_slots(study, layout)
+        ref >= 0
+        and not resolved.parameters[ref].fitted
+        and resolved.parameters[ref].value == numbers[name]
+        for name, ref in _operator_places(study, resolved)
         if name.startswith("order") or name == "operator_gamma"
     )
 
@@ -92,20 +95,20 @@ def ordinary_study(study: Study) -> Study:
     return dataclasses.replace(study, options=options, **fields)
 
 
-def nesting(study: Study, layout: Layout) -> dict[str, float] | None:
+def nesting(study: Study, resolved: ResolvedStudy) -> dict[str, float] | None:
     """The fitted values that give order 1, or None if the study's bounds or form rule it out."""
     if study.operator == "distributed_order":
         return None
     numbers, found = _ordinary_numbers(study), {}
-    for name, ref in _operator_slots(study, layout):
+    for name, ref in _operator_places(study, resolved):
         if (wanted := numbers[name]) is None:
             continue
         if ref < 0:
             return None
-        slot = layout.slots[ref]
-        if slot.fitted and slot.lower <= wanted <= slot.upper:
-            found[slot.name] = wanted
-        elif slot.value != wanted:
+        parameter = resolved.parameters[ref]
+        if parameter.fitted and parameter.lower <= wanted <= parameter.upper:
+            found[parameter.name] = wanted
+        elif parameter.value != wanted:
             return None
     return found
 
@@ -121,28 +124,28 @@ def p_value(statistic: float, extra: int, bounded: bool) -> float:
     return float((chdtrc(extra, statistic) + fewer) / 2 if bounded else chdtrc(extra, statistic))
 
 
-def memory_test(fractional: FitResult, ordinary: FitResult, layout: Layout) -> MemoryTest:
+def memory_test(fractional: FitResult, ordinary: FitResult, resolved: ResolvedStudy) -> MemoryTest:
     difference = ordinary.aic - fractional.aic
     extra = len(fractional.parameters) - len(ordinary.parameters)
-    nested = nesting(fractional.study, layout)
+    nested = nesting(fractional.study, resolved)
     statistic = p = None
     better = "the fractional model" if difference > 0 else "order 1"
-    evidence = f"AIC favours {better} by {abs(difference):.1f}"
+    scoring = f"AIC favours {better} by {abs(difference):.1f}"
     if nested and extra > 0:
-        bounded = any(nested.get(s.name) in (s.lower, s.upper) for s in layout.slots)
+        bounded = any(nested.get(s.name) in (s.lower, s.upper) for s in resolved.parameters)
         statistic = 2 * (fractional.log_likelihood - ordinary.log_likelihood)
         # Anything less is the rounding of two searches that ended at one point.
         statistic = statistic if statistic > 1e-4 else 0.0
         p = p_value(statistic, extra, bounded)
-        evidence = f"likelihood-ratio test {_shown(p)}; {evidence}"
+        scoring = f"likelihood-ratio test {_shown(p)}; {scoring}"
     memory = bool(difference > _AIC_MARGIN if p is None else p < _LEVEL)
     if not (fractional.converged and ordinary.converged):
         which = "at order 1" if fractional.converged else "of the fractional model"
         memory, verdict = False, f"No conclusion on memory: the fit {which} did not converge."
     elif memory:
-        verdict = f"The fractional model fits better than order 1 ({evidence}).{_CAUTION}"
+        verdict = f"The fractional model fits better than order 1 ({scoring}).{_CAUTION}"
     else:
-        verdict = f"There is no sign of memory: order 1 fits the data as well ({evidence})."
+        verdict = f"There is no sign of memory: order 1 fits the data as well ({scoring})."
     return MemoryTest(ordinary, difference, statistic, p, memory, verdict)
 
 

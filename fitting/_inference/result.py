@@ -1,6 +1,6 @@
 """What a fit returns, as plain data.
 
-Times are floats on the model's clock; `fitting._clock.to_dates` turns them into dates. Intervals
+Times are floats on the model's clock; `to_dates` turns them into dates. Intervals
 and bands are 95%. No number is NaN or infinite unless its description says so.
 """
 
@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fitting._study import Study
+from fitting._studies.study import Study
 
 
 @dataclass(frozen=True)

@@ -8,17 +8,17 @@ import numpy as np
 from jax import Array
 
 import fracjax
-from fitting._engine.batch import Progress
-from fitting._plan import Plan, with_formulas
-from fitting._predictor import (
-    Equation,
+from fitting._base.progress import Progress
+from fitting._prediction.predictor import (
     Prediction,
     Schedule,
-    equation,
+    SolveArguments,
     predict_many,
     read_prediction,
+    solve_arguments,
     solve_region,
 )
+from fitting._studies.plan import Plan, with_formulas
 
 # A batch takes longer to compile than one solve does; this many rows repay that.
 _LARGE = 4000
@@ -44,18 +44,18 @@ def predict_together(plan: Plan, schedule: Schedule, rows: np.ndarray) -> Predic
     if plan.weight is not None or any(stream.delay is not None for stream in plan.streams):
         return predict_many(plan, schedule, rows)
     solved = []
-    for region, problems in zip(plan.regions, _equations(plan, rows), strict=True):
+    for region, problems in zip(plan.regions, _solve_arguments(plan, rows), strict=True):
         over = ["y0", "operator", "args", *(["breaks"] if problems.breaks.size else [])]
         solver = functools.partial(fracjax.solve_batch, over=over)
-        solved.append(solve_region(plan, region.system, schedule.times, problems, solver))
+        solved.append(solve_region(plan, region.rhs, schedule.times, problems, solver))
     return jax.tree.map(np.asarray, _predictions(plan, schedule, rows, solved))
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _equations(plan: Plan, rows: Array) -> list[Equation]:
-    def of(values: Array) -> list[Equation]:
+def _solve_arguments(plan: Plan, rows: Array) -> list[SolveArguments]:
+    def of(values: Array) -> list[SolveArguments]:
         extended = with_formulas(plan.formulas, values)
-        return [equation(plan, region, extended) for region in plan.regions]
+        return [solve_arguments(plan, region, extended) for region in plan.regions]
 
     return jax.vmap(of)(rows)
 

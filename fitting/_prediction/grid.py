@@ -6,9 +6,10 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from fitting._plan import Plan
-from fitting._predictor import schedule
-from fitting._study import Observation, Study
+from fitting._prediction.predictor import schedule
+from fitting._studies.data import Observation
+from fitting._studies.plan import Plan
+from fitting._studies.study import Study
 
 _LEAST_STEPS = 128
 _POINTS = 2 * _LEAST_STEPS + 1

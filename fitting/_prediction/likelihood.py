@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from fitting._study import Prior, Study, StudyError
-from fitting._study_checks import LIKELIHOODS
+from fitting._studies.checks import LIKELIHOODS
+from fitting._studies.data import Prior, StudyError
+from fitting._studies.study import Study
 
 #: A mean that must be positive is raised to this, where rounding has taken it to 0 or below.
 SMALLEST_MEAN = 1e-30

@@ -11,10 +11,11 @@ import numpy as np
 from jax import Array
 
 import fracjax
-from fitting._clock import origin, to_clock, to_dates
-from fitting._plan import Plan, RegionPlan, System, with_formulas
-from fitting._study import Observation, Study, StudyError
-from fitting._study_checks import build_method
+from fitting._base.clock import origin, to_clock, to_dates
+from fitting._studies.checks import build_method
+from fitting._studies.data import Observation, StudyError
+from fitting._studies.plan import Plan, RegionPlan, RightHandSide, with_formulas
+from fitting._studies.study import Study
 
 _OPERATORS = {
     "caputo": fracjax.Caputo,
@@ -63,7 +64,7 @@ class Prediction(NamedTuple):
     t_reached: Any
 
 
-class Equation(NamedTuple):
+class SolveArguments(NamedTuple):
     """The arguments of `fracjax.solve` for one region, less the times and `f`."""
 
     y0: Array
@@ -149,8 +150,8 @@ def _take(extended: Any, refs: Sequence[int]) -> Any:
     return extended[np.array(refs, dtype=int) % len(extended)]
 
 
-def equation(plan: Plan, region: RegionPlan, extended: Array) -> Equation:
-    """A region's equation, given the values `with_formulas`. Its `f` is `region.system`."""
+def solve_arguments(plan: Plan, region: RegionPlan, extended: Array) -> SolveArguments:
+    """A region's equation, given the values `with_formulas`. Its `f` is `region.rhs`."""
     numbers: dict[str, Any] = {name: _take(extended, refs) for name, refs in region.operator}
     for name, value in numbers.items():
         if name not in ("orders", "coefficients", "weight") and len(value) == 1:
@@ -163,21 +164,21 @@ def equation(plan: Plan, region: RegionPlan, extended: Array) -> Equation:
     if time_scale is not None:
         operator = fracjax.TimeScaled(operator, time_scale)
     y0 = _take(extended, region.initial)
-    if integrals := len(region.system.integrands):
+    if integrals := len(region.rhs.integrands):
         operator = fracjax.Blockwise([operator, fracjax.Caputo(1.0)], [len(y0), integrals])
         y0 = jnp.concatenate([y0, jnp.zeros(integrals)])
     breaks = jnp.concatenate(
-        [_take(extended, region.breaks), jnp.array(region.system.model.breaks, dtype=float)]
+        [_take(extended, region.breaks), jnp.array(region.rhs.model.breaks, dtype=float)]
     )
-    return Equation(y0, operator, _take(extended, region.numbers), breaks)
+    return SolveArguments(y0, operator, _take(extended, region.numbers), breaks)
 
 
 def solve_region(
-    plan: Plan, system: System, ts: Array, problem: Equation, solver: Any = fracjax.solve
+    plan: Plan, rhs: RightHandSide, ts: Array, problem: SolveArguments, solver: Any = fracjax.solve
 ) -> tuple[Array, ...]:
     """A region's states, its status and the time that it reached."""
     solution = solver(
-        system,
+        rhs,
         problem.y0,
         ts,
         problem.operator,
@@ -191,15 +192,15 @@ def solve_region(
     return solution.ys, jnp.asarray(solution.status), jnp.asarray(solution.t_reached)
 
 
-def _solve_regions(plan: Plan, ts: Array, problems: Sequence[Equation]) -> list[Any]:
+def _solve_regions(plan: Plan, ts: Array, problems: Sequence[SolveArguments]) -> list[Any]:
     """Solve every region. Those of one form go through one loop, so the solver compiles once."""
     groups: dict[Any, list[int]] = {}
     for index, (region, problem) in enumerate(zip(plan.regions, problems, strict=True)):
         leaves, form = jax.tree.flatten(problem)
-        groups.setdefault((region.system, form, *map(jnp.shape, leaves)), []).append(index)
+        groups.setdefault((region.rhs, form, *map(jnp.shape, leaves)), []).append(index)
     solved: list[Any] = [None] * len(problems)
-    for (system, *_), members in groups.items():
-        solve = functools.partial(solve_region, plan, system, ts)
+    for (rhs, *_), members in groups.items():
+        solve = functools.partial(solve_region, plan, rhs, ts)
         if len(members) == 1:
             solved[members[0]] = solve(problems[members[0]])
             continue
@@ -227,11 +228,11 @@ def predict(
     Derivatives in the operator need a finer mesh; without `operator_moves` they are left out.
     """
     extended = with_formulas(plan.formulas, values)
-    problems = [equation(plan, region, extended) for region in plan.regions]
+    problems = [solve_arguments(plan, region, extended) for region in plan.regions]
     if not operator_moves:
         fixed = jax.lax.stop_gradient(extended)
         problems = [
-            problem._replace(operator=equation(plan, region, fixed).operator)
+            problem._replace(operator=solve_arguments(plan, region, fixed).operator)
             for problem, region in zip(problems, plan.regions, strict=True)
         ]
     solved = _solve_regions(plan, _output_times(plan, schedule, extended), problems)
@@ -250,7 +251,7 @@ def read_prediction(plan: Plan, schedule: Schedule, values: Array, solved: Any) 
         if isinstance(stream.source, int):
             series = y[:, count + stream.source]
         else:
-            level = stream.source(region.system.scope(ts, y, _take(extended, region.numbers)))
+            level = stream.source(region.rhs.scope(ts, y, _take(extended, region.numbers)))
             series = jnp.broadcast_to(level, ts.shape)
         mean = extended[stream.reporting] * jnp.sum(readout.weights * series[readout.outputs], 1)
         if stream.weekday:

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from fitting import _plots
-from fitting._plot_style import panels, render, styled
-from fitting._result import FitResult
+from fitting._inference.result import FitResult
+from fitting._reports import plots
+from fitting._reports.plot_style import panels, render, styled
 
 if TYPE_CHECKING:
-    from fitting._backtest import Backtest
-    from fitting._forecast import Forecast
+    from fitting._scenarios.backtest import Backtest
+    from fitting._scenarios.forecast import Forecast
 
 #: Of each kind. A study of a thousand regions would otherwise give a page that no one could open.
 MAX_PICTURES = 40
@@ -35,11 +35,11 @@ class Picture(NamedTuple):
 def fit_pictures(result: FitResult) -> dict[str, list[Picture]]:
     """Every plot of a fit, by kind."""
     kinds: dict[str, tuple[Any, Collection[str]]] = {
-        "fit": (_plots.plot_fit, result.streams),
-        "residuals": (_plots.plot_residuals, result.streams),
-        "profile": (_plots.plot_profile, result.profiles),
-        "reproduction": (_plots.plot_reproduction, result.reproduction),
-        "rate": (_plots.plot_rate, _distinct_rates(result)),
+        "fit": (plots.plot_fit, result.streams),
+        "residuals": (plots.plot_residuals, result.streams),
+        "profile": (plots.plot_profile, result.profiles),
+        "reproduction": (plots.plot_reproduction, result.reproduction),
+        "rate": (plots.plot_rate, _distinct_rates(result)),
     }
     return {
         kind: _pictures(kind, functools.partial(plot, result), names)
@@ -64,11 +64,11 @@ def _distinct_rates(result: FitResult) -> list[str]:
 
 def forecast_pictures(forecast: "Forecast") -> list[Picture]:
     streams = next(iter(forecast.scenarios.values()))
-    return _pictures("forecast", functools.partial(_plots.plot_forecast, forecast), streams)
+    return _pictures("forecast", functools.partial(plots.plot_forecast, forecast), streams)
 
 
 def backtest_pictures(backtest: "Backtest") -> list[Picture]:
-    return _pictures("backtest", functools.partial(_plots.plot_backtest, backtest), backtest.scores)
+    return _pictures("backtest", functools.partial(plots.plot_backtest, backtest), backtest.scores)
 
 
 def _pictures(kind: str, plot: Callable[..., Any], names: Collection[str]) -> list[Picture]:

@@ -10,18 +10,19 @@ import jinja2
 import numpy as np
 from markupsafe import Markup
 
-from fitting import _wording
-from fitting._layout import lay_out
-from fitting._report.figures import MAX_PICTURES, Picture
-from fitting._report.study_text import has_python_rates, study_text
-from fitting._result import Estimate, FitResult
-from fitting._study import Fitted, Observation
-from fitting._wording import NONE, EstimateRow, estimate_rows, number
+from fitting._base.words import NONE, counted, listed, moment, number
+from fitting._formats.study_text import has_python_rates, study_text
+from fitting._inference.result import Estimate, FitResult
+from fitting._reports import wording
+from fitting._reports.figures import MAX_PICTURES, Picture
+from fitting._reports.wording import EstimateRow, estimate_rows
+from fitting._studies.data import Fitted, Observation
+from fitting._studies.resolution import resolve
 from fracjax.models import Expression
 
 if TYPE_CHECKING:
-    from fitting._backtest import Backtest
-    from fitting._forecast import Forecast
+    from fitting._scenarios.backtest import Backtest
+    from fitting._scenarios.forecast import Forecast
 
 #: With more parameters, the page lists the strongest correlations in place of the whole matrix.
 _LARGEST_MATRIX = 8
@@ -41,9 +42,9 @@ def report_page(
         forecast=forecast,
         backtest=backtest,
         title=study.title or f"A fit of {study.model.name}",
-        operator=_wording.OPERATOR_NAMES[study.operator],
-        summary=_wording.summary(result),
-        headlines=estimate_rows(_wording.headline_estimates(result), study.start),
+        operator=wording.OPERATOR_NAMES[study.operator],
+        summary=wording.summary(result),
+        headlines=estimate_rows(wording.headline_estimates(result), study.start),
         parameters=estimate_rows(result.parameters, study.start),
         derived=estimate_rows(result.derived, study.start),
         ordinary=_at_order_1(result),
@@ -60,13 +61,13 @@ def report_page(
 @functools.cache
 def _template() -> jinja2.Template:
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("fitting._report", "templates"),
+        loader=jinja2.PackageLoader("fitting._reports", "templates"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"number": number, "counted": _wording.counted, "time": _time}
+    environment.filters |= {"number": number, "counted": counted, "time": _time}
     environment.filters["breakable"] = _breakable
     environment.globals |= {"NONE": NONE, "MAX_PICTURES": MAX_PICTURES, "zip": zip}
     return environment.get_template("report.html")
@@ -98,11 +99,11 @@ def _at_order_1(result: FitResult) -> list[tuple[EstimateRow, EstimateRow]]:
 
 def _fixed_values(result: FitResult) -> dict[str, str]:
     start, fixed = result.study.start, {}
-    for slot in lay_out(result.study).slots:
-        if not slot.fitted:
-            is_time = slot.kind == "time"
-            fixed[slot.name] = (
-                _wording.moment(slot.value, start) if is_time else f"{slot.value:.8g}"
+    for parameter in resolve(result.study).parameters:
+        if not parameter.fitted:
+            is_time = parameter.kind == "time"
+            fixed[parameter.name] = (
+                moment(parameter.value, start) if is_time else f"{parameter.value:.8g}"
             )
     return fixed
 
@@ -146,4 +147,4 @@ def _observing(observation: Observation) -> str:
             )
     if observation.weekday is not False:
         parts.append("a day-of-week effect, which the curve leaves out")
-    return f"{source}, with {_wording.listed(parts)}."
+    return f"{source}, with {listed(parts)}."

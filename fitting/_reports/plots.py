@@ -6,16 +6,25 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from fitting._clock import to_dates
-from fitting._errors import InputError
-from fitting._plot_style import BLUE, COLOURS, GREY, INK, ORANGE, label_counts, label_time, plain
-from fitting._result import Curve, FitResult
-from fitting._study import Study
-from fracjax.models._names import quoted, suggestion
+from fitting._base.clock import to_dates
+from fitting._base.errors import InputError
+from fitting._inference.result import Curve, FitResult
+from fitting._reports.plot_style import (
+    BLUE,
+    COLOURS,
+    GREY,
+    INK,
+    ORANGE,
+    label_counts,
+    label_time,
+    plain,
+)
+from fitting._studies.study import Study
+from fracjax.models import quoted, suggestion
 
 if TYPE_CHECKING:
-    from fitting._backtest import Backtest
-    from fitting._forecast import Forecast, StreamForecast
+    from fitting._scenarios.backtest import Backtest
+    from fitting._scenarios.forecast import Forecast, StreamForecast
 
 #: The 95% point of chi-squared with one degree of freedom.
 _DEVIANCE_95 = 3.841458820694124

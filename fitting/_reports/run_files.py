@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from fitting._cli.run_plots import bands_figure, sweep_figure, trajectories_figure
-from fitting._clock import to_dates
-from fitting._design import LABEL
-from fitting._files import csv_text
-from fitting._plot_style import render, styled
-from fitting._simulate import Simulation
-from fitting._sweep import SUMMARIES, Sweep
+from fitting._base.clock import to_dates
+from fitting._base.files import csv_text
+from fitting._reports.plot_style import render, styled
+from fitting._reports.run_plots import bands_figure, sweep_figure, trajectories_figure
+from fitting._scenarios.design import LABEL
+from fitting._scenarios.simulate import Simulation
+from fitting._scenarios.sweep import SUMMARIES, Sweep
 from fracjax import Status
 
 

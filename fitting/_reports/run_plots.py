@@ -8,10 +8,19 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from fitting._clock import to_dates
-from fitting._plot_style import BLUE, GREY, INK, ORANGE, label_counts, label_time, panels, plain
-from fitting._simulate import Simulation
-from fitting._sweep import SUMMARIES, Sweep
+from fitting._base.clock import to_dates
+from fitting._reports.plot_style import (
+    BLUE,
+    GREY,
+    INK,
+    ORANGE,
+    label_counts,
+    label_time,
+    panels,
+    plain,
+)
+from fitting._scenarios.simulate import Simulation
+from fitting._scenarios.sweep import SUMMARIES, Sweep
 
 _MOST_PANELS = 12
 _MOST_ROWS = 8

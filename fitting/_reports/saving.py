@@ -5,16 +5,16 @@ import re
 import tempfile
 from pathlib import Path
 
-from fitting._backtest import Backtest
-from fitting._errors import InputError
-from fitting._files import replace_files
-from fitting._forecast import Forecast
-from fitting._posterior import Posterior
-from fitting._report import figures, tables
-from fitting._report.page import report_page
-from fitting._result import FitResult
-from fitting._result_file import FILE_NAME, ResultFileError, read_document, result_text
-from fracjax.models._names import quoted
+from fitting._base.errors import InputError
+from fitting._base.files import replace_files
+from fitting._formats.result_file import FILE_NAME, ResultFileError, read_document, result_text
+from fitting._inference.posterior.sampling import Posterior
+from fitting._inference.result import FitResult
+from fitting._reports import figures, tables
+from fitting._reports.page import report_page
+from fitting._scenarios.backtest import Backtest
+from fitting._scenarios.forecast import Forecast
+from fracjax.models import quoted
 
 _OUR_FILES = re.compile(r"plots/[a-z0-9_-]{1,200}\.png|forecast\.csv|backtest\.csv")
 

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fitting._files import csv_text
-from fitting._result import FitResult
+from fitting._base.files import csv_text
+from fitting._inference.result import FitResult
 
 if TYPE_CHECKING:
-    from fitting._backtest import Backtest
-    from fitting._forecast import Forecast
-    from fitting._posterior import Posterior
+    from fitting._inference.posterior.sampling import Posterior
+    from fitting._scenarios.backtest import Backtest
+    from fitting._scenarios.forecast import Forecast
 
 
 def fit_csv(result: FitResult) -> str:

@@ -2,14 +2,14 @@
 
 import datetime
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import NamedTuple
 
-from fitting._engine.memory import is_ordinary
-from fitting._layout import lay_out
-from fitting._result import Estimate, FitResult
+from fitting._base.words import NONE, counted, listed, moment, number
+from fitting._inference.memory import is_ordinary
+from fitting._inference.result import Estimate, FitResult
+from fitting._studies.resolution import resolve
 
-NONE = "–"
 OPERATOR_NAMES = {
     "caputo": "Caputo",
     "atangana_baleanu": "Atangana-Baleanu",
@@ -18,7 +18,7 @@ OPERATOR_NAMES = {
     "distributed_order": "distributed-order",
     "multi_term": "multi-term",
 }
-_MOST_LISTED = 4
+_MOST_HEADLINES = 4
 
 
 class EstimateRow(NamedTuple):
@@ -30,39 +30,6 @@ class EstimateRow(NamedTuple):
     interval: str
     method: str
     note: str
-
-
-def number(value: float | None, digits: int = 4) -> str:
-    """A number to so many significant digits; in full from a thousand to a billion."""
-    if value is None or math.isnan(value):
-        return NONE
-    if 10 ** min(digits, 3) - 0.5 <= abs(value) < 1e9:
-        return f"{value:,.0f}"
-    if value == round(value, 0) and abs(value) < 1e9:
-        return f"{value + 0.0:g}"
-    return f"{value:#.{digits}g}".removesuffix(".")
-
-
-def moment(time: float, start: datetime.date | float, digits: int = 4) -> str:
-    """A reading of the model's clock, as the nearest date if the study has dates."""
-    if isinstance(start, datetime.date):
-        try:
-            return (start + datetime.timedelta(days=round(time))).isoformat()
-        except (OverflowError, ValueError):
-            return f"day {number(time)}"
-    # On a clock of years, four digits would leave nothing after the point.
-    return f"{time:.{digits + len(str(abs(int(start)))) - 1}g}"
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
-def listed(names: Sequence[str]) -> str:
-    """Names as they stand in a sentence; of many, only the first few."""
-    if len(names) > _MOST_LISTED + 1:
-        names = [*names[:_MOST_LISTED], f"{len(names) - _MOST_LISTED} more"]
-    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
 def estimate_rows(
@@ -115,12 +82,12 @@ def headline_estimates(result: FitResult) -> dict[str, Estimate]:
     regional = [f"{region}.R0" for region in result.study.regions]
     names = dict.fromkeys(["order", "R0", *own, *regional, *result.parameters])
     known = [name for name in names if name in every and every[name].identified]
-    return {name: every[name] for name in known[:_MOST_LISTED]}
+    return {name: every[name] for name in known[:_MOST_HEADLINES]}
 
 
 def _what_was_fitted(result: FitResult) -> str:
     study, streams = result.study, result.streams.values()
-    kind = "ordinary" if is_ordinary(study, lay_out(study)) else OPERATOR_NAMES[study.operator]
+    kind = "ordinary" if is_ordinary(study, resolve(study)) else OPERATOR_NAMES[study.operator]
     model = "model" if study.model.name == "model" else f"model {study.model.name}"
     values = counted(sum(len(stream.times) for stream in streams), "value")
     first = moment(min(stream.times[0] for stream in streams), study.start)

@@ -9,21 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from fitting._clock import origin, to_clock
-from fitting._design import whole_number
-from fitting._engine.batch import Progress, shown
-from fitting._errors import InputError
-from fitting._fit import fit
-from fitting._forecast import StreamForecast, forecast_at, last_time
-from fitting._layout import used_names
-from fitting._result import FitResult
-from fitting._scores import random_walk
-from fitting._slots import read_time
-from fitting._study import Fitted, Observation, Piecewise, Region, Spline, Study, Time
-from fitting._study_checks import as_number
-from fitting._wording import counted, listed, moment
-from fracjax.models import Expression
-from fracjax.models._names import quoted
+from fitting._base.clock import origin, to_clock
+from fitting._base.errors import InputError
+from fitting._base.progress import Progress, shown
+from fitting._base.words import counted, listed, moment
+from fitting._inference.fit import fit
+from fitting._inference.result import FitResult
+from fitting._scenarios.forecast import StreamForecast, forecast_at, last_time
+from fitting._scenarios.scores import random_walk
+from fitting._studies.checks import as_number, whole_number
+from fitting._studies.data import Fitted, Observation, Piecewise, Region, Spline, Time
+from fitting._studies.parameters import read_time
+from fitting._studies.resolution import used_names
+from fitting._studies.study import Study
+from fracjax.models import Expression, quoted
 
 MODEL, ORDER_1, NAIVE = "model", "order 1", "naive"
 _LEAST_DATA = 3

@@ -10,9 +10,9 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from fitting._engine.batch import Progress, shown
-from fitting._errors import InputError
-from fitting._files import replace_files
+from fitting._base.errors import InputError
+from fitting._base.files import replace_files
+from fitting._base.progress import Progress, shown
 
 _PATTERN = "chunk-*.f64"
 

@@ -3,7 +3,6 @@
 import contextlib
 import datetime
 import math
-import numbers
 import os
 from collections.abc import Mapping, Sized
 from dataclasses import replace
@@ -11,15 +10,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fitting._run import Run
-from fitting._study import StudyError
-from fitting._study_checks import as_list
+from fitting._scenarios.run import Run
+from fitting._studies.checks import as_list, whole_number
+from fitting._studies.data import StudyError
 from fitting.cases import CaseFileError, ReadOptions
 from fitting.cases._numbers import read_numbers
 from fitting.cases._sources import read_bytes
 from fitting.cases._table import Table, text_of
 from fitting.cases._text import read_text
-from fracjax.models._names import quoted
+from fracjax.models import quoted
 
 MAX_SCENARIOS = 2_000_000
 MAX_NUMBERS = 50_000_000
@@ -32,15 +31,6 @@ class Design(NamedTuple):
     places: list[int]
     rows: np.ndarray
     labels: tuple[str, ...] = ()
-
-
-def whole_number(key: str, value: Any, least: int, most: int) -> int:
-    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
-    if whole and least <= int(value) <= most:
-        return int(value)
-    raise StudyError(
-        f"{key}: must be a whole number from {least} to {most:,}, got {quoted(value)}."
-    )
 
 
 def _places(run: Run, key: str, given: Any) -> list[int]:
@@ -151,7 +141,7 @@ def _read_column(run: Run, table: Table, index: int) -> np.ndarray:
     for code, cell in enumerate(cells):
         if cell == "":
             cells[code] = float(run.values[place])
-        elif run.slots[place].kind == "time" and cell.count("-") == 2:
+        elif run.parameters[place].kind == "time" and cell.count("-") == 2:
             with contextlib.suppress(ValueError):
                 day = datetime.date.fromisoformat(cell)
                 cells[code] = float(run.checked(f"sweep.table: {column.name}", place, [day])[0])

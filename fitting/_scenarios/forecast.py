@@ -9,23 +9,30 @@ from typing import Any
 import jax
 import numpy as np
 
-from fitting._clock import origin, to_clock
-from fitting._design import whole_number
-from fitting._engine.batch import Progress, shown
-from fitting._ensemble import predict_batch
-from fitting._errors import InputError
-from fitting._layout import Layout, lay_out
-from fitting._likelihood import draw_observations
-from fitting._predictor import Prediction, schedule
-from fitting._result import FitResult
-from fitting._scenario import BASELINE, Change, Scenario, check_rates, read_changes, switched_plan
-from fitting._scores import quantiles_of, weighted_interval_score
-from fitting._slots import read_time
-from fitting._study import Observation, Study, Time
-from fitting._study_checks import as_number
-from fitting._wording import listed, moment
+from fitting._base.clock import origin, to_clock
+from fitting._base.errors import InputError
+from fitting._base.progress import Progress, shown
+from fitting._base.words import listed, moment
+from fitting._inference.result import FitResult
+from fitting._prediction.ensemble import predict_batch
+from fitting._prediction.likelihood import draw_observations
+from fitting._prediction.predictor import Prediction, schedule
+from fitting._scenarios.scores import quantiles_of, weighted_interval_score
+from fitting._scenarios.what_if import (
+    BASELINE,
+    Change,
+    Scenario,
+    check_rates,
+    read_changes,
+    switched_plan,
+)
+from fitting._studies.checks import as_number, whole_number
+from fitting._studies.data import Observation, Time
+from fitting._studies.parameters import read_time
+from fitting._studies.resolution import ResolvedStudy, resolve
+from fitting._studies.study import Study
 from fracjax import Status
-from fracjax.models._names import quoted
+from fracjax.models import quoted
 
 MAX_TIMES = 5_000
 MAX_DRAWS = 2_000
@@ -114,7 +121,7 @@ def forecast(
     study, scenarios = result.study, {} if scenarios is None else scenarios
     last = last_time(study)
     end = _end(study, horizon, last)
-    changes = read_changes(study, lay_out(study), scenarios, last, end)
+    changes = read_changes(study, resolve(study), scenarios, last, end)
     since = min((change.start for change in changes), default=last)
     times = [_times(study, each, min(since, last), end) for each in study.observations]
     if not any(map(len, times)):
@@ -196,10 +203,10 @@ def forecast_at(
     progress: Progress,
 ) -> tuple[dict[str, dict[str, StreamForecast]], tuple[str, ...]]:
     """Each named scenario's forecast of each stream at its `times`, and the warnings."""
-    study, layout = result.study, lay_out(result.study)
-    rows = _rows(result, layout, result.draws if draws is None else draws)
-    reading = schedule(study, layout.plan, times)
-    plan = switched_plan(study, layout, changes)
+    study, resolved = result.study, resolve(result.study)
+    rows = _rows(result, resolved, result.draws if draws is None else draws)
+    reading = schedule(study, resolved.plan, times)
+    plan = switched_plan(study, resolved, changes)
     check_rates(plan, changes, rows[0], float(reading.times.max()))
     numbered = [np.column_stack([rows, np.full(len(rows), n)]) for n in range(len(names))]
     solved = predict_batch(plan, reading, np.vstack(numbered), progress)
@@ -216,9 +223,9 @@ def forecast_at(
     return found, tuple(warnings)
 
 
-def _rows(result: FitResult, layout: Layout, draws: Any) -> np.ndarray:
+def _rows(result: FitResult, resolved: ResolvedStudy, draws: Any) -> np.ndarray:
     """Every number of the study: at the estimate in the first row, then in each draw."""
-    estimate = np.array([[result.values[slot.name] for slot in layout.slots]])
+    estimate = np.array([[result.values[parameter.name] for parameter in resolved.parameters]])
     if not isinstance(draws, Mapping):
         raise InputError("draws: must map each fitted parameter to its values.")
     if not draws or not result.parameters:
@@ -233,7 +240,7 @@ def _rows(result: FitResult, layout: Layout, draws: Any) -> np.ndarray:
         raise InputError("draws: must be finite.")
     drawn = drawn[:: -(-len(drawn) // MAX_DRAWS) or 1]
     rows = np.repeat(estimate, 1 + len(drawn), axis=0)
-    places = {slot.name: place for place, slot in enumerate(layout.slots)}
+    places = {parameter.name: place for place, parameter in enumerate(resolved.parameters)}
     rows[1:, [places[name] for name in result.parameters]] = drawn
     return rows
 

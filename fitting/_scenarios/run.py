@@ -8,14 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from fitting._clock import origin, to_clock
-from fitting._layout import lay_out
-from fitting._plan import Plan, Ref, RegionPlan, with_formulas
-from fitting._predictor import Equation, equation
-from fitting._slots import RANGES, read_time
-from fitting._study import Study, StudyError
-from fitting._study_checks import as_list, as_number, build_method, check_choice
-from fracjax.models._names import quoted, suggestion
+from fitting._base.clock import origin, to_clock
+from fitting._prediction.predictor import SolveArguments, solve_arguments
+from fitting._studies.checks import as_list, as_number, build_method, check_choice
+from fitting._studies.data import StudyError
+from fitting._studies.parameters import RANGES, read_time
+from fitting._studies.plan import Plan, Ref, RegionPlan, with_formulas
+from fitting._studies.resolution import resolve
+from fitting._studies.study import Study
+from fracjax.models import quoted, suggestion
 
 MAX_TIMES = 100_000
 MAX_CELLS = 50_000_000
@@ -32,10 +33,10 @@ class Run:
     """
 
     def __init__(self, study: Study, outputs: Any = None, values: Mapping[str, Any] | None = None):
-        layout = lay_out(study)
-        self.study, self.slots, self.plan = study, layout.slots, layout.plan
-        self._places = {slot.name: place for place, slot in enumerate(self.slots)}
-        self.values = layout.values.astype(float)
+        resolved = resolve(study)
+        self.study, self.parameters, self.plan = study, resolved.parameters, resolved.plan
+        self._places = {parameter.name: place for place, parameter in enumerate(self.parameters)}
+        self.values = resolved.values.astype(float)
         for name, value in (values or {}).items():
             check_choice("values", name, self._places)
             place = self._places[name]
@@ -43,7 +44,7 @@ class Run:
         self.columns, flows = _columns(study, outputs)
         prefixes = [f"{name}." for name in study.regions] or [""]
         self.regions = {
-            prefix: region._replace(system=dataclasses.replace(region.system, integrands=flows))
+            prefix: region._replace(rhs=dataclasses.replace(region.rhs, integrands=flows))
             for prefix, region in zip(prefixes, self.plan.regions, strict=True)
         }
         self.options: dict[str, Any] = {
@@ -56,7 +57,7 @@ class Run:
     def outputs(self) -> list[str]:
         return [prefix + name for prefix in self.regions for name in self.columns]
 
-    def equation(self, region: RegionPlan) -> Equation:
+    def solve_arguments(self, region: RegionPlan) -> SolveArguments:
         return equation_at(self.plan, region, self.values)
 
     def sources(self, refs: Iterable[Ref]) -> set[int]:
@@ -87,8 +88,8 @@ class Run:
         return [known[name] for name in names]
 
     def checked(self, key: str, place: int, given: Any) -> np.ndarray:
-        """Numbers, or dates for a time, that the slot at `place` may take."""
-        kind = self.slots[place].kind
+        """Numbers, or dates for a time, that the parameter at `place` may take."""
+        kind = self.parameters[place].kind
         if hasattr(given, "__array__") and np.asarray(given).dtype.kind in "iuf":
             numbers = np.asarray(given, dtype=float)
         else:
@@ -106,8 +107,8 @@ class Run:
         return numbers
 
 
-def equation_at(plan: Plan, region: RegionPlan, values: Any) -> Equation:
-    return equation(plan, region, with_formulas(plan.formulas, values))
+def equation_at(plan: Plan, region: RegionPlan, values: Any) -> SolveArguments:
+    return solve_arguments(plan, region, with_formulas(plan.formulas, values))
 
 
 def operator_refs(region: RegionPlan) -> list[Ref]:

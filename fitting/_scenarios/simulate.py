@@ -10,13 +10,14 @@ import numpy as np
 from jax import Array
 
 import fracjax
-from fitting._plan import Plan, RegionPlan
-from fitting._predictor import Equation
-from fitting._run import Run, equation_at, output_times
-from fitting._study import Study, StudyError, Time
-from fitting._study_checks import as_list, as_number
+from fitting._prediction.predictor import SolveArguments
+from fitting._scenarios.run import Run, equation_at, output_times
+from fitting._studies.checks import as_list, as_number
+from fitting._studies.data import StudyError, Time
+from fitting._studies.plan import Plan, RegionPlan
+from fitting._studies.study import Study
 from fracjax.fuzzy import Interval, Trapezoidal, Triangular
-from fracjax.models._names import quoted
+from fracjax.models import quoted
 
 MAX_LEVELS = 101
 MAX_FUZZY = 100
@@ -105,9 +106,9 @@ def simulate(
 
 
 def _solve(run: Run, region: RegionPlan, times: np.ndarray) -> np.ndarray:
-    y0, operator, args, breaks = run.equation(region)
+    y0, operator, args, breaks = run.solve_arguments(region)
     solution = fracjax.solve(
-        region.system,
+        region.rhs,
         y0,
         times,
         operator,
@@ -148,12 +149,12 @@ class _ByName:
     def __init__(self, plan: Plan, region: RegionPlan, names: tuple[str, ...]):
         self.plan, self.region, self.names = plan, region, names
 
-    def _equation(self, args: Mapping[str, Any]) -> Equation:
+    def _equation(self, args: Mapping[str, Any]) -> SolveArguments:
         values = jnp.array([args[name] for name in self.names], dtype=float)
         return equation_at(self.plan, self.region, values)
 
     def rates(self, t: Array, y: Array, args: Mapping[str, Any]) -> Array:
-        return self.region.system(t, y, self._equation(args).args)
+        return self.region.rhs(t, y, self._equation(args).args)
 
     def initial(self, args: Mapping[str, Any]) -> Array:
         return self._equation(args).y0
@@ -179,8 +180,11 @@ def _bands(
     own = {place: inputs[place] for place in run.inputs(region) & inputs.keys()}
     if not own:
         return dict.fromkeys(fields, np.broadcast_to(crisp, (len(levels), *crisp.shape)))
-    args = {slot.name: own.get(k, float(run.values[k])) for k, slot in enumerate(run.slots)}
-    named, breaks = _by_name(run.plan, region, tuple(args)), run.equation(region).breaks
+    args = {
+        parameter.name: own.get(k, float(run.values[k]))
+        for k, parameter in enumerate(run.parameters)
+    }
+    named, breaks = _by_name(run.plan, region, tuple(args)), run.solve_arguments(region).breaks
     problem = named.rates, named.initial, times, named.operator, args
     options: dict[str, Any] = {"levels": levels, "breaks": breaks if len(breaks) else None}
     options |= run.options

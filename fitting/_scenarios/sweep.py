@@ -13,8 +13,10 @@ import numpy as np
 from jax import Array
 
 import fracjax
-from fitting._chunks import Checkpoint, run_chunks
-from fitting._design import (
+from fitting._base.progress import Progress
+from fitting._prediction.predictor import SolveArguments
+from fitting._scenarios.chunks import Checkpoint, run_chunks
+from fitting._scenarios.design import (
     MAX_SCENARIOS,
     Design,
     grid_design,
@@ -22,11 +24,10 @@ from fitting._design import (
     table_design,
     whole_number,
 )
-from fitting._engine.batch import Progress
-from fitting._plan import Plan, RegionPlan
-from fitting._predictor import Equation
-from fitting._run import Run, equation_at, operator_refs, output_times
-from fitting._study import Study, StudyError, Time
+from fitting._scenarios.run import Run, equation_at, operator_refs, output_times
+from fitting._studies.data import StudyError, Time
+from fitting._studies.plan import Plan, RegionPlan
+from fitting._studies.study import Study
 
 SUMMARIES = ("peak", "peak_time", "final")
 _STEPS = 400
@@ -101,7 +102,9 @@ def sweep(
     results = run_chunks(solve, design.rows, size, width, store, progress)
     columns = results[:, 1:].reshape(count, -1, len(SUMMARIES)).T
     peak, peak_time, final = (dict(zip(run.outputs, part, strict=True)) for part in columns)
-    inputs = {run.slots[place].name: design.rows[:, k] for k, place in enumerate(design.places)}
+    inputs = {
+        run.parameters[place].name: design.rows[:, k] for k, place in enumerate(design.places)
+    }
     status = results[:, 0].astype(int)
     return Sweep(study, clock, design.labels, inputs, peak, peak_time, final, status)
 
@@ -120,9 +123,9 @@ def _design(run: Run, grid: Any, random: Any, table: Any, samples: Any, seed: An
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _equations(
+def _solve_arguments(
     plan: Plan, region: RegionPlan, values: Array, places: Array, rows: Array
-) -> Equation:
+) -> SolveArguments:
     return jax.vmap(lambda row: equation_at(plan, region, values.at[places].set(row)))(rows)
 
 
@@ -143,11 +146,11 @@ def _summarize(
     # Members that share their operator and their breaks are the cheapest, so batch what varies.
     refs = {"y0": region.initial, "operator": operator_refs(region), "breaks": region.breaks}
     over = ["args", *(name for name in refs if run.sources(refs[name]) & set(places))]
-    batched = jax.device_get(_equations(run.plan, region, run.values, np.array(places), rows))
-    shared = run.equation(region)
+    batched = jax.device_get(_solve_arguments(run.plan, region, run.values, np.array(places), rows))
+    shared = run.solve_arguments(region)
     y0, operator, args, breaks = shared._replace(**{name: getattr(batched, name) for name in over})
     return fracjax.summarize_batch(
-        region.system,
+        region.rhs,
         y0,
         times,
         operator,
@@ -164,8 +167,8 @@ def _fingerprint(run: Run, design: Design, times: np.ndarray, size: int) -> str:
     """A digest of all that decides the results. A traced program shows Python rates too."""
 
     def evaluate(values: Array, t: Array) -> list[Any]:
-        problems = [(r.system, equation_at(run.plan, r, values)) for r in run.regions.values()]
-        return [(system(t, problem.y0, problem.args), problem) for system, problem in problems]
+        problems = [(r.rhs, equation_at(run.plan, r, values)) for r in run.regions.values()]
+        return [(rhs(t, problem.y0, problem.args), problem) for rhs, problem in problems]
 
     program = jax.make_jaxpr(evaluate)(run.values, times[0])
     study = run.study

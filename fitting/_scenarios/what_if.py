@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fitting._clock import origin
-from fitting._layout import Layout
-from fitting._plan import Plan, System, with_formulas
-from fitting._slots import read_time
-from fitting._study import Study, StudyError, Time
-from fitting._study_checks import as_number
-from fracjax.models import Expression, ExpressionError
-from fracjax.models._names import quoted, suggestion
+from fitting._base.clock import origin
+from fitting._studies.checks import as_number
+from fitting._studies.data import StudyError, Time
+from fitting._studies.parameters import read_time
+from fitting._studies.plan import Plan, RightHandSide, with_formulas
+from fitting._studies.resolution import ResolvedStudy
+from fitting._studies.study import Study
+from fracjax.models import Expression, ExpressionError, quoted, suggestion
 
 BASELINE = "baseline"
 MAX_SCENARIOS = 100
@@ -64,13 +64,13 @@ class _Names(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Switched(System):
+class _Switched(RightHandSide):
     """A system whose last numbers are the further constants, then the scenario that holds.
 
     Its model only supplies the breaks.
     """
 
-    unchanged: System
+    unchanged: RightHandSide
     names: _Names
     changes: tuple[Change, ...]
 
@@ -100,11 +100,11 @@ class _Switched(System):
         return model.parameters_at(t, {name: values[name] for name in model.parameters})
 
 
-def _names(study: Study, layout: Layout, index: int) -> _Names:
-    region, system = [*study.regions, ""][index], layout.plan.regions[index].system
+def _names(study: Study, resolved: ResolvedStudy, index: int) -> _Names:
+    region, rhs = [*study.regions, ""][index], resolved.plan.regions[index].rhs
     declared = {**study.parameters, **(study.regions[region].parameters if region else {})}
-    places = {slot.name: place for place, slot in enumerate(layout.slots)}
-    known, constants, written = {"t", *system.constants, *dict(system.varying)}, {}, {}
+    places = {parameter.name: place for place, parameter in enumerate(resolved.parameters)}
+    known, constants, written = {"t", *rhs.constants, *dict(rhs.varying)}, {}, {}
     for name, given in declared.items():
         place = places.get(f"{region}.{name}", places.get(name))
         if isinstance(given, str):
@@ -121,7 +121,11 @@ def _names(study: Study, layout: Layout, index: int) -> _Names:
 
 
 def read_changes(
-    study: Study, layout: Layout, scenarios: Mapping[str, Scenario], last: float, end: float
+    study: Study,
+    resolved: ResolvedStudy,
+    scenarios: Mapping[str, Scenario],
+    last: float,
+    end: float,
 ) -> list[Change]:
     """Check the scenarios. `last` is the time of the last datum, and `end` the forecast's."""
     if not isinstance(scenarios, Mapping) or len(scenarios) > MAX_SCENARIOS:
@@ -139,9 +143,9 @@ def read_changes(
             at = f"{key}.changes.{target}"
             regions, rate = _target(at, str(target), study)
             for region in regions:
-                system, names = layout.plan.regions[region].system, _names(study, layout, region)
-                followers = _followers(at, rate, system, names)
-                value = _value(at, scenario.changes[target], system, names)
+                rhs, names = resolved.plan.regions[region].rhs, _names(study, resolved, region)
+                followers = _followers(at, rate, rhs, names)
+                value = _value(at, scenario.changes[target], rhs, names)
                 changes.append(Change(at, number, region, rate, value, *span, followers))
     return changes
 
@@ -167,8 +171,8 @@ def _target(key: str, target: str, study: Study) -> tuple[list[int], str]:
     return [regions.index(region)] if region else list(range(len(regions))), rate
 
 
-def _followers(key: str, name: str, system: System, names: _Names) -> tuple[str, ...]:
-    rates, moved = system.model.parameters, {name}
+def _followers(key: str, name: str, rhs: RightHandSide, names: _Names) -> tuple[str, ...]:
+    rates, moved = rhs.model.parameters, {name}
     for other, definition in names.definitions:
         if definition.names & moved:
             moved.add(other)
@@ -180,11 +184,11 @@ def _followers(key: str, name: str, system: System, names: _Names) -> tuple[str,
     return tuple(rate for rate in rates if rate in moved - {name})
 
 
-def _value(key: str, given: Any, system: System, names: _Names) -> Expression:
+def _value(key: str, given: Any, rhs: RightHandSide, names: _Names) -> Expression:
     text = given if isinstance(given, str) else repr(as_number(key, given))
-    further = dict([*system.varying, *names.constants, *names.definitions])
+    further = dict([*rhs.varying, *names.constants, *names.definitions])
     try:
-        return Expression(text, [*system.constants, *further])
+        return Expression(text, [*rhs.constants, *further])
     except ExpressionError as error:
         raise StudyError(f"{key}: {error}") from None
 
@@ -195,29 +199,29 @@ def check_rates(plan: Plan, changes: list[Change], values: np.ndarray, end: floa
         region = plan.regions[change.region]
         times = np.linspace(change.start, min(change.end, end), 50)[1:]
         before, after = (
-            region.system.parameters_at(times, extended[list(region.numbers)])
+            region.rhs.parameters_at(times, extended[list(region.numbers)])
             for scenario in (0, change.scenario)
             for extended in [with_formulas(plan.formulas, np.append(values, scenario))]
         )
-        for name in {change.name, *change.followers} & region.system.model.parameters.keys():
+        for name in {change.name, *change.followers} & region.rhs.model.parameters.keys():
             if not np.isfinite(after[name]).all() or np.any(
                 (after[name] < 0) & (before[name] >= 0)
             ):
                 raise StudyError(f"{change.key}: makes a rate negative or not finite.")
 
 
-def switched_plan(study: Study, layout: Layout, changes: list[Change]) -> Plan:
+def switched_plan(study: Study, resolved: ResolvedStudy, changes: list[Change]) -> Plan:
     """The plan that takes one more value, the scenario's number, so that all share a program."""
-    regions = list(layout.plan.regions)
+    regions = list(resolved.plan.regions)
     for index, region in enumerate(regions):
         own = tuple(change._replace(key="") for change in changes if change.region == index)
         if not own:
             continue
-        system, names = region.system, _names(study, layout, index)
-        times = {*system.model.breaks, *(t for c in own for t in (c.start, c.end))} - {math.inf}
-        model = system.model.replace(changes={time: {} for time in times})
-        parts = system.constants, system.varying, system.integrands
-        switched = _Switched(model, *parts, unchanged=system, names=names, changes=own)
-        numbers = (*region.numbers, *dict(names.constants).values(), len(layout.slots))
-        regions[index] = region._replace(system=switched, numbers=numbers)
-    return layout.plan._replace(regions=tuple(regions))
+        rhs, names = region.rhs, _names(study, resolved, index)
+        times = {*rhs.model.breaks, *(t for c in own for t in (c.start, c.end))} - {math.inf}
+        model = rhs.model.replace(changes={time: {} for time in times})
+        parts = rhs.constants, rhs.varying, rhs.integrands
+        switched = _Switched(model, *parts, unchanged=rhs, names=names, changes=own)
+        numbers = (*region.numbers, *dict(names.constants).values(), len(resolved.parameters))
+        regions[index] = region._replace(rhs=switched, numbers=numbers)
+    return resolved.plan._replace(regions=tuple(regions))

@@ -1,6 +1,5 @@
-"""Checks on the form of a study. `_layout` checks its parameters as it reads them."""
+"""Checks on the form of a study. Resolving it checks its parameters as it reads them."""
 
-import dataclasses
 import datetime
 import inspect
 import math
@@ -12,11 +11,10 @@ from typing import Any
 import numpy as np
 
 import fracjax.methods
-from fitting._clock import origin, to_clock
-from fitting._study import FitOptions, Observation, Region, Study, StudyError
+from fitting._base.clock import origin, to_clock
+from fitting._studies.data import FitOptions, Observation, Region, StudyData, StudyError
 from fitting.cases import CaseSeries
-from fracjax.models import Model
-from fracjax.models._names import quoted, suggestion
+from fracjax.models import Model, quoted, suggestion
 
 OPERATORS = (
     "caputo",
@@ -40,10 +38,8 @@ _COUNTS = {
 _MIN_BOOTSTRAP = 40
 
 
-def check_study(study: Study) -> None:
+def check_study(study: StudyData) -> None:
     """Raise a `StudyError` at the first mistake, and detach the study from the caller's lists."""
-    from fitting._layout import lay_out
-
     _check_type("model", study.model, Model, "a model, such as fracjax.models.sir")
     _check_type("fit", study.options, FitOptions, "FitOptions")
     _check_type("model.phases", study.phases, bool, "true or false")
@@ -74,7 +70,6 @@ def check_study(study: Study) -> None:
         if observation.label in labels:
             raise StudyError(f"{key}.name: two streams are called {quoted(observation.label)}.")
         labels.add(observation.label)
-    _check_options(study.options, [slot.name for slot in lay_out(study).slots if slot.fitted])
 
 
 def build_method(name: str | None, options: Mapping[str, Any]) -> Any:
@@ -111,6 +106,15 @@ def as_number(key: str, value: Any) -> float:
         except OverflowError:
             pass
     raise StudyError(f"{key}: must be a finite number, got {quoted(value)}.")
+
+
+def whole_number(key: str, value: Any, least: int, most: int) -> int:
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if whole and least <= int(value) <= most:
+        return int(value)
+    raise StudyError(
+        f"{key}: must be a whole number from {least} to {most:,}, got {quoted(value)}."
+    )
 
 
 def as_list(key: str, value: Any) -> tuple[Any, ...]:
@@ -156,7 +160,7 @@ def _start(value: Any) -> datetime.date | float:
     return value if isinstance(value, datetime.date) else as_number("model.start", value)
 
 
-def _check_regions(study: Study) -> None:
+def _check_regions(study: StudyData) -> None:
     if len(study.regions) > MAX_REGIONS:
         raise StudyError(f"regions: at most {MAX_REGIONS:,}, got {len(study.regions):,}.")
     if study.local and not study.regions:
@@ -173,7 +177,7 @@ def _check_regions(study: Study) -> None:
             check_choice(f"{key}.{state}", state, study.model.states)
 
 
-def _check_observation(key: str, observation: Observation, study: Study) -> None:
+def _check_observation(key: str, observation: Observation, study: StudyData) -> None:
     _check_type(key, observation, Observation, "an Observation")
     _check_type(f"{key}.data", observation.data, CaseSeries, "a series from `read_cases`")
     _check_type(f"{key}.name", observation.label, str, "text")
@@ -197,7 +201,7 @@ def _check_observation(key: str, observation: Observation, study: Study) -> None
     _check_times(key, observation, study)
 
 
-def _check_times(key: str, observation: Observation, study: Study) -> None:
+def _check_times(key: str, observation: Observation, study: StudyData) -> None:
     data = observation.data
     if not len(data):
         raise StudyError(f"{key}: the series {quoted(data.name)} is empty.")
@@ -230,14 +234,9 @@ def _check_times(key: str, observation: Observation, study: Study) -> None:
             raise StudyError(f"{key}.weekday: needs 7 factors, Monday first, got {len(factors)}.")
 
 
-def _check_options(options: FitOptions, fitted: Collection[str]) -> None:
+def check_options(options: FitOptions, fitted: Collection[str]) -> None:
     for name, (least, most) in _COUNTS.items():
-        value = getattr(options, name)
-        whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
-        if not whole or not least <= value <= most:
-            raise StudyError(
-                f"fit.{name}: must be a whole number from {least} to {most:,}, got {quoted(value)}."
-            )
+        whole_number(f"fit.{name}", getattr(options, name), least, most)
     check_choice("fit.intervals", options.intervals, INTERVALS)
     _check_type("fit.compare", options.compare, bool, "true or false")
     if (options.bootstrap or options.intervals == "bootstrap") and (
@@ -252,12 +251,3 @@ def _check_options(options: FitOptions, fitted: Collection[str]) -> None:
             raise StudyError(
                 f"fit.profile: {quoted(name)} is not a fitted parameter. {suggestion(name, fitted)}"
             )
-
-
-def with_options(study: Study, **options: Any) -> Study:
-    """The study with some of its `FitOptions` replaced."""
-    for name in options:
-        check_choice("fit", name, [entry.name for entry in dataclasses.fields(FitOptions)])
-    if not options:
-        return study
-    return dataclasses.replace(study, options=dataclasses.replace(study.options, **options))

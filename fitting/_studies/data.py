@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
-from fitting._errors import InputError
+from fitting._base.errors import InputError
 from fitting.cases import CaseSeries
 from fracjax.models import Model
 
@@ -85,7 +85,7 @@ class Spline:
     knots: tuple[Time, ...]
 
 
-Parameter: TypeAlias = Value | datetime.date | Piecewise | Spline
+Declaration: TypeAlias = Value | datetime.date | Piecewise | Spline
 
 
 @dataclass(frozen=True)
@@ -137,7 +137,7 @@ class Observation:
 class Region:
     """A population of its own. What it sets is local, named `north.beta`; the rest is shared."""
 
-    parameters: Mapping[str, Parameter] = field(default_factory=dict)
+    parameters: Mapping[str, Declaration] = field(default_factory=dict)
     initial: Mapping[str, Value] = field(default_factory=dict)
 
 
@@ -169,44 +169,11 @@ class FitOptions:
 
 
 @dataclass(frozen=True)
-class Study:
-    """A model, its parameters and the data that it should explain. It checks itself when built.
-
-    The operator's numbers are entries of `parameters`, fixed or fitted like any other:
-
-    | `operator` | Parameters |
-    |---|---|
-    | `caputo`, `caputo_fabrizio` | `order`, and `order_S` where the state S has its own |
-    | `atangana_baleanu` | the same, and optionally `operator_normalization` |
-    | `prabhakar` | the same orders, `operator_rho`, `operator_gamma`, `operator_omega` |
-    | `distributed_order` | those in `weight`, and optionally the last three above |
-    | `multi_term` | `order_1`, `coefficient_1`, `order_2`, `coefficient_2`, ... |
-
-    Each also takes `time_scale`. An `order` left out is 1. Above order 1 the initial slope is 0.
-
-    Attributes:
-        model: The compartment model.
-        parameters: By name. Those left out take the model's defaults. New names may be declared
-            for use in expressions, and an expression here may use `t`.
-        initial: Each state at `start`. One that is `Fitted` is named `initial.I`. Those left out
-            take the model's defaults, or else 0.
-        observations: The data streams. A study without any can be simulated.
-        operator: The kind of derivative.
-        start: When the initial state holds.
-        weight: For `distributed_order`, an expression of `order` and of parameters.
-        phases: Whether a built-in model goes through its published phases, counted from `start`.
-            Then `parameters` sets the first phase, unless it makes a rate change with time.
-        regions: Populations that are solved apart and fitted together.
-        local: Parameters of which every region gets its own copy.
-        method: The name of a class in `fracjax.methods`, in snake case; None for the default.
-        method_options: That class's arguments.
-        rtol: The solver's tolerance; None for its default.
-        options: How to fit.
-        title: A heading for reports.
-    """
+class StudyData:
+    """The fields of a `Study`, which describes them, before they are checked."""
 
     model: Model
-    parameters: Mapping[str, Parameter] = field(default_factory=dict)
+    parameters: Mapping[str, Declaration] = field(default_factory=dict)
     initial: Mapping[str, Value] = field(default_factory=dict)
     observations: tuple[Observation, ...] = ()
     operator: str = "caputo"
@@ -220,9 +187,3 @@ class Study:
     rtol: float | None = None
     options: FitOptions = FitOptions()
     title: str = ""
-
-    def __post_init__(self) -> None:
-        # The checks need these classes, so they are imported late.
-        from fitting._study_checks import check_study
-
-        check_study(self)

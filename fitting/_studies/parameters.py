@@ -4,10 +4,10 @@ import datetime
 import math
 from typing import Any, NamedTuple
 
-from fitting._clock import to_clock
-from fitting._study import Fitted, Prior, Study, StudyError
-from fitting._study_checks import as_number, check_choice
-from fracjax.models._names import quoted
+from fitting._base.clock import to_clock
+from fitting._studies.checks import as_number, check_choice
+from fitting._studies.data import Fitted, Prior, StudyData, StudyError
+from fracjax.models import quoted
 
 PRIORS = ("normal", "lognormal", "gamma", "beta", "exponential")
 
@@ -49,7 +49,7 @@ RANGES = {
 }
 
 
-class Slot(NamedTuple):
+class Parameter(NamedTuple):
     """A place in the vector of values. The `value` of a fitted one is its start."""
 
     name: str
@@ -68,7 +68,7 @@ class Slot(NamedTuple):
         return self.kind in ("caputo order", "order", "term order")
 
 
-def read_time(key: str, value: Any, study: Study) -> float:
+def read_time(key: str, value: Any, study: StudyData) -> float:
     """A date or a number, as a reading of the model's clock."""
     if not isinstance(value, datetime.date):
         return as_number(key, value)
@@ -77,8 +77,10 @@ def read_time(key: str, value: Any, study: Study) -> float:
     return float(to_clock(study.start, value))
 
 
-def read_slot(name: str, key: str, kind: str, given: Any, default: Any, study: Study) -> Slot:
-    """The slot of a number, a date or a `Fitted`, which falls back on `default` for its start."""
+def read_parameter(
+    name: str, key: str, kind: str, given: Any, default: Any, study: StudyData
+) -> Parameter:
+    """A number, a date or a `Fitted`, which falls back on `default` for its start."""
     parts = (given.start, given.min, given.max) if isinstance(given, Fitted) else (given,)
     if kind in ("any", "rate") and any(isinstance(part, datetime.date) for part in parts):
         kind = "time"
@@ -90,7 +92,7 @@ def read_slot(name: str, key: str, kind: str, given: Any, default: Any, study: S
     if not isinstance(given, Fitted):
         value = read(key, given)
         allowed.check(key, value)
-        return Slot(name, key, kind, value)
+        return Parameter(name, key, kind, value)
     if given.start is None and default is None:
         raise StudyError(f"{key}.start: is missing, and there is no default to start from.")
     lower, upper = (
@@ -130,7 +132,7 @@ def read_slot(name: str, key: str, kind: str, given: Any, default: Any, study: S
             raise StudyError(f"{key}.start: a {given.prior.distribution} prior rules out {start}.")
     if lower >= upper:
         raise StudyError(f"{key}: its bounds leave only {start:g}. Give that number to fix it.")
-    return Slot(name, key, kind, start, True, lower, upper, given.prior)
+    return Parameter(name, key, kind, start, True, lower, upper, given.prior)
 
 
 def _check_prior(key: str, prior: Prior) -> None:

@@ -63,7 +63,7 @@ class LogSpline:
 
 
 @dataclass(frozen=True)
-class System:
+class RightHandSide:
     """The right-hand side of a region: the model, then the flows to be integrated.
 
     Its `args` is a vector that begins with the `constants`.
@@ -108,7 +108,7 @@ class System:
 
 
 class RegionPlan(NamedTuple):
-    system: System
+    rhs: RightHandSide
     numbers: tuple[Ref, ...]
     initial: tuple[Ref, ...]
     breaks: tuple[Ref, ...]

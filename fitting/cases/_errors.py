@@ -3,7 +3,7 @@
 import json
 from collections.abc import Sequence
 
-from fitting._errors import InputError
+from fitting._base.errors import InputError
 
 _LONGEST_QUOTE = 80
 

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fracjax._numbers import is_traced
-from fracjax._operators import Operator
-from fracjax._request import Call, Request
-from fracjax._solution import Posed
-from fracjax._state import is_number_list
+from fracjax._numerics.arrays import is_traced
+from fracjax._operators.symbols import Operator
+from fracjax._solver.request import Call, Request
+from fracjax._solver.solution import Posed
+from fracjax._solver.state import is_number_list
 
 _AXES = ("y0", "operator", "args", "breaks")
 

@@ -17,10 +17,10 @@ from fracjax._batch.members import Members
 from fracjax._batch.mesh import Mesh, shared_mesh
 from fracjax._batch.sweep import sweep
 from fracjax._batch.weights import memory_weights
-from fracjax._single_kernel import as_single_kernel
-from fracjax._solution import Posed
-from fracjax._solve import run_method
-from fracjax._status import Status
+from fracjax._jax.single_kernel import as_single_kernel
+from fracjax._numerics.status import Status
+from fracjax._solver.solution import Posed
+from fracjax._solver.solve import run_method
 from fracjax.methods._base import Outcome
 from fracjax.methods._radau import Radau
 from fracjax.methods._radau.march import blank

@@ -3,7 +3,6 @@
 import collections
 import functools
 import math
-import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -16,9 +15,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from fracjax._batch.members import Members
 from fracjax._batch.rounds import FEWEST_SHARING, solve_member, solve_slab
-from fracjax._single_kernel import wide_vectors
+from fracjax._jax.compiler import wide_vectors
 from fracjax.methods._base import Outcome
 from fracjax.methods._radau.stages import jvp_where_perturbed
+from fracjax.runtime import cores
 
 T = TypeVar("T")
 
@@ -78,10 +78,6 @@ def solve_traced(members: Members) -> Outcome:
     return jax.tree.map(lambda x: x[:count], outcome)
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def _slab_size(count: int, member_bytes: int, lanes: int, max_memory: float) -> int:
     fitting = max_memory / (lanes * _COPIES * member_bytes)
     if count < 2 * FEWEST_SHARING:
@@ -102,7 +98,7 @@ def in_slabs(
     """Solve slab by slab. Yields the count done, and what `read` makes of the rows on the host."""
     columns = [np.asarray(column) for column in members.columns]
     count, devices = len(columns[0]), jax.local_device_count()
-    threads = max(_cores() // devices, 1) if jax.default_backend() == "cpu" else 1
+    threads = max(cores() // devices, 1) if jax.default_backend() == "cpu" else 1
     lanes = threads * devices
     size = _slab_size(count, member_bytes, lanes, max_memory)
     # Equal slabs, as many for each lane.

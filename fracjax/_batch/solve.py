@@ -16,13 +16,14 @@ from fracjax._batch.slabs import (
     member_sharding,
     solve_traced,
 )
-from fracjax._numbers import is_traced
-from fracjax._operators import Operator
-from fracjax._options import DEFAULT_MAX_STEPS
-from fracjax._request import Call, Request, check_call
-from fracjax._solution import Solution
-from fracjax._solve import call_with_request, without_rough_answers
-from fracjax._status import SolveError, Status
+from fracjax._jax.tracing import is_tracer
+from fracjax._numerics.arrays import is_traced
+from fracjax._numerics.status import SolveError, Status
+from fracjax._operators.symbols import Operator
+from fracjax._solver.options import DEFAULT_MAX_STEPS
+from fracjax._solver.request import Call, Request, check_call
+from fracjax._solver.solution import Solution
+from fracjax._solver.solve import call_with_request, without_rough_answers
 from fracjax.methods._base import Method, Outcome
 
 Progress = Callable[[int, int], Any]
@@ -50,7 +51,7 @@ class Batch:
     @property
     def is_traced(self) -> bool:
         # A trace can be under way though no argument is traced.
-        tracing = isinstance(jax.lax.stop_gradient(jnp.zeros(())), jax.core.Tracer)
+        tracing = is_tracer(jax.lax.stop_gradient(jnp.zeros(())))
         return tracing or self.call.f.holds_tracer or is_traced((self.call.inputs, self.columns))
 
     def run_traced(self) -> Outcome:

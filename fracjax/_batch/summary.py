@@ -11,10 +11,10 @@ from fracjax._batch.members import checked_axes
 from fracjax._batch.quantiles import Sketch
 from fracjax._batch.slabs import DEFAULT_MAX_MEMORY
 from fracjax._batch.solve import Batch, Progress, joined, raise_first_failure
-from fracjax._numbers import as_real
-from fracjax._operators import Operator
-from fracjax._options import DEFAULT_MAX_STEPS
-from fracjax._request import check_call
+from fracjax._numerics.arrays import as_real
+from fracjax._operators.symbols import Operator
+from fracjax._solver.options import DEFAULT_MAX_STEPS
+from fracjax._solver.request import check_call
 from fracjax.methods._base import Outcome
 
 _OPTIONS: dict[str, Any] = {"t0": 0.0, "max_steps": DEFAULT_MAX_STEPS} | dict.fromkeys(

@@ -21,7 +21,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from fracjax._single_kernel import as_single_kernel
+from fracjax._jax.single_kernel import as_single_kernel
 
 Indices = tuple[int, ...]
 

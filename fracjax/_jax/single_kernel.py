@@ -42,11 +42,6 @@ _PLAIN = frozenset(
 )
 
 
-def wide_vectors() -> dict[str, Any]:
-    """Options for an outermost `jit`. XLA keeps to 256-bit vectors unless it is told otherwise."""
-    return {"xla_cpu_prefer_vector_width": 512} if jaxlib.__version__ in _TESTED_JAXLIB else {}
-
-
 def _fits(equation: JaxprEqn) -> bool:
     name = equation.primitive.name
     shapes = [getattr(operand.aval, "shape", ()) for operand in equation.invars]

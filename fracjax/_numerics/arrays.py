@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fracjax._jax.tracing import is_tracer
+
 
 def is_traced(tree: Any) -> bool:
     """Whether any value in the tree is known only when a compiled program runs."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(is_tracer(leaf) for leaf in jax.tree.leaves(tree))
 
 
 def as_real(value: Any, name: str) -> Any:

@@ -10,8 +10,8 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import lu_factor, lu_solve
 
-from fracjax._numbers import as_above, as_count, as_real, precision
-from fracjax._status import Status
+from fracjax._numerics.arrays import as_above, as_count, as_real, precision
+from fracjax._numerics.status import Status
 
 VectorFunction = Callable[[Array], Array]
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fracjax._numbers import as_per_component
-from fracjax._operators import Limit, Operator
+from fracjax._numerics.arrays import as_per_component
+from fracjax._operators.symbols import Limit, Operator
 
 
 class TimeScaled(Operator):

@@ -17,9 +17,9 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import legendre
 
-from fracjax import _laplace
-from fracjax._laplace import Estimate
-from fracjax._operators import Operator, within_limits
+from fracjax._operators import laplace
+from fracjax._operators.laplace import Estimate
+from fracjax._operators.symbols import Operator, within_limits
 from fracjax.quadrature import gauss_legendre
 
 _NODES = 16
@@ -74,7 +74,7 @@ def graded_mesh(panels: int, dtype: Any) -> Mesh:
     late = lengths * (2 - x)
     times, lags = np.r_[early, middle, 1 - late], np.r_[1 - early, 1 - middle, late]
     stretch = np.r_[drops * early, np.full_like(middle, width), lengths * np.ones_like(x)]
-    contour, weights = _laplace.hyperbola(lags.min())
+    contour, weights = laplace.hyperbola(lags.min())
     inversion = weights * np.exp(lags.reshape(-1, 1) * contour)
     inversion[abs(inversion) < 1e-30] = 0
     return Mesh(rule, _rule(_LAST_NODES), times, lags, stretch, lags.min(), contour, inversion)
@@ -94,7 +94,7 @@ def sample_times(mesh: Mesh, t: Array, t0: Array) -> tuple[Array, Array]:
 def _kernel(mesh: Mesh, transform: Callable[[Array], Array], growth: Array, span: Array) -> Any:
     """span × the kernel, by time, panel, point and component."""
     samples = transform(growth + mesh.contour[:, None] / span[:, None])
-    value, error = _laplace.contour_sum(mesh.inversion, samples)
+    value, error = laplace.contour_sum(mesh.inversion, samples)
     factor = jnp.exp(mesh.lags[..., None] * (growth * span)[:, None, None])
     shape = (len(span), *mesh.lags.shape, -1)
     return Estimate(value.reshape(shape) * factor, error.reshape(shape) * factor)
@@ -119,7 +119,7 @@ def _over_panels(mesh: Mesh, kernel: Estimate, values: Array, sizes: Array) -> E
 def _over_last_piece(
     mesh: Mesh, transform: Callable[[Array], Array], growth: Array, span: Array, values: Array
 ) -> Estimate:
-    contour, weights = _laplace.hyperbola(1.0, width=6.0)
+    contour, weights = laplace.hyperbola(1.0, width=6.0)
     length = (span * mesh.last_length)[:, None]
     s = growth * length + contour[:, None]
     # The transform of the shifted Legendre polynomial P_n is Σ_j table[n, j] / s^(j + 1).
@@ -130,7 +130,7 @@ def _over_last_piece(
     powers = jnp.cumprod(jnp.stack([1 / s] * _LAST_NODES, 1), axis=1)
     polynomials = jnp.einsum("nj,tjqd->tnqd", np.array(table, float), powers, precision="highest")
     samples = polynomials * (transform(s / length) * jnp.exp(s))[:, None]
-    moments, errors = (x[:, :, 0] for x in _laplace.contour_sum(weights[None], samples))
+    moments, errors = (x[:, :, 0] for x in laplace.contour_sum(weights[None], samples))
 
     coefficients = jnp.matmul(mesh.last_rule.to_legendre, values, precision="highest")
     error = _misfit(mesh.last_rule, values, abs(values)) * abs(moments[:, :4]).max(1)
@@ -145,12 +145,12 @@ def _mean_size(mesh: Mesh, values: Array) -> Array:
 @jax.jit
 def integrate(operator: Operator, mesh: Mesh, span: Array, values: Array, last: Array) -> Array:
     """K ∗ f, from f on the panels and on the last piece. `span` is a column."""
-    growth, transform = _laplace.shift(operator), _laplace.integral_transform(operator)
+    growth, transform = laplace.shift(operator), laplace.integral_transform(operator)
     early = _over_panels(mesh, _kernel(mesh, transform, growth, span), values, abs(values))
     late = _over_last_piece(mesh, transform, growth, span, last)
     scale = _mean_size(mesh, values) / abs(operator.symbol(growth + (1 + 1j) / span))
     total = Estimate(early.value + late.value, early.error + late.error)
-    return _laplace.checked(total, scale, within_limits(operator))
+    return laplace.checked(total, scale, within_limits(operator))
 
 
 @jax.jit
@@ -169,7 +169,7 @@ def differentiate(
     The panels are integrated by parts, into Marchaud's form ∫ k′(u) (f(t − u) − f(t)) du, since f
     is far tamer than f′ at the start.
     """
-    growth, transform = _laplace.shift(operator), _laplace.derivative_transform(operator)
+    growth, transform = laplace.shift(operator), laplace.derivative_transform(operator)
     now = last[:, -1:]
     change = values - now[:, None] + first_slope * span[:, None, None] * mesh.lags[..., None]
     kernel_slope = _kernel(mesh, operator.symbol, growth, span)
@@ -178,7 +178,7 @@ def differentiate(
 
     length = span * mesh.last_length
     lags = jnp.stack([span, length])
-    ends = _laplace.invert(transform, growth, lags)
+    ends = laplace.invert(transform, growth, lags)
     rise = now[:, 0] - last[:, 0]
     steps = jnp.stack([now[:, 0] - first - first_slope * span, first_slope * length - rise])
     value = early.value + late.value + jnp.sum(ends.value * steps, 0)
@@ -189,4 +189,4 @@ def differentiate(
     rounding = jnp.finfo(gap.dtype).eps * 16 * abs(last).max(1)
     error += jnp.maximum(gap - rounding, 0) * abs(ends.value[1])
     scale = _mean_size(mesh, values - first) * abs(operator.symbol(growth + (1 + 1j) / span))
-    return _laplace.checked(Estimate(value, error), scale, within_limits(operator))
+    return laplace.checked(Estimate(value, error), scale, within_limits(operator))

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fracjax._operators import Operator
+from fracjax._operators.symbols import Operator
 
 _ANGLE = 0.8
 _STEP = 0.06  # every second node alone leaves an error of exp(−2π (π/2 − _ANGLE) / 0.12) = 3e-18

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import legendre
 
-from fracjax._numbers import is_traced
+from fracjax._numerics.arrays import is_traced
 
 _PANELS = 10
 _NODES = 14

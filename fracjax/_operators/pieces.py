@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fracjax import _jacobi
-from fracjax._numbers import precision
-from fracjax._response import Response, Rule, memory_weights
+from fracjax._numerics import jacobi
+from fracjax._numerics.arrays import precision
+from fracjax._operators.response import Response, Rule, memory_weights
 
 
 class Affine(NamedTuple):
@@ -70,7 +70,7 @@ class Pieces(eqx.Module):
 
     def shapes(self, x: Array) -> Array:
         """What each coefficient multiplies."""
-        values = _jacobi.orthonormal(self.degree, self.alpha, self.beta, jnp.append(x, 0.0))
+        values = jacobi.orthonormal(self.degree, self.alpha, self.beta, jnp.append(x, 0.0))
         return (values[:-1] - values[-1]).at[:, 0].set(1).reshape(*x.shape, -1)
 
     def slopes(self, x: Array) -> Array:

@@ -18,7 +18,7 @@ from numpy.polynomial import chebyshev
 from scipy.special import betainc, roots_sh_legendre
 
 from fracjax import quadrature
-from fracjax._numbers import precision
+from fracjax._numerics.arrays import precision
 
 _TERMS = 16
 

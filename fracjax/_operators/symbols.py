@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from fracjax import _order_rule
-from fracjax._numbers import as_per_component, as_real, is_traced
+from fracjax._jax.tracing import is_tracer
+from fracjax._numerics.arrays import as_per_component, as_real, is_traced
+from fracjax._operators import order_rule
 
 
 class Limit(NamedTuple):
@@ -69,7 +70,7 @@ def has_named_numbers(operator: Operator) -> bool:
 def check_limits(operator: Operator) -> None:
     # Called through the class, since Equinox's bound methods cost a tenth of a solve.
     for name, wanted, holds in type(operator).limits(operator):
-        if not isinstance(holds, jax.core.Tracer) and not np.asarray(holds).all():
+        if not is_tracer(holds) and not np.asarray(holds).all():
             value = getattr(operator, name, None)
             got = "" if value is None or is_traced(value) else f", got {np.asarray(value)}"
             raise ValueError(f"{type(operator).__name__}: `{name}` must be {wanted}{got}.")
@@ -217,7 +218,7 @@ class DistributedOrder(_PrabhakarFactor):
     """
 
     per_component: ClassVar[tuple[str, ...]] = ("rho", "gamma", "omega")
-    orders: ClassVar[np.ndarray] = _order_rule.ORDERS
+    orders: ClassVar[np.ndarray] = order_rule.ORDERS
     lists: ClassVar[tuple[str, ...]] = ("masses",)
     masses: Any
 
@@ -225,10 +226,10 @@ class DistributedOrder(_PrabhakarFactor):
         self, weight: Callable[[Any], Any], rho: Any = 1.0, gamma: Any = 0.0, omega: Any = 0.0
     ):
         super().__init__(rho, gamma, omega)
-        self.masses = _order_rule.masses(weight)
+        self.masses = order_rule.masses(weight)
 
     def symbol(self, s: Array) -> Array:
-        return _order_rule.mix_powers(self.masses, s) * self._factor(s)
+        return order_rule.mix_powers(self.masses, s) * self._factor(s)
 
     def limits(self) -> list[Limit]:
         positive = Limit("masses", "of positive total", self.masses.sum(-1) > 0)

@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from fracjax._composite import Blockwise, TimeScaled
-from fracjax._operators import Operator, check_limits, has_named_numbers
-from fracjax._state import Layout
+from fracjax._operators.composite import Blockwise, TimeScaled
+from fracjax._operators.symbols import Operator, check_limits, has_named_numbers
+from fracjax._solver.state import Layout
 
 
 def _check_counts(operator: Operator, size: int, batched: bool) -> None:

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from fracjax._numbers import is_traced
-from fracjax._state import Layout
+from fracjax._numerics.arrays import is_traced
+from fracjax._solver.state import Layout
 from fracjax.methods._base import Method, Settings
 
 DEFAULT_MAX_STEPS = 100_000

@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Literal
 
-from fracjax._state import Layout
+from fracjax._jax.tracing import is_tracer
+from fracjax._solver.state import Layout
 
 _PLAIN = (bool, int, float, complex, str, bytes, type(None), np.generic)
 _DEEPEST = 6
@@ -56,7 +57,7 @@ class Snapshot:
             return value.shape, value.dtype, hash(value.tobytes())
         if isinstance(value, types.ModuleType | type):
             return value
-        self.holds_tracer |= isinstance(value, jax.core.Tracer)
+        self.holds_tracer |= is_tracer(value)
         first_visit = id(value) not in self._seen
         self._seen[id(value)] = value
         if first_visit and depth and (parts := self._parts(value)) is not None:

@@ -15,12 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fracjax._alignment import align_operator, for_complex_state
-from fracjax._numbers import as_real, is_traced
-from fracjax._operators import Operator
-from fracjax._options import check_method, make_settings
-from fracjax._rates import Snapshot, trace_rates
-from fracjax._state import Layout
+from fracjax._numerics.arrays import as_real, is_traced
+from fracjax._operators.symbols import Operator
+from fracjax._solver.alignment import align_operator, for_complex_state
+from fracjax._solver.options import check_method, make_settings
+from fracjax._solver.rates import Snapshot, trace_rates
+from fracjax._solver.state import Layout
 from fracjax.methods._base import Method, Problem, Settings
 
 

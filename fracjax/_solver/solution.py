@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fracjax._numbers import is_traced
-from fracjax._options import log_range
-from fracjax._request import Inputs, Plan, Request, checked_times
-from fracjax._state import Layout
-from fracjax._status import Status
+from fracjax._jax.tracing import is_tracer
+from fracjax._numerics.arrays import is_traced
+from fracjax._numerics.status import Status
+from fracjax._solver.options import log_range
+from fracjax._solver.request import Inputs, Plan, Request, checked_times
+from fracjax._solver.state import Layout
 from fracjax.methods._base import Method, Problem, Settings
 from fracjax.methods._radau import Radau
 
@@ -77,7 +78,7 @@ class Solution:
     @property
     def status(self) -> Any:
         """A `Status`; under a trace or for a batch, an array of their codes."""
-        if isinstance(self._code, jax.core.Tracer) or self._code.ndim:
+        if is_tracer(self._code) or self._code.ndim:
             return self._code
         return Status(int(self._code))
 

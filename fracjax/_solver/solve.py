@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import get_opaque_trace_state
 
-from fracjax._numbers import is_traced
-from fracjax._operators import Operator
-from fracjax._options import DEFAULT_MAX_STEPS
-from fracjax._request import Call, Request, check_call
-from fracjax._single_kernel import whole_or_else
-from fracjax._solution import Posed, Solution
-from fracjax._status import SolveError, Status
+from fracjax._jax.single_kernel import whole_or_else
+from fracjax._jax.tracing import under_trace
+from fracjax._numerics.arrays import is_traced
+from fracjax._numerics.status import SolveError, Status
+from fracjax._operators.symbols import Operator
+from fracjax._solver.options import DEFAULT_MAX_STEPS
+from fracjax._solver.request import Call, Request, check_call
+from fracjax._solver.solution import Posed, Solution
 from fracjax.methods._base import Method, Outcome, Problem
 from fracjax.methods._radau.method import Radau, run_radau
 
@@ -62,16 +62,12 @@ def _solve_untraced(request: Request) -> tuple[Array, Outcome]:
     return whole_or_else(values_only, _run, request)
 
 
-with jax.ensure_compile_time_eval():
-    _NO_TRACE = get_opaque_trace_state()
-
-
 def _program_for(call: Call) -> Callable:
     inputs = call.inputs
     default = inputs.method is None or type(inputs.method) is Radau
     # A single kernel cannot sort.
     plain = default and call.settings.in_order and inputs.breaks.size <= 1 and inputs.ts.size > 0
-    return _solve_untraced if plain and get_opaque_trace_state() == _NO_TRACE else _solve
+    return _solve_untraced if plain and not under_trace() else _solve
 
 
 def call_with_request(compiled: Callable, call: Call) -> tuple[Request, Any]:

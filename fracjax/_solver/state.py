@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fracjax._jax.tracing import is_tracer
+
 _NUMBER = (int, float, complex, np.number, np.ndarray, Array)
 
 
@@ -21,7 +23,7 @@ def is_number_list(node: Any) -> bool:
 def _as_array(leaf: Any, name: str) -> Any:
     """NumPy's array if the values are known, so that checks stay off the device."""
     items = jax.tree.leaves(leaf) if isinstance(leaf, list) else [leaf]
-    traced = any(isinstance(item, jax.core.Tracer) for item in items)
+    traced = any(is_tracer(item) for item in items)
     try:
         array = jnp.asarray(leaf) if traced else np.asarray(leaf)
     except (TypeError, ValueError):

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 from jax import Array
 
-from fracjax._numbers import as_real, is_traced
+from fracjax._numerics.arrays import as_real, is_traced
 from fracjax.models._model import Args, Model
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fracjax._numbers import is_traced
+from fracjax._numerics.arrays import is_traced
 from fracjax.analysis._disease_free import NO_EQUILIBRIUM, settle
 from fracjax.analysis._rates import (
     AnalysisError,

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.linalg
 from scipy.sparse.csgraph import connected_components
 
-from fracjax._composite import TimeScaled
-from fracjax._operators import Caputo, Operator
+from fracjax._operators.composite import TimeScaled
+from fracjax._operators.symbols import Caputo, Operator
 from fracjax.analysis._rates import (
     AnalysisError,
     checked_parameters,

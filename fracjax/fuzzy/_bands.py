@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fracjax._numbers import as_count, as_real, is_traced
+from fracjax._numerics.arrays import as_count, as_real, is_traced
 from fracjax.fuzzy._problem import Problem
 from fracjax.fuzzy._search import widen
 

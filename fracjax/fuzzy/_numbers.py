@@ -4,7 +4,7 @@ import dataclasses
 import math
 from typing import Any
 
-from fracjax._numbers import as_real
+from fracjax._numerics.arrays import as_real
 
 
 @dataclasses.dataclass(frozen=True)

@@ -11,12 +11,12 @@ import numpy as np
 from jax import Array
 
 from fracjax._batch import solve_batch
-from fracjax._operators import Operator
-from fracjax._rates import Snapshot
-from fracjax._solution import Solution
-from fracjax._solve import solve
-from fracjax._state import Layout
-from fracjax._status import SolveError, Status
+from fracjax._numerics.status import SolveError, Status
+from fracjax._operators.symbols import Operator
+from fracjax._solver.rates import Snapshot
+from fracjax._solver.solution import Solution
+from fracjax._solver.solve import solve
+from fracjax._solver.state import Layout
 from fracjax.fuzzy._numbers import FuzzyNumber
 from fracjax.models._model import Model
 

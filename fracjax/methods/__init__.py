@@ -1,15 +1,15 @@
 """Ways to solve an equation, for the `method` argument of `solve`."""
 
 from fracjax.methods._base import Method, Outcome, Problem, Settings
-from fracjax.methods._lagrange import TwoStepLagrange
-from fracjax.methods._radau import Radau
-from fracjax.methods._spectral import (
+from fracjax.methods._papers.lagrange import TwoStepLagrange
+from fracjax.methods._papers.spectral import (
     ChebyshevCollocation,
     JacobiRadau,
     LegendreOperational,
     LegendreTau,
     LegendreWavelets,
 )
+from fracjax.methods._radau import Radau
 
 __all__ = [
     "ChebyshevCollocation",

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from fracjax._operators import Operator, within_limits
+from fracjax._operators.symbols import Operator, within_limits
 
 
 class Problem(eqx.Module):

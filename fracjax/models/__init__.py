@@ -12,20 +12,25 @@ from fracjax.models._built_in import (
 )
 from fracjax.models._expression import Expression
 from fracjax.models._flow import Flow
-from fracjax.models._model import Model
+from fracjax.models._model import MAX_FLOWS, MAX_STATES, Model
+from fracjax.models._names import quoted, suggestion
 from fracjax.models._parser import ExpressionError
 
 __all__ = [
     "BUILT_IN",
+    "MAX_FLOWS",
+    "MAX_STATES",
     "SIDARTHE_CHANGES",
     "Expression",
     "ExpressionError",
     "Flow",
     "Model",
+    "quoted",
     "reservoir",
     "seir",
     "seqir",
     "sidarthe",
     "sir",
     "sirc",
+    "suggestion",
 ]

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fracjax._numbers import as_real
+from fracjax._numerics.arrays import as_real
 from fracjax.models._parser import ExpressionError, Instruction, parse
 
 

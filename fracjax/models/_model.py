@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fracjax._numbers import as_real, is_traced
+from fracjax._numerics.arrays import as_real, is_traced
 from fracjax.models._expression import Expression, as_number
 from fracjax.models._flow import Flow
 from fracjax.models._names import check_known, quoted

@@ -6,9 +6,9 @@ import datetime
 import numpy as np
 
 from fitting import CaseSeries, FitResult, Fitted, Observation, Piecewise, Prior, Study
-from fitting._clock import to_clock
-from fitting._layout import lay_out
-from fitting._result import Curve, Estimate, MemoryTest, Profile, Search, StreamFit
+from fitting._base.clock import to_clock
+from fitting._inference.result import Curve, Estimate, MemoryTest, Profile, Search, StreamFit
+from fitting._studies.resolution import resolve
 from fracjax.models import sir
 
 START = datetime.date(1978, 1, 21)
@@ -22,14 +22,18 @@ def daily(values=IN_BED, name="in_bed", notes=()):
 
 def result_of(study, draws=None):
     """A result whose estimates are the study's starting values, and whose curves are the data."""
-    slots = lay_out(study).slots
+    parameters = resolve(study).parameters
     parameters = {
-        slot.name: Estimate(
-            slot.value, 0.1, (slot.value - 0.2, slot.value + 0.2), "hessian", is_time=timed
+        parameter.name: Estimate(
+            parameter.value,
+            0.1,
+            (parameter.value - 0.2, parameter.value + 0.2),
+            "hessian",
+            is_time=timed,
         )
-        for slot in slots
-        for timed in [slot.kind == "time"]
-        if slot.fitted
+        for parameter in parameters
+        for timed in [parameter.kind == "time"]
+        if parameter.fitted
     }
     streams = {}
     for each in study.observations:
@@ -43,7 +47,7 @@ def result_of(study, draws=None):
         log_likelihood=-60.0,
         aic=120.0 + 2 * len(parameters),
         parameters=parameters,
-        values={slot.name: slot.value for slot in slots},
+        values={parameter.name: parameter.value for parameter in parameters},
         correlations=np.eye(len(parameters)),
         unidentified=(),
         profiles={},

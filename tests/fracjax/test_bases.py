@@ -4,7 +4,7 @@ import pytest
 from scipy import special
 
 from fracjax import Caputo, bases
-from tests.fracjax.method_helpers import compiled
+from tests.fracjax.methods.helpers import compiled
 
 X = np.linspace(0, 1, 41)
 K = np.arange(65)

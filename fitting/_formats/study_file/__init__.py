@@ -8,13 +8,14 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from fitting._errors import InputError
-from fitting._study import FitOptions, Observation, Region, Study, StudyError
-from fitting._study_checks import as_list
-from fitting._study_file._model import MODEL_KEYS, read_model
-from fitting._study_file._parameters import read_initial, read_parameters, read_value
-from fitting._study_file._runs import read_fuzzy, read_simulate, read_sweep
-from fitting._study_file._toml import as_table, as_text, read_toml, unquote_date
+from fitting._base.errors import InputError
+from fitting._formats.study_file.model import MODEL_KEYS, read_model
+from fitting._formats.study_file.parameters import read_initial, read_parameters, read_value
+from fitting._formats.study_file.runs import read_fuzzy, read_simulate, read_sweep
+from fitting._formats.study_file.toml import as_table, as_text, read_toml, unquote_date
+from fitting._studies.checks import as_list
+from fitting._studies.data import FitOptions, Observation, Region, StudyError
+from fitting._studies.study import Study
 from fitting.cases import CaseFileError, ReadOptions, read_cases
 
 MAX_STREAMS = 5_000

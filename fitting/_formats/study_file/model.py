@@ -3,12 +3,20 @@
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from fitting._study import StudyError
-from fitting._study_checks import as_list, check_choice
-from fitting._study_file._toml import as_table, as_text
-from fracjax.models import BUILT_IN, Expression, ExpressionError, Flow, Model
-from fracjax.models._model import MAX_FLOWS, MAX_STATES
-from fracjax.models._names import quoted, suggestion
+from fitting._formats.study_file.toml import as_table, as_text
+from fitting._studies.checks import as_list, check_choice
+from fitting._studies.data import StudyError
+from fracjax.models import (
+    BUILT_IN,
+    MAX_FLOWS,
+    MAX_STATES,
+    Expression,
+    ExpressionError,
+    Flow,
+    Model,
+    quoted,
+    suggestion,
+)
 
 MODEL_KEYS = ("name", "states", "infected", "citation")
 

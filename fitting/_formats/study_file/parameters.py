@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from fitting._study import Fitted, Piecewise, Prior, Spline, StudyError
-from fitting._study_checks import as_list
-from fitting._study_file._toml import as_table, unquote_date
+from fitting._formats.study_file.toml import as_table, unquote_date
+from fitting._studies.checks import as_list
+from fitting._studies.data import Fitted, Piecewise, Prior, Spline, StudyError
 
 _FITTED = ("start", "min", "max", "prior")
 _VARYING = ("values", "breaks", "knots")

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from fitting._design import MAX_SCENARIOS
-from fitting._study import StudyError
-from fitting._study_checks import as_list, as_number
-from fitting._study_file._toml import as_table, as_text, unquote_date
+from fitting._formats.study_file.toml import as_table, as_text, unquote_date
+from fitting._scenarios.design import MAX_SCENARIOS
+from fitting._studies.checks import as_list, as_number
+from fitting._studies.data import StudyError
 from fracjax.fuzzy import Interval, Trapezoidal, Triangular
-from fracjax.models._names import quoted
+from fracjax.models import quoted
 
 _FUZZY = {2: Interval, 3: Triangular, 4: Trapezoidal}
 

@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from fitting._scenario import Scenario
-from fitting._study_file import naming
-from fitting._study_file._toml import as_table, read_toml, unquote_date
+from fitting._formats.study_file import naming
+from fitting._formats.study_file.toml import as_table, read_toml, unquote_date
+from fitting._scenarios.what_if import Scenario
 
 
 def read_scenarios(path: Path) -> dict[str, Scenario]:

@@ -8,8 +8,8 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
-from fitting._study import StudyError
-from fracjax.models._names import quoted, suggestion
+from fitting._studies.data import StudyError
+from fracjax.models import quoted, suggestion
 
 FORMAT = 1
 MAX_BYTES = 2**21

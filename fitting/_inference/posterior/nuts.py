@@ -16,8 +16,8 @@ from blackjax.adaptation.window_adaptation import build_schedule
 from blackjax.mcmc.hmc import HMCState
 from jax import Array
 
-from fitting._engine.batch import Progress
-from fitting._engine.programs import compiled
+from fitting._base.progress import Progress
+from fracjax.runtime import quick_jit
 
 MAX_DOUBLINGS = 10
 #: A chain begins with this log-density, so that its first transition leaves for a true one.
@@ -80,7 +80,7 @@ def _take(chain: Iterator[Transition], count: int) -> list[Transition]:
 def _transition(log_density: Callable[[Array], Array]) -> Callable[..., Any]:
     kernel = blackjax.nuts.build_kernel()
 
-    @compiled()
+    @quick_jit()
     def step(seed: Any, number: Any, state: HMCState, size: Any, covariance: Any) -> Any:
         key = jax.random.fold_in(jax.random.key(seed), number)
         state, info = kernel(key, state, log_density, size, covariance, MAX_DOUBLINGS)

@@ -10,19 +10,18 @@ import jax
 import numpy as np
 from jax import Array
 
-from fitting._design import whole_number
-from fitting._engine.batch import Progress, shown
-from fitting._errors import InputError
-from fitting._layout import lay_out
-from fitting._plan import with_formulas
-from fitting._predictor import equation
-from fitting._result import FitResult
-from fitting._study import Study
-from fitting._study_checks import as_number
-from fitting._unconstrained import Unconstrained
-from fitting._wording import listed
+from fitting._base.errors import InputError
+from fitting._base.progress import Progress, shown
+from fitting._base.words import listed
+from fitting._inference.posterior.unconstrained import Unconstrained
+from fitting._inference.result import FitResult
+from fitting._prediction.predictor import solve_arguments
+from fitting._studies.checks import as_number, whole_number
+from fitting._studies.plan import with_formulas
+from fitting._studies.resolution import resolve
+from fitting._studies.study import Study
 from fracjax import analysis
-from fracjax.models._names import quoted
+from fracjax.models import quoted
 
 # The thresholds of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021).
 _MOST_R_HAT = 1.01
@@ -132,7 +131,7 @@ def sample_posterior(
         raise InputError(f"target_acceptance: must be between 0 and 1, got {target_acceptance}.")
     for name in ("blackjax", "arviz", "h5netcdf"):
         _extra(name)
-    from fitting import _nuts
+    from fitting._inference.posterior import nuts
 
     space = Unconstrained(result.study)
     starts, covariance = _scattered(result, space, chains, seed)
@@ -141,8 +140,8 @@ def sample_posterior(
         return space.log_likelihood(z) + space.log_prior(z)
 
     with shown(progress) as report:
-        run = _nuts.run_chains(log_density, starts, covariance, progress=report, **settings)
-    if (run.lp <= _nuts.UNVISITED).any():
+        run = nuts.run_chains(log_density, starts, covariance, progress=report, **settings)
+    if (run.lp <= nuts.UNVISITED).any():
         raise InputError("A chain found no point near the fit at which the model can be solved.")
     statistics = run._asdict()
     values = jax.jit(space.values)(statistics.pop("position"))
@@ -150,7 +149,7 @@ def sample_posterior(
     sampled |= _reproduction_numbers(result, sampled)
     summary = _summarised(sampled)
     faults = _faults(summary, statistics)
-    cautions = _cautions(result.study, (run.tree_depth >= _nuts.MAX_DOUBLINGS).mean())
+    cautions = _cautions(result.study, (run.tree_depth >= nuts.MAX_DOUBLINGS).mean())
     return Posterior(result.study, sampled, summary, statistics, not faults, (*faults, *cautions))
 
 
@@ -182,8 +181,11 @@ def _scattered(
 
 
 def _reproduction_numbers(result: FitResult, sampled: dict[str, np.ndarray]) -> dict[str, Any]:
-    layout = lay_out(result.study)
-    plan, columns = layout.plan, [sampled.get(slot.name, slot.value) for slot in layout.slots]
+    resolved = resolve(result.study)
+    plan, columns = (
+        resolved.plan,
+        [sampled.get(parameter.name, parameter.value) for parameter in resolved.parameters],
+    )
     rows = np.stack(np.broadcast_arrays(*columns), axis=-1)
     names = [f"{region}.R0" for region in result.study.regions] or ["R0"]
     wanted = {
@@ -195,8 +197,8 @@ def _reproduction_numbers(result: FitResult, sampled: dict[str, np.ndarray]) -> 
     def at(values: Array) -> dict[str, Array]:
         extended, found = with_formulas(plan.formulas, values), {}
         for name, region in wanted.items():
-            problem, model = equation(plan, region, extended), region.system.model
-            args, y0 = region.system.model_args(plan.origin, problem.args), problem.y0
+            problem, model = solve_arguments(plan, region, extended), region.rhs.model
+            args, y0 = region.rhs.model_args(plan.origin, problem.args), problem.y0
             y0 = y0[: len(model.states)]
             found[name] = analysis.reproduction_number(model, args, t=plan.origin, y0=y0)
         return found
@@ -254,9 +256,15 @@ def _faults(summary: Mapping[str, PosteriorSummary], statistics: Mapping[str, An
 
 
 def _cautions(study: Study, share_at_limit: float) -> list[str]:
-    slots = [slot for slot in lay_out(study).slots if slot.fitted and slot.prior is None]
+    parameters = [
+        parameter
+        for parameter in resolve(study).parameters
+        if parameter.fitted and parameter.prior is None
+    ]
     cautions = []
-    if flat := [slot.name for slot in slots if np.isinf(slot.upper - slot.lower)]:
+    if flat := [
+        parameter.name for parameter in parameters if np.isinf(parameter.upper - parameter.lower)
+    ]:
         cautions.append(
             f"The prior of {listed(flat)} is flat and unbounded, so the posterior may be "
             "improper. Give each a prior, or both bounds."

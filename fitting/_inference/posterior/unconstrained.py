@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fitting._layout import lay_out
-from fitting._likelihood import families, log_density, log_prior, prior_table
-from fitting._predictor import predict, schedule
-from fitting._study import Study
+from fitting._prediction.likelihood import families, log_density, log_prior, prior_table
+from fitting._prediction.predictor import predict, schedule
+from fitting._studies.resolution import resolve
+from fitting._studies.study import Study
 
 
 class Unconstrained:
@@ -25,14 +25,18 @@ class Unconstrained:
     """
 
     def __init__(self, study: Study):
-        self._layout = lay_out(study)
+        self._layout = resolve(study)
         self._schedule = schedule(study, self._layout.plan)
         self._families = families(study)
         self._observed = [observation.data.values for observation in study.observations]
-        slots = [slot for slot in self._layout.slots if slot.fitted]
-        self.names = tuple(slot.name for slot in slots)
-        self._priors = prior_table([slot.prior for slot in slots])
-        lower, upper = np.array([[slot.lower, slot.upper] for slot in slots]).reshape(-1, 2).T
+        parameters = [parameter for parameter in self._layout.parameters if parameter.fitted]
+        self.names = tuple(parameter.name for parameter in parameters)
+        self._priors = prior_table([parameter.prior for parameter in parameters])
+        lower, upper = (
+            np.array([[parameter.lower, parameter.upper] for parameter in parameters])
+            .reshape(-1, 2)
+            .T
+        )
         self._both = np.isfinite(lower) & np.isfinite(upper)
         self._neither = np.isinf(lower) & np.isinf(upper)
         self._anchor = np.where(np.isfinite(lower), lower, np.where(self._neither, 0.0, upper))
@@ -54,9 +58,9 @@ class Unconstrained:
 
     def pointwise_log_likelihood(self, z: Array) -> tuple[Array, ...]:
         """For each stream, the log-density of each datum; NaN where the solve fails."""
-        layout = self._layout
-        values = jnp.asarray(layout.values).at[layout.fitted].set(self._vector(z))
-        prediction = predict(layout.plan, self._schedule, values, layout.operator_moves)
+        resolved = self._layout
+        values = jnp.asarray(resolved.values).at[resolved.fitted].set(self._vector(z))
+        prediction = predict(resolved.plan, self._schedule, values, resolved.operator_moves)
         parts = (self._families, self._observed, prediction.expected, prediction.scales)
         return tuple(log_density(*stream) for stream in zip(*parts, strict=True))
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fitting._slots import Slot
+from fitting._studies.parameters import Parameter
 
 _ORDER_UNIT = 0.2
 _TIME_UNITS_PER_SPAN = 20
@@ -28,12 +28,15 @@ class Coordinates:
     most: np.ndarray
 
     @classmethod
-    def of(cls, slots: Sequence[Slot], span: float) -> "Coordinates":
+    def of(cls, parameters: Sequence[Parameter], span: float) -> "Coordinates":
         return cls(
-            np.array([_unit(slot, span) for slot in slots], dtype=float),
-            np.array([slot.kind == "time" or slot.is_order for slot in slots], dtype=bool),
-            np.array([slot.lower for slot in slots], dtype=float),
-            np.array([slot.upper for slot in slots], dtype=float),
+            np.array([_unit(parameter, span) for parameter in parameters], dtype=float),
+            np.array(
+                [parameter.kind == "time" or parameter.is_order for parameter in parameters],
+                dtype=bool,
+            ),
+            np.array([parameter.lower for parameter in parameters], dtype=float),
+            np.array([parameter.upper for parameter in parameters], dtype=float),
         )
 
     @functools.cached_property
@@ -79,13 +82,13 @@ class Coordinates:
         return np.where(self.linear, 0.0, np.minimum(np.maximum(x, -600), 600))
 
 
-def _unit(slot: Slot, span: float) -> float:
-    width = slot.upper - slot.lower
-    if slot.is_order:
+def _unit(parameter: Parameter, span: float) -> float:
+    width = parameter.upper - parameter.lower
+    if parameter.is_order:
         return _ORDER_UNIT
-    if slot.kind == "time":
+    if parameter.kind == "time":
         return min(span / _TIME_UNITS_PER_SPAN, width / 4)
-    size = abs(slot.value) or (width / 10 if np.isfinite(width) else 1.0)
-    if slot.lower > 0:
-        return min(_KNEE * size, slot.lower)
-    return size * (_SIGNED_KNEE if slot.lower < 0 else _KNEE)
+    size = abs(parameter.value) or (width / 10 if np.isfinite(width) else 1.0)
+    if parameter.lower > 0:
+        return min(_KNEE * size, parameter.lower)
+    return size * (_SIGNED_KNEE if parameter.lower < 0 else _KNEE)

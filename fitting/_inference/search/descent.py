@@ -12,8 +12,8 @@ import numpy as np
 import optax
 from jax import Array
 
-from fitting._engine.information import Information, information
-from fitting._engine.objective import Objective, Point
+from fitting._inference.search.information import Information, information
+from fitting._inference.search.objective import Objective, Point
 
 #: The squared distance to the optimum, in standard errors, at which a search has converged.
 TIGHT = 1e-8

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fitting._engine.objective import Objective, Point
-from fitting._likelihood import information_weights
-from fitting._predictor import Prediction
+from fitting._inference.search.objective import Objective, Point
+from fitting._prediction.likelihood import information_weights
+from fitting._prediction.predictor import Prediction
 
 
 class Information(NamedTuple):
@@ -56,7 +56,7 @@ def information(objective: Objective, point: Point, central: bool = False) -> In
     follows = objective.scale_of[objective.solved].any(axis=0)
     jacobian[size:][follows] *= objective.scale_of.T[follows]
     weights = _weights(objective, base)
-    spreads = [(s.prior.sd or s.prior.mean) if s.prior else np.inf for s in objective.slots]
+    spreads = [(s.prior.sd or s.prior.mean) if s.prior else np.inf for s in objective.parameters]
     factor = np.vstack([weights[:, None] * jacobian, np.diag(coordinates.slope(x) / spreads)])
     factor = np.clip(np.nan_to_num(factor), -1e100, 1e100)
     return Information(x, factor, float(np.linalg.norm((weights * base)[:size])))

@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fitting._clock import origin, to_clock
-from fitting._engine import programs
-from fitting._engine.batch import Tally
-from fitting._engine.coordinates import Coordinates
-from fitting._engine.grid import Grid, padded_data
-from fitting._ensemble import predict_together
-from fitting._layout import lay_out
-from fitting._likelihood import families, prior_table
-from fitting._predictor import Prediction
-from fitting._study import Study
+from fitting._base.clock import origin, to_clock
+from fitting._inference.search import programs
+from fitting._inference.search.coordinates import Coordinates
+from fitting._inference.search.workers import SolveCounter
+from fitting._prediction.ensemble import predict_together
+from fitting._prediction.grid import Grid, padded_data
+from fitting._prediction.likelihood import families, prior_table
+from fitting._prediction.predictor import Prediction
+from fitting._studies.resolution import resolve
+from fitting._studies.study import Study
 
 _DEFAULT_RTOL = 1e-8
 
@@ -37,7 +37,7 @@ class Objective:
     """What a fit minimises. Its variants share the compiled programs and the tally.
 
     Attributes:
-        slots: The fitted parameters, in the order of x.
+        parameters: The fitted parameters, in the order of x.
         held: Which of them stay where they are.
         solved: Which are sigmas that are set to their best value, in place of being searched for.
         accuracy: The relative noise in a prediction.
@@ -47,33 +47,35 @@ class Objective:
     """
 
     def __init__(self, study: Study, operator_moves: bool = False):
-        self.study, self.layout = study, lay_out(study)
-        self.places = self.layout.fitted
-        self.slots = [self.layout.slots[place] for place in self.places]
-        self.names = [slot.name for slot in self.slots]
-        self.tally = Tally()
-        self._values, plan = self.layout.values, self.layout.plan
+        self.study, self.resolved = study, resolve(study)
+        self.places = self.resolved.fitted
+        self.parameters = [self.resolved.parameters[place] for place in self.places]
+        self.names = [parameter.name for parameter in self.parameters]
+        self.counter = SolveCounter()
+        self._values, plan = self.resolved.values, self.resolved.plan
         self.times = [to_clock(study.start, o.data.times) for o in study.observations]
         span = max(times[-1] for times in self.times) - origin(study.start)
-        self.coordinates = Coordinates.of(self.slots, span or 1.0)
+        self.coordinates = Coordinates.of(self.parameters, span or 1.0)
         self.grid = Grid(study, plan, self.times)
-        self.operator_moves = operator_moves or self.layout.operator_moves
+        self.operator_moves = operator_moves or self.resolved.operator_moves
         adaptive = study.method in (None, "radau")
         self.accuracy = max(study.rtol or _DEFAULT_RTOL, 1e-10) if adaptive else _DEFAULT_RTOL
         delays = [stream.delay for stream in plan.streams]
-        self.rough = np.array([s.kind == "time" for s in self.slots], bool)
+        self.rough = np.array([s.kind == "time" for s in self.parameters], bool)
         self.rough |= np.array([place in delays for place in self.places], bool)
         #: For each fitted parameter (rows), the stream (columns) whose scale it is.
         self.scale_of = self.places[:, None] == np.array([s.scale for s in plan.streams])
-        self._solvable = np.array([s.kind == "sigma" and not s.prior for s in self.slots], bool)
-        self._evidence = programs.Evidence(
+        self._solvable = np.array(
+            [s.kind == "sigma" and not s.prior for s in self.parameters], bool
+        )
+        self._scoring = programs.Scoring(
             tuple(padded_data(observation.data.values) for observation in study.observations),
             np.concatenate([np.arange(len(padded_data(t))) < len(t) for t in self.times]),
             families(study),
-            prior_table([slot.prior for slot in self.layout.slots]),
+            prior_table([parameter.prior for parameter in self.resolved.parameters]),
             None,
         )
-        self.held = np.zeros(len(self.slots), bool)
+        self.held = np.zeros(len(self.parameters), bool)
         self._solve_for(self._solvable)
 
     @property
@@ -102,7 +104,7 @@ class Objective:
 
     def with_data(self, observed: Sequence[np.ndarray]) -> "Objective":
         other = copy.copy(self)
-        other._evidence = self._evidence._replace(
+        other._scoring = self._scoring._replace(
             observed=tuple(padded_data(np.array(o, float)) for o in observed)
         )
         return other
@@ -120,7 +122,7 @@ class Objective:
             self.coordinates.least[solved],
             self.coordinates.most[solved],
         )
-        self._evidence = self._evidence._replace(sigma_bounds=bounds)
+        self._scoring = self._scoring._replace(sigma_bounds=bounds)
 
     def all_values(self, fitted: np.ndarray) -> np.ndarray:
         """The vector of fixed and fitted values."""
@@ -129,12 +131,12 @@ class Objective:
         return values
 
     def _evaluate(self, fitted: np.ndarray, curves: bool, with_gradient: bool) -> Any:
-        self.tally.count()
+        self.counter.count()
         answer = programs.evaluate(
-            self.layout.plan,
+            self.resolved.plan,
             self.operator_moves,
             self.grid.schedule if curves else self.grid.data_only,
-            self._evidence,
+            self._scoring,
             self.all_values(fitted),
             np.bool_(with_gradient),
         )
@@ -159,9 +161,9 @@ class Objective:
     def values_at(self, xs: np.ndarray) -> np.ndarray:
         """The value at each row, solved as one batch; infinite where the solve fails."""
         rows = np.array([self.all_values(self.coordinates.to_values(x)) for x in xs])
-        self.tally.count(len(rows))
-        predictions = predict_together(self.layout.plan, self.grid.data_only, rows)
-        values = np.asarray(programs.score_rows(self._evidence, predictions, rows))
+        self.counter.count(len(rows))
+        predictions = predict_together(self.resolved.plan, self.grid.data_only, rows)
+        values = np.asarray(programs.score_rows(self._scoring, predictions, rows))
         return np.where(np.isfinite(values), values, np.inf)
 
     def at_data(self, expected: Sequence[Any]) -> list[np.ndarray]:

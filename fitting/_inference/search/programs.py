@@ -1,26 +1,21 @@
 """The one compiled program of a fit. Data and values are arguments, so refits reuse it."""
 
 import dataclasses
-import functools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import jaxlib
 import numpy as np
 from jax import Array, lax
 
-from fitting._likelihood import discrepancy, log_density, log_prior
-from fitting._plan import Plan
-from fitting._predictor import Prediction, Schedule, predict
-
-# XLA's older emitters compile a quarter sooner. Other releases may not know the option.
-_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__ == "0.10.2" else {}
+from fitting._prediction.likelihood import discrepancy, log_density, log_prior
+from fitting._prediction.predictor import Prediction, Schedule, predict
+from fitting._studies.plan import Plan
+from fracjax.runtime import quick_jit
 
 
-class Evidence(NamedTuple):
+class Scoring(NamedTuple):
     """What a prediction is scored against."""
 
     #: Each stream's data, padded.
@@ -67,51 +62,33 @@ class Packed:
         return self.structure.unflatten(leaves)
 
 
-def compiled(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """`jax.jit` with less optimisation, since compiling is most of the time of a small fit."""
-
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        plain = jax.jit(function, static_argnums=static, compiler_options=_EMITTERS)
-        options = {**_EMITTERS, "xla_backend_optimization_level": 1}
-        quick = jax.jit(function, static_argnums=static, compiler_options=options)
-
-        @functools.wraps(function)
-        def call(*arguments: Any) -> Any:
-            unoptimised = jax.config.read("jax_disable_most_optimizations")
-            return (plain if unoptimised else quick)(*arguments)
-
-        return call
-
-    return decorate
-
-
-def _score(evidence: Evidence, prediction: Prediction, values: Array) -> Outputs:
-    sizes = [len(observed) for observed in evidence.observed]
+def _score(scoring: Scoring, prediction: Prediction, values: Array) -> Outputs:
+    sizes = [len(observed) for observed in scoring.observed]
     stream = np.repeat(np.arange(len(sizes)), sizes)
-    observed, family = jnp.concatenate(evidence.observed), evidence.families[stream]
+    observed, family = jnp.concatenate(scoring.observed), scoring.families[stream]
     expected = jnp.concatenate([m[:n] for m, n in zip(prediction.expected, sizes, strict=True)])
 
     def by_stream(terms: Array) -> Array:
-        parts = jnp.split(jnp.where(evidence.counted, terms, 0.0), np.cumsum(sizes)[:-1])
+        parts = jnp.split(jnp.where(scoring.counted, terms, 0.0), np.cumsum(sizes)[:-1])
         return jnp.stack([part.sum() for part in parts])
 
     # The best sigma is known outright, and the objective is flat in it there.
     errors = discrepancy(family, observed, lax.stop_gradient(expected))
-    lower, upper = evidence.sigma_bounds
+    lower, upper = scoring.sigma_bounds
     best = jnp.clip(jnp.sqrt(by_stream(errors**2) / by_stream(jnp.ones(()))), lower, upper)
     scales = jnp.where(jnp.isnan(lower), prediction.scales, best)
     densities = by_stream(log_density(family, observed, expected, scales[stream]))
-    objective = -densities.sum() - log_prior(evidence.priors, values)
+    objective = -densities.sum() - log_prior(scoring.priors, values)
     objective = jnp.where(prediction.status == 0, objective, jnp.nan)
     return Outputs(objective, densities, prediction._replace(scales=scales))
 
 
-@compiled(0, 1)
+@quick_jit(0, 1)
 def evaluate(
     plan: Plan,
     operator_moves: bool,
     schedule: Schedule,
-    evidence: Evidence,
+    scoring: Scoring,
     values: Array,
     with_gradient: Array,
 ) -> Packed:
@@ -121,7 +98,7 @@ def evaluate(
     """
 
     def objective(moving: Array) -> tuple[Array, Outputs]:
-        outputs = _score(evidence, predict(plan, schedule, moving, operator_moves), moving)
+        outputs = _score(scoring, predict(plan, schedule, moving, operator_moves), moving)
         return outputs.objective, outputs
 
     value, pull, outputs = jax.vjp(objective, values, has_aux=True)
@@ -130,7 +107,7 @@ def evaluate(
     return Packed.of((outputs, gradient))
 
 
-@compiled()
-def score_rows(evidence: Evidence, predictions: Prediction, rows: Array) -> Array:
+@quick_jit()
+def score_rows(scoring: Scoring, predictions: Prediction, rows: Array) -> Array:
     """The objective for each row of values, given its prediction; NaN where the solve failed."""
-    return jax.vmap(_score, (None, 0, 0))(evidence, predictions, rows).objective
+    return jax.vmap(_score, (None, 0, 0))(scoring, predictions, rows).objective

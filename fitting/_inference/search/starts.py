@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fitting._clock import to_dates
-from fitting._engine.batch import Progress, run_batch
-from fitting._engine.descent import TIGHT, Descent, approach, descend
-from fitting._engine.objective import Objective, Point
-from fitting._result import Search
-from fitting._study import StudyError
+from fitting._base.clock import to_dates
+from fitting._base.progress import Progress
+from fitting._inference.result import Search
+from fitting._inference.search.descent import TIGHT, Descent, approach, descend
+from fitting._inference.search.objective import Objective, Point
+from fitting._inference.search.workers import run_batch
+from fitting._studies.data import StudyError
 from fracjax import Status
 
 #: Searches whose log-likelihoods are this close have found the same optimum.
@@ -46,14 +47,14 @@ class Optimum(NamedTuple):
 
     def improved(self, values: np.ndarray) -> "Optimum":
         """The optimum after one more search from these values, if that ends lower."""
-        objective, before = self.objective, self.objective.tally.solves
+        objective, before = self.objective, self.objective.counter.solves
         point = objective(objective.coordinates.to_x(values))
         if point.failed:
             return self
         objective, descent = _finish(objective, point)
         if descent.point.value > self.value - AGREEMENT / 10:
             return self
-        spent = objective.tally.solves - before
+        spent = objective.counter.solves - before
         return Optimum(objective, descent, self.ends, self.evaluations + spent)
 
     def summary(self) -> Search:
@@ -84,7 +85,7 @@ def search(objective: Objective, progress: Progress) -> Optimum:
         finished, descent = _finish(objective, point)
         return finished, descent._replace(iterations=descent.iterations + steps)
 
-    runs = run_batch(run, range(options.starts), "Searching", progress, objective.tally)
+    runs = run_batch(run, range(options.starts), "Searching", progress, objective.counter)
     begun = [found for found in runs if found is not None]
     if not begun:
         raise StudyError(_cannot_begin(objective))
@@ -93,7 +94,7 @@ def search(objective: Objective, progress: Progress) -> Optimum:
     tied = [found for found in begun if found[1].point.value < least + AGREEMENT / 10]
     best = next((found for found in tied if found[1].converged), tied[0])
     ends = tuple(None if found is None else found[1].point.value for found in runs)
-    return Optimum(*best, ends, objective.tally.solves)
+    return Optimum(*best, ends, objective.counter.solves)
 
 
 def _candidates(objective: Objective, progress: Progress) -> np.ndarray:

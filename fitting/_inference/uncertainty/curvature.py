@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from fitting._engine.information import Information, information
-from fitting._engine.search import Optimum
+from fitting._inference.search.information import Information, information
+from fitting._inference.search.starts import Optimum
 
 # Steps for differences of the gradient: in standard errors, and at most in x.
 _STEP, _LONGEST_STEP = 0.02, 0.003

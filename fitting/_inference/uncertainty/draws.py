@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fitting._engine.batch import Progress, run_batch
-from fitting._engine.curvature import Curvature
-from fitting._engine.descent import LOOSE, descend
-from fitting._engine.programs import Outputs
-from fitting._engine.search import Optimum
-from fitting._likelihood import draw_observations
+from fitting._base.progress import Progress
+from fitting._inference.search.descent import LOOSE, descend
+from fitting._inference.search.programs import Outputs
+from fitting._inference.search.starts import Optimum
+from fitting._inference.search.workers import run_batch
+from fitting._inference.uncertainty.curvature import Curvature
+from fitting._prediction.likelihood import draw_observations
 
 # Precisions in x, added in turn to draw a stray value back in along the loosest directions only.
 _RESTRAINTS = (0.0, 1.0, 10.0, 1e2, 1e3, 1e4, 1e6)
@@ -58,7 +59,7 @@ def gaussian_draws(optimum: Optimum, shape: Curvature, progress: Progress) -> Dr
                 return values, outputs, restraint > 0
         return None
 
-    drawn = run_batch(draw, range(options.draws), "Drawing", progress, objective.tally)
+    drawn = run_batch(draw, range(options.draws), "Drawing", progress, objective.counter)
     kept = [found for found in drawn if found is not None]
     values = np.array([found[0] for found in kept]).reshape(len(kept), len(centre))
     strays = sum(found is None or found[2] for found in drawn)
@@ -86,7 +87,7 @@ def bootstrap_draws(optimum: Optimum, shape: Curvature, progress: Progress) -> D
         return (values, outputs) if descent.converged and not outputs.prediction.status else None
 
     asked = study.options.bootstrap
-    refits = run_batch(refit, range(asked), "Bootstrap", progress, objective.tally)
+    refits = run_batch(refit, range(asked), "Bootstrap", progress, objective.counter)
     kept = [found for found in refits if found is not None]
     values = np.array([found[0] for found in kept]).reshape(len(kept), len(optimum.x))
     return Draws(values, [found[1] for found in kept], "bootstrap", asked, asked - len(kept))

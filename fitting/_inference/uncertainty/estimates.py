@@ -4,11 +4,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from fitting._engine.curvature import Z95, Curvature
-from fitting._engine.draws import Draws
-from fitting._engine.profiles import Profiled
-from fitting._engine.search import Optimum
-from fitting._result import Estimate
+from fitting._inference.result import Estimate
+from fitting._inference.search.starts import Optimum
+from fitting._inference.uncertainty.curvature import Z95, Curvature
+from fitting._inference.uncertainty.draws import Draws
+from fitting._inference.uncertainty.profiles import Profiled
 
 NOT_CONVERGED = "The search did not converge."
 NOT_ASKED = 'Turned off by fit.intervals = "none".'
@@ -41,7 +41,9 @@ def to_profile(optimum: Optimum, shape: Curvature) -> list[int]:
     objective, options = optimum.objective, optimum.objective.study.options
     chosen = np.full(len(optimum.x), options.intervals == "profile")
     if options.intervals == "auto":
-        chosen = shape.on_bound | np.array([slot.is_order for slot in objective.slots], bool)
+        chosen = shape.on_bound | np.array(
+            [parameter.is_order for parameter in objective.parameters], bool
+        )
         doubt = _doubt(optimum, shape) * ~chosen
         worst = np.argsort(-doubt, kind="stable")[:_MOST_DOUBTFUL]
         chosen[worst] |= doubt[worst] > 1
@@ -57,9 +59,9 @@ def bare_estimates(optimum: Optimum, reason: str) -> dict[str, Estimate]:
 
 
 def _basics(optimum: Optimum, index: int) -> dict:
-    slot, value = optimum.objective.slots[index], float(optimum.values[index])
-    on_bound = "min" if value <= slot.lower else "max" if value >= slot.upper else None
-    return {"estimate": value, "on_bound": on_bound, "is_time": slot.kind == "time"}
+    parameter, value = optimum.objective.parameters[index], float(optimum.values[index])
+    on_bound = "min" if value <= parameter.lower else "max" if value >= parameter.upper else None
+    return {"estimate": value, "on_bound": on_bound, "is_time": parameter.kind == "time"}
 
 
 def unidentified_reason(names: list[str], index: int, group: list[int]) -> str:
@@ -119,7 +121,7 @@ def _gauss_newton_errors(optimum: Optimum, shape: Curvature) -> list[float | Non
     errors: list[float | None] = [None] * len(optimum.x)
     (observation, *others), size = objective.study.observations, objective.size
     free = ~shape.on_bound & ~objective.scale_of.any(axis=1)
-    has_prior = any(slot.prior for slot in objective.slots)
+    has_prior = any(parameter.prior for parameter in objective.parameters)
     if others or observation.likelihood != "normal" or shape.groups or has_prior:
         return errors
     if not 0 < free.sum() < size or objective.study.options.intervals == "none":

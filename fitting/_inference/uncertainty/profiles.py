@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
-from fitting._engine.batch import Progress, run_batch
-from fitting._engine.curvature import Z95, Curvature
-from fitting._engine.descent import LOOSE, descend
-from fitting._engine.objective import Point
-from fitting._engine.search import AGREEMENT, Optimum
-from fitting._result import Profile
+from fitting._base.progress import Progress
+from fitting._inference.result import Profile
+from fitting._inference.search.descent import LOOSE, descend
+from fitting._inference.search.objective import Point
+from fitting._inference.search.starts import AGREEMENT, Optimum
+from fitting._inference.search.workers import run_batch
+from fitting._inference.uncertainty.curvature import Z95, Curvature
 
 # Aims for the root of the deviance: on the way to an end, and once past it for the plot.
 _STRIDE, _BEYOND = 0.7, 2.5
@@ -51,7 +52,7 @@ def profiles(
         return _Walk(optimum, shape, *task).run()
 
     tasks = [(index, sign) for index in indices for sign in (-1, 1)]
-    sides = run_batch(walk, tasks, "Profiling", progress, optimum.objective.tally)
+    sides = run_batch(walk, tasks, "Profiling", progress, optimum.objective.counter)
     return {i: _joined(optimum, i, *sides[2 * k : 2 * k + 2]) for k, i in enumerate(indices)}
 
 

@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from fitting._engine.draws import Draws
-from fitting._engine.estimates import central_range
-from fitting._engine.grid import padded, padded_data
-from fitting._engine.programs import Outputs
-from fitting._engine.search import Optimum
-from fitting._engine.transmission import Course, course
-from fitting._likelihood import draw_observations, standardised
-from fitting._plan import with_formulas
-from fitting._result import Curve, Estimate, StreamFit
+from fitting._inference.result import Curve, Estimate, StreamFit
+from fitting._inference.search.programs import Outputs
+from fitting._inference.search.starts import Optimum
+from fitting._inference.uncertainty.draws import Draws
+from fitting._inference.uncertainty.estimates import central_range
+from fitting._inference.uncertainty.transmission import Transmission, course
+from fitting._prediction.grid import padded, padded_data
+from fitting._prediction.likelihood import draw_observations, standardised
+from fitting._studies.plan import with_formulas
 
 # A step along a ridge, in x, and the relative change per unit that shows a dependence on it.
 _NUDGE, _SENSITIVE = 1e-3, 3e-3
@@ -27,7 +27,7 @@ class _Solved(NamedTuple):
 
     expected: tuple[np.ndarray, ...]
     scales: np.ndarray
-    courses: list[Course]
+    courses: list[Transmission]
 
 
 class Summaries:
@@ -56,11 +56,11 @@ class Summaries:
         self.attack_rates = {name: float(c.attack_rate[0]) for name, c in self.regions.items()}
 
     def _solved(self, fitted: np.ndarray, outputs: Outputs) -> _Solved:
-        plan, prediction = self.objective.layout.plan, outputs.prediction
+        plan, prediction = self.objective.resolved.plan, outputs.prediction
         extended = with_formulas(plan.formulas, self.objective.all_values(fitted))
         times = padded(self.objective.grid.times)
         courses = [
-            course(region.system, extended[np.array(region.numbers, int)], times, states)
+            course(region.rhs, extended[np.array(region.numbers, int)], times, states)
             for region, states in zip(plan.regions, prediction.states, strict=True)
         ]
         return _Solved(prediction.expected, prediction.scales, jax.tree.map(np.asarray, courses))

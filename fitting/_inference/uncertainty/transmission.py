@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fitting._engine.programs import compiled
-from fitting._plan import System
+from fitting._studies.plan import RightHandSide
 from fracjax import analysis
 from fracjax.models import Model
+from fracjax.runtime import quick_jit
 
 
-class Course(NamedTuple):
+class Transmission(NamedTuple):
     """One region's epidemic, at the grid's times. What the model does not define is NaN."""
 
     r0: Any
@@ -32,20 +32,20 @@ def _infection(model: Model) -> analysis.Infection | None:
         return None
 
 
-@compiled(0)
-def course(system: System, numbers: Array, ts: Array, ys: Array) -> Course:
+@quick_jit(0)
+def course(rhs: RightHandSide, numbers: Array, ts: Array, ys: Array) -> Transmission:
     """The course of the solution `ys`, whose first row is the initial state."""
-    model, parameters = system.model, system.parameters_at(ts, numbers)
-    rates = {name: jnp.broadcast_to(parameters[name], ts.shape) for name, _ in system.varying}
+    model, parameters = rhs.model, rhs.parameters_at(ts, numbers)
+    rates = {name: jnp.broadcast_to(parameters[name], ts.shape) for name, _ in rhs.varying}
     if (infection := _infection(model)) is None:
-        return Course(jnp.nan, ts * jnp.nan, jnp.nan, rates)
+        return Transmission(jnp.nan, ts * jnp.nan, jnp.nan, rates)
 
     def at(t: Array, y: Array) -> tuple[Array, dict[str, Array]]:
-        args = system.model_args(t, numbers)
+        args = rhs.model_args(t, numbers)
         return analysis.reproduction_number(model, args, y=y, t=t), model.flow_rates(t, y, args)
 
     reproduction, flows = jax.vmap(at)(ts, ys)
-    r0 = analysis.reproduction_number(model, system.model_args(ts[0], numbers), t=ts[0], y0=ys[0])
+    r0 = analysis.reproduction_number(model, rhs.model_args(ts[0], numbers), t=ts[0], y0=ys[0])
     births = [
         name
         for name, flow in model.flows.items()
@@ -55,4 +55,6 @@ def course(system: System, numbers: Array, ts: Array, ys: Array) -> Course:
     def total(names: Any) -> Array:
         return jnp.trapezoid(sum((flows[name] for name in names), np.zeros(len(ts))), ts)
 
-    return Course(r0, reproduction, total(infection.flows) / (ys[0].sum() + total(births)), rates)
+    return Transmission(
+        r0, reproduction, total(infection.flows) / (ys[0].sum() + total(births)), rates
+    )

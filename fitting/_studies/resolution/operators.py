@@ -1,8 +1,8 @@
 """The parameters that each operator takes."""
 
-from fitting._layout.scope import Scope, read_expression
-from fitting._plan import Ref
-from fitting._study import Study, StudyError
+from fitting._studies.data import StudyData, StudyError
+from fitting._studies.plan import Ref
+from fitting._studies.resolution.scope import Scope, read_expression
 
 _PRABHAKAR = {
     "operator_rho": ("order", 1.0),
@@ -11,7 +11,7 @@ _PRABHAKAR = {
 }
 
 
-def operator_parameters(study: Study) -> dict[str, tuple[str, float | None]]:
+def operator_parameters(study: StudyData) -> dict[str, tuple[str, float | None]]:
     """The names that the study's operator takes, each with its kind and its default."""
     names: dict[str, tuple[str, float | None]] = {"time_scale": ("positive", 1.0)}
     if study.operator == "multi_term":
@@ -35,7 +35,7 @@ def operator_parameters(study: Study) -> dict[str, tuple[str, float | None]]:
 
 def read_operator(scope: Scope) -> tuple[tuple[str, tuple[Ref, ...]], ...]:
     """The operator's arguments by name, as `RegionPlan` holds them."""
-    taken = scope.ledger.operator_names
+    taken = scope.table.operator_names
     names: dict[str, list[str]] = {}
     if "order" in taken:
         own = [f"order_{state}" for state in scope.study.model.states]
@@ -55,7 +55,7 @@ def read_operator(scope: Scope) -> tuple[tuple[str, tuple[Ref, ...]], ...]:
         weight = read_expression("model.weight", scope.study.weight, [*scope.names, "order"])
         if "t" in weight.names:
             raise StudyError("model.weight: cannot depend on the time.")
-        scope.ledger.weight = weight
+        scope.table.weight = weight
         names["weight"] = sorted(weight.names - {"order"})
     return tuple(
         (field, tuple(scope.constant(name, scope.source(name)[1]) for name in group))

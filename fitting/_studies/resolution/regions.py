@@ -4,14 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from fitting._clock import origin
-from fitting._layout.ledger import Ledger
-from fitting._layout.operators import read_operator
-from fitting._layout.scope import Scope
-from fitting._plan import Ref, RegionPlan, System
-from fitting._study import Region, StudyError
-from fracjax.models import SIDARTHE_CHANGES, Expression, Model
-from fracjax.models._names import suggestion
+from fitting._base.clock import origin
+from fitting._studies.data import Region, StudyError
+from fitting._studies.plan import Ref, RegionPlan, RightHandSide
+from fitting._studies.resolution.operators import read_operator
+from fitting._studies.resolution.scope import Scope
+from fitting._studies.resolution.table import ParameterTable
+from fracjax.models import SIDARTHE_CHANGES, Expression, Model, suggestion
 
 _PHASES = {"sidarthe": SIDARTHE_CHANGES}
 
@@ -19,16 +18,16 @@ _PHASES = {"sidarthe": SIDARTHE_CHANGES}
 class RegionReader:
     """Reads the model when built. Streams then add their integrands, before `plan` is called."""
 
-    def __init__(self, ledger: Ledger, region_name: str, region: Region):
-        self.ledger, self.study = ledger, ledger.study
+    def __init__(self, table: ParameterTable, region_name: str, region: Region):
+        self.table, self.study = table, table.study
         self.region_name, self.region = region_name, region
-        self.scope = Scope(ledger, region_name, region)
+        self.scope = Scope(table, region_name, region)
         self.integrands: list[str | Expression] = []
         for name in self.scope.declared:
             if name in self.study.model.states or name == "t":
                 taken = "the time" if name == "t" else "a state; set it under [initial]"
                 raise StudyError(f"{self.scope.source(name)[1]}: {name} is {taken}.")
-        for name in self.ledger.defaults:
+        for name in self.table.defaults:
             self.scope.supply(name)
         self.operator = read_operator(self.scope)
         self.initial = tuple(self._initial(state) for state in self.study.model.states)
@@ -54,11 +53,11 @@ class RegionReader:
                 rule = make(len(numbers))
                 numbers += refs
             varying.append((name, rule))
-        system = System(
+        rhs = RightHandSide(
             self._model(), tuple(self.scope.constants), tuple(varying), tuple(self.integrands)
         )
         return RegionPlan(
-            system, tuple(numbers), self.initial, tuple(self.scope.breaks), self.operator
+            rhs, tuple(numbers), self.initial, tuple(self.scope.breaks), self.operator
         )
 
     def _model(self) -> Model:
@@ -79,12 +78,12 @@ class RegionReader:
 
     def check_all_used(self) -> None:
         for name in self.scope.declared:
-            if name in self.ledger.used:
+            if name in self.table.used:
                 continue
-            key, taken = self.scope.source(name)[1], self.ledger.operator_names
+            key, taken = self.scope.source(name)[1], self.table.operator_names
             if name == "order" and name in taken:
                 raise StudyError(f"{key}: is not used, since every state has its own order.")
-            known = [*self.ledger.defaults, *taken]
+            known = [*self.table.defaults, *taken]
             hint = f"operator_{name}" if f"operator_{name}" in taken else name
             raise StudyError(
                 f"{key}: is not a parameter of {self.study.model.name} or of the operator "
@@ -95,7 +94,7 @@ class RegionReader:
         for key, refs in self.scope.ascending:
             if (np.diff(extended[refs]) <= 0).any():
                 raise StudyError(f"{key}: must ascend.")
-        if (weight := self.ledger.weight) is not None:
+        if (weight := self.table.weight) is not None:
             inputs = extended[list(dict(self.operator)["weight"])]
             scope = dict(zip(sorted(weight.names - {"order"}), inputs, strict=True))
             weights = weight(scope | {"order": np.linspace(0.005, 0.995, 100)})

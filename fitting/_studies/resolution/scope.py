@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from fitting._layout.ledger import Ledger
-from fitting._plan import Formula, LogSpline, Ref, Steps
-from fitting._slots import read_time
-from fitting._study import Fitted, Piecewise, Region, Spline, StudyError
-from fitting._study_checks import as_list
-from fracjax.models import Expression, ExpressionError
-from fracjax.models._names import quoted, suggestion
+from fitting._studies.checks import as_list
+from fitting._studies.data import Fitted, Piecewise, Region, Spline, StudyError
+from fitting._studies.parameters import read_time
+from fitting._studies.plan import Formula, LogSpline, Ref, Steps
+from fitting._studies.resolution.table import ParameterTable
+from fracjax.models import Expression, ExpressionError, quoted, suggestion
 
 MAX_PIECES = 1_000
 _MAX_NESTING = 50
@@ -35,11 +34,11 @@ def read_expression(key: str, text: Any, names: Collection[str]) -> Expression:
 class Scope:
     """Resolves names on demand, and notes those that the right-hand side needs."""
 
-    def __init__(self, ledger: Ledger, region_name: str, region: Region):
-        self.ledger, self.study = ledger, ledger.study
+    def __init__(self, table: ParameterTable, region_name: str, region: Region):
+        self.table, self.study = table, table.study
         self.region_name, self.region = region_name, region
         self.declared = {**self.study.parameters, **region.parameters}
-        self.names = tuple({**ledger.defaults, **self.declared})
+        self.names = tuple({**table.defaults, **self.declared})
         #: None for a name that changes with time.
         self.refs: dict[str, Ref | None] = {}
         self.pending: list[str] = []
@@ -62,8 +61,8 @@ class Scope:
         if name in self.pending or len(self.pending) > _MAX_NESTING:
             problem = "depends on itself" if name in self.pending else "is nested too deep"
             raise StudyError(f"{key}: {problem}, through {quoted(' → '.join(self.pending))}.")
-        defaults = self.ledger.defaults
-        kind, default = self.ledger.operator_names.get(
+        defaults = self.table.defaults
+        kind, default = self.table.operator_names.get(
             name, ("rate" if name in defaults else "any", defaults.get(name))
         )
         given = self.declared.get(name, default)
@@ -71,7 +70,7 @@ class Scope:
             unknown = [other for other in self.declared if other not in defaults]
             hint = suggestion(name, unknown).startswith("Did") and " Check the spelling."
             raise StudyError(f"{key}: is missing, and has no default.{hint or ''}")
-        self.ledger.used.add(name)
+        self.table.used.add(name)
         self.pending.append(name)
         ref = None
         if isinstance(given, Piecewise):
@@ -105,14 +104,14 @@ class Scope:
 
     def value(self, name: str, key: str, kind: str, given: Any, default: Any = None) -> Ref:
         if not isinstance(given, str):
-            return self.ledger.slot(name, key, kind, given, default)
+            return self.table.parameter(name, key, kind, given, default)
         expression = read_expression(key, given, self.names)
         inputs = tuple((other, self.constant(other, key)) for other in sorted(expression.names))
         if expression.names == {given.strip()} and kind in ("time", "rate", "any"):
             return inputs[0][1]
-        self.ledger.formulas.append(Formula(expression, inputs))
-        self.ledger.formula_checks.append((key, kind))
-        return ~(len(self.ledger.formulas) - 1)
+        self.table.formulas.append(Formula(expression, inputs))
+        self.table.formula_checks.append((key, kind))
+        return ~(len(self.table.formulas) - 1)
 
     def _pieces(self, name: str, key: str, kind: str, values: Any, default: Any) -> list[Ref]:
         values = as_list(f"{key}.values", values)
@@ -135,9 +134,9 @@ class Scope:
             ref = self.value(f"{name}.breaks[{index}]", f"{key}.breaks[{index}]", "time", time)
             breaks.append(ref)
             if ref >= 0:
-                self.ledger.mark_time(ref)
+                self.table.mark_time(ref)
             if not isinstance(time, Fitted | str):
-                ref = self.ledger.fixed_breaks.setdefault(self.ledger.slots[ref].value, ref)
+                ref = self.table.fixed_breaks.setdefault(self.table.parameters[ref].value, ref)
             self.breaks[ref] = None
         self.ascending.append((f"{key}.breaks", breaks))
         return functools.partial(Steps, count=len(values)), values + breaks

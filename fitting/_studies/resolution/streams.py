@@ -4,13 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from fitting._layout.regions import RegionReader
-from fitting._layout.scope import read_expression
-from fitting._plan import Ref, StreamPlan
-from fitting._study import Fitted, Observation, StudyError
+from fitting._studies.data import Fitted, Observation, StudyError
+from fitting._studies.plan import Ref, StreamPlan
+from fitting._studies.resolution.regions import RegionReader
+from fitting._studies.resolution.scope import read_expression
 from fitting.cases._options import WEEKDAYS
-from fracjax.models import Expression
-from fracjax.models._names import suggestion
+from fracjax.models import Expression, suggestion
 
 
 def read_stream(region: RegionReader, key: str, observation: Observation, place: int) -> StreamPlan:

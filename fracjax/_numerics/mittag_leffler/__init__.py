@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fracjax._mittag_leffler._derivatives import elementwise
-from fracjax._mittag_leffler._three_parameter import three_parameter
-from fracjax._mittag_leffler._two_parameter import two_parameter
-from fracjax._numbers import as_real, is_traced
+from fracjax._numerics.arrays import as_real, is_traced
+from fracjax._numerics.mittag_leffler.derivatives import elementwise
+from fracjax._numerics.mittag_leffler.three_parameter import three_parameter
+from fracjax._numerics.mittag_leffler.two_parameter import two_parameter
 
 __all__ = ["mittag_leffler"]
 

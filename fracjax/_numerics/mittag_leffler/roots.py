@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from fracjax._mittag_leffler import _double_word
-from fracjax._mittag_leffler._derivatives import pinned
+from fracjax._numerics.mittag_leffler import double_word
+from fracjax._numerics.mittag_leffler.derivatives import pinned
 
 
 class Root(NamedTuple):
@@ -53,7 +53,7 @@ def find_root(
     arguments = stop_gradient((z, turns, winding + jnp.zeros_like(turns), alpha))
     high, low = jax.lax.cond(
         refine.any(),
-        lambda: _double_word.root(*arguments),
+        lambda: double_word.root(*arguments),
         lambda: (jnp.zeros_like(rough), jnp.zeros_like(rough)),
     )
     low = jnp.where(refine, low, jnp.where(matters, jnp.nan, 0))

@@ -8,7 +8,7 @@ from jax import Array
 from jax.lax import stop_gradient
 from jax.scipy.special import gammaln
 
-from fracjax._mittag_leffler._derivatives import pinned
+from fracjax._numerics.mittag_leffler.derivatives import pinned
 
 #: Below this |z| the series is short and free of cancellation.
 SMALL = 0.125

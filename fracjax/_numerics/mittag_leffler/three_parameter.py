@@ -16,8 +16,8 @@ from jax import Array
 from jax.lax import stop_gradient
 from numpy.polynomial import legendre
 
-from fracjax._mittag_leffler._roots import Root, find_root, polar
-from fracjax._mittag_leffler._series import SMALL, series
+from fracjax._numerics.mittag_leffler.roots import Root, find_root, polar
+from fracjax._numerics.mittag_leffler.series import SMALL, series
 
 _NODES = 20
 _LONGEST_PANEL = 12.0

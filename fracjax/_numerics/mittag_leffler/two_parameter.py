@@ -15,9 +15,9 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from fracjax._mittag_leffler._derivatives import pinned
-from fracjax._mittag_leffler._roots import find_root, polar
-from fracjax._mittag_leffler._series import SMALL, short_series
+from fracjax._numerics.mittag_leffler.derivatives import pinned
+from fracjax._numerics.mittag_leffler.roots import find_root, polar
+from fracjax._numerics.mittag_leffler.series import SMALL, short_series
 
 # The branch point at v = 0 leaves an error of exp(−2π _LEAST_ABSCISSA / _STEP) = 1e-22. A line
 # further right would need fewer nodes, but its terms would grow and cancel.

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fracjax._numbers import precision
-from fracjax._operators import Operator
-from fracjax._status import Status
+from fracjax._numerics.arrays import precision
+from fracjax._numerics.status import Status
+from fracjax._operators.symbols import Operator
 from fracjax.methods._base import Outcome, Problem, Settings
 
 DEFAULT_RTOL = 1e-3

@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fracjax._numbers import precision
-from fracjax._pieces import Affine, Pieces
-from fracjax._response import Response, Rule
+from fracjax._numerics.arrays import precision
+from fracjax._operators.pieces import Affine, Pieces
+from fracjax._operators.response import Response, Rule
 from fracjax.bases import Jacobi
-from fracjax.methods._accuracy import in_chunks, inside, largest_gain, reach, span_of
 from fracjax.methods._base import Problem
-from fracjax.methods._roots import Equations
+from fracjax.methods._papers.accuracy import in_chunks, inside, largest_gain, reach, span_of
+from fracjax.methods._papers.roots import Equations
 
 
 class Scheme(NamedTuple):

@@ -7,14 +7,14 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from fracjax import _newton
-from fracjax._newton import Root
-from fracjax._response import gauss_rule
-from fracjax.methods import _accuracy, _roots
-from fracjax.methods._accuracy import frozen
-from fracjax.methods._assembly import Piece, Report, Scheme, System, edges_of, march
+from fracjax._numerics import newton
+from fracjax._numerics.newton import Root
+from fracjax._operators.response import gauss_rule
 from fracjax.methods._base import Method, Outcome, Problem, Settings
-from fracjax.methods._roots import Equations
+from fracjax.methods._papers import accuracy, roots
+from fracjax.methods._papers.accuracy import frozen
+from fracjax.methods._papers.assembly import Piece, Report, Scheme, System, edges_of, march
+from fracjax.methods._papers.roots import Equations
 
 
 class Expansion(NamedTuple):
@@ -32,7 +32,7 @@ def solve_pieces(
 
     def solve(piece: Piece, start: Array) -> tuple[Array, Report]:
         equations = piece.equations
-        root = _newton.implicit(equations.whole, start, lambda x: find(equations, x))
+        root = newton.implicit(equations.whole, start, lambda x: find(equations, x))
         return root.x, Report.blank(size)._replace(status=root.status, steps=root.steps)
 
     if guess is None:
@@ -41,7 +41,7 @@ def solve_pieces(
 
 
 def _correct(piece: Piece, guess: Array) -> tuple[Array, Report]:
-    better = _roots.one_step(piece.equations, guess)
+    better = roots.one_step(piece.equations, guess)
     # The gain is the given solution's, which a long step could carry to where nothing grows.
     peak, gain = piece.inspect(guess)
     return better, Report.blank(len(peak))._replace(peak=peak, gain=gain)
@@ -53,7 +53,7 @@ class SpectralMethod(Method):
     Its error is estimated by one Newton step from its answer, on the scheme of twice the size.
     """
 
-    default_rtol: ClassVar[float | None] = _accuracy.DEFAULT_RTOL
+    default_rtol: ClassVar[float | None] = accuracy.DEFAULT_RTOL
     #: Whether D y is expanded, and not y.
     _integral: ClassVar[bool] = False
 
@@ -65,7 +65,7 @@ class SpectralMethod(Method):
         return edges_of(problem)
 
     def _find(self, equations: Equations, guess: Array) -> Root:
-        return _roots.follow(equations, guess, warm=False)
+        return roots.follow(equations, guess, warm=False)
 
     def _solve(self, system: System) -> tuple[Array, Report]:
         return solve_pieces(system, self._find)
@@ -81,15 +81,15 @@ class SpectralMethod(Method):
         piece, _ = pieces.locate(problem.ts)
         limits = pieces.offset(piece, jnp.asarray(min(4 / (pieces.degree + 1) ** 2, 0.25)))
         waits = problem.ts - pieces.edges[piece]
-        early = _accuracy.early_error(
+        early = accuracy.early_error(
             problem, waits, limits, lambda ts: system.residuals(coefficients, ts)
         )
         finer_ys, peak = finer.states(better, problem.ts), check.peak.max(axis=0)
         # Polynomials in x approach x^a as degree^(−2a); in the integral form, twice as fast.
         lag = pieces.widths[0] / (pieces.degree + 1) ** 2
-        roughness = _accuracy.starting_power(problem.operator, lag) / pieces.power
+        roughness = accuracy.starting_power(problem.operator, lag) / pieces.power
         order = (4 if self._integral else 2) * roughness
-        estimate = _accuracy.estimate_error(ys, finer_ys, early, peak, settings, order)
+        estimate = accuracy.estimate_error(ys, finer_ys, early, peak, settings, order)
         # Growth that outruns the nodes is damped at both resolutions, which may then agree.
         return jnp.where(jnp.all(check.gain <= 1), estimate, jnp.inf)
 
@@ -104,7 +104,7 @@ class SpectralMethod(Method):
         t_reached = jnp.where(failed.any(), edges[jnp.argmax(failed)], edges[-1])
         stats = {"newton_steps": report.steps.sum()}
         outcome = Outcome(ys, report.status.max(), t_reached, stats, Expansion(edges, coefficients))
-        return _accuracy.judged(problem, settings, outcome, estimate)
+        return accuracy.judged(problem, settings, outcome, estimate)
 
     def evaluate(self, problem: Problem, settings: Settings, data: Any, ts: Array) -> Array:
         system = System(problem, self._scheme(1), data.edges, self._integral)

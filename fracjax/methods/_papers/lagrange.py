@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fracjax import _newton
-from fracjax._numbers import as_count, precision
-from fracjax._response import Response
-from fracjax._status import Status
-from fracjax.methods import _accuracy, _roots
-from fracjax.methods._accuracy import frozen, in_chunks, inside, largest_gain, span_of
+from fracjax._numerics import newton
+from fracjax._numerics.arrays import as_count, precision
+from fracjax._numerics.status import Status
+from fracjax._operators.response import Response
 from fracjax.methods._base import Method, Outcome, Problem, Settings
-from fracjax.methods._choices import as_flag
+from fracjax.methods._papers import accuracy, roots
+from fracjax.methods._papers.accuracy import frozen, in_chunks, inside, largest_gain, span_of
+from fracjax.methods._papers.choices import as_flag
 
 _MAX_STEPS = 100_000
 
@@ -38,7 +38,7 @@ class TwoStepLagrange(Method):
     and diverges if κ ∂f/∂y has an eigenvalue outside the unit circle.
     """
 
-    default_rtol: ClassVar[float | None] = _accuracy.DEFAULT_RTOL
+    default_rtol: ClassVar[float | None] = accuracy.DEFAULT_RTOL
     steps: int = eqx.field(static=True)
     lagged: bool = eqx.field(static=True)
 
@@ -62,12 +62,12 @@ class TwoStepLagrange(Method):
         # With only t0 to report, the grid has no span to cover.
         status, estimate = (jnp.where(end > problem.t0, part, 0) for part in (status, estimate))
         outcome = Outcome(ys, status, reached, {"steps": jnp.asarray(self.steps)}, grid.ys)
-        return _accuracy.judged(problem, settings, outcome, estimate)
+        return accuracy.judged(problem, settings, outcome, estimate)
 
     def _estimate(self, problem: Problem, rows: Array, settings: Settings) -> Array:
         finer, h = _march(problem, 2 * self.steps, self.lagged), span_of(problem) / self.steps
         waits = problem.ts - problem.t0
-        early = _accuracy.early_error(
+        early = accuracy.early_error(
             problem, waits, h, lambda ts: self.residual(problem, settings, rows, ts)
         )
         # At one time the errors of the scheme and of interpolation can cancel, but not over a step.
@@ -75,7 +75,7 @@ class TwoStepLagrange(Method):
         around = problem.t0 + h * jnp.stack([step, step - 0.5])
         ts = jnp.append(problem.ts, jnp.where(waits < h, problem.ts, around))
         ys, finer_ys = (_interpolate(problem, values, ts) for values in (rows, finer.ys))
-        estimate = _accuracy.estimate_error(ys, finer_ys, early, abs(finer.ys).max(0), settings)
+        estimate = accuracy.estimate_error(ys, finer_ys, early, abs(finer.ys).max(0), settings)
         return jnp.where(finer.status.any(), jnp.inf, estimate)
 
     def evaluate(self, problem: Problem, settings: Settings, data: Any, ts: Array) -> Array:
@@ -126,7 +126,7 @@ def _weights(problem: Problem, steps: int) -> tuple[Array, Array]:
     return level + increments(slope), -slope
 
 
-def _jump(problem: Problem, t: Array, base: Array, guess: Array, first: bool) -> _newton.Root:
+def _jump(problem: Problem, t: Array, base: Array, guess: Array, first: bool) -> newton.Root:
     """The root of y = base + κ f(t, y)."""
     jump = jnp.atleast_1d(problem.operator.jump())
 
@@ -139,15 +139,15 @@ def _jump(problem: Problem, t: Array, base: Array, guess: Array, first: bool) ->
     def gain(change: Any = 0.0, active: Any = True) -> Array:
         return largest_gain(problem.f, t[None], (base + change)[None], jump, active)
 
-    def search(start: Array) -> _newton.Root:
+    def search(start: Array) -> newton.Root:
         if not first:
-            return _newton.iterate(equations, start, size, _newton.tight_tolerance(), 30)
-        root = _roots.follow(_roots.Equations(equations, size, gain), start, warm=False)
+            return newton.iterate(equations, start, size, newton.tight_tolerance(), 30)
+        root = roots.follow(roots.Equations(equations, size, gain), start, warm=False)
         # A linear problem's root can pass through infinity on the way, and come back.
         connected = gain(root.x, size(root.x) > 0) < 1
         return root._replace(status=jnp.where(connected, root.status, Status.JUMP_FAILED))
 
-    root = _newton.implicit(equations, guess, search)
+    root = newton.implicit(equations, guess, search)
     solved = root.success | (root.status == Status.NOT_FINITE)
     failure = Status.JUMP_FAILED if first else Status.NEWTON_FAILED
     return root._replace(status=jnp.where(solved, root.status, int(failure)))

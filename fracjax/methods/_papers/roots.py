@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from fracjax import _newton
-from fracjax._newton import RUNNING, Root, VectorFunction
-from fracjax._status import Status
+from fracjax._numerics import newton
+from fracjax._numerics.newton import RUNNING, Root, VectorFunction
+from fracjax._numerics.status import Status
 
 _MAX_STAGES = 100
 _STAGE_RTOL = 1e-4
@@ -32,12 +32,12 @@ class Equations(NamedTuple):
 
 def one_step(equations: Equations, guess: Array) -> Array:
     """One Newton step, which from near a root measures the distance to it."""
-    residual, jacobian, terms = _newton.linearize(equations.whole, guess, equations.size(guess))
-    return guess + _newton.factored(jacobian, terms)(residual)
+    residual, jacobian, terms = newton.linearize(equations.whole, guess, equations.size(guess))
+    return guess + newton.factored(jacobian, terms)(residual)
 
 
 def by_newton(equations: VectorFunction, guess: Array, size: VectorFunction, rtol: Any) -> Root:
-    return _newton.iterate(equations, guess, size, rtol, 15, near=True)
+    return newton.iterate(equations, guess, size, rtol, 15, near=True)
 
 
 def by_penalty(
@@ -50,7 +50,7 @@ def by_penalty(
 
     def advance(state: tuple[Root, Array]) -> tuple[Root, Array]:
         (x, _, steps), damping = state
-        residual, jacobian, terms = _newton.linearize(equations, x, size(x))
+        residual, jacobian, terms = newton.linearize(equations, x, size(x))
         moving = terms > 0  # a state that is zero and unfed stays exactly so
         weights = penalties / jnp.where(moving, terms, jnp.inf)
         misfit, matrix = weights * residual, weights[:, None] * jacobian * moving
@@ -63,9 +63,9 @@ def by_penalty(
         step = moving * solve_triangular(triangle[:-1, :-1], triangle[:-1, -1]) / columns
         better = jnp.linalg.norm(weights * equations(x + step)) < cost
         undamped = jnp.linalg.norm(misfit + matrix @ step) <= cost / 100
-        short = _newton.relative_size(step, jnp.maximum(size(x), size(x + step))) <= rtol
-        converged = _newton.is_rounding(residual, terms) | (undamped & short)
-        status = _newton.ending(residual, converged, damping > 1e4, steps >= 40)
+        short = newton.relative_size(step, jnp.maximum(size(x), size(x + step))) <= rtol
+        converged = newton.is_rounding(residual, terms) | (undamped & short)
+        status = newton.ending(residual, converged, damping > 1e4, steps >= 40)
         root = Root(jnp.where(better, x + step, x), status, steps + 1)
         return root, damping * jnp.where(better, 0.2, 10)
 
@@ -93,7 +93,7 @@ def follow(
 
     def advance(path: _Path) -> _Path:
         factor = jnp.minimum(path.reached + path.stride, 1)
-        rtol = jnp.where(factor < 1, _STAGE_RTOL, _newton.tight_tolerance())
+        rtol = jnp.where(factor < 1, _STAGE_RTOL, newton.tight_tolerance())
         trial = search(lambda x: equations.residual(x, factor), path.root.x, equations.size, rtol)
         taken = factor - path.reached
         stride = jnp.where(trial.success, jnp.minimum(2 * taken, factor), taken / 4)
@@ -102,7 +102,7 @@ def follow(
         x, stride = jnp.where(restart, 0, x), jnp.where(restart, first, stride)
         stuck = (stride < 1e-3 * path.reached) | (path.stage >= _MAX_STAGES)
         undefined = (trial.status == Status.NOT_FINITE) & ~restart
-        status = _newton.first_status(
+        status = newton.first_status(
             (trial.success & (factor == 1), Status.SUCCESS),
             (undefined, Status.NOT_FINITE),
             (stuck, Status.NEWTON_FAILED),

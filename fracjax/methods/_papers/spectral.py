@@ -11,16 +11,16 @@ from jax import Array
 from scipy.special import eval_sh_legendre, roots_sh_legendre
 
 from fracjax import bases
-from fracjax._newton import Root
-from fracjax._numbers import as_count
-from fracjax._response import Rule, gauss_rule, simpson_rule
-from fracjax.methods import _roots
-from fracjax.methods._accuracy import frozen
-from fracjax.methods._assembly import Report, Scheme, System, edges_of
+from fracjax._numerics.arrays import as_count
+from fracjax._numerics.newton import Root
+from fracjax._operators.response import Rule, gauss_rule, simpson_rule
 from fracjax.methods._base import Problem
-from fracjax.methods._choices import as_choice, as_flag
-from fracjax.methods._expansion import Expansion, SpectralMethod, solve_pieces
-from fracjax.methods._roots import Equations
+from fracjax.methods._papers import roots as _roots
+from fracjax.methods._papers.accuracy import frozen
+from fracjax.methods._papers.assembly import Report, Scheme, System, edges_of
+from fracjax.methods._papers.choices import as_choice, as_flag
+from fracjax.methods._papers.expansion import Expansion, SpectralMethod, solve_pieces
+from fracjax.methods._papers.roots import Equations
 from fracjax.quadrature import gauss_legendre, gauss_radau
 
 _MAX_DEGREE = 128

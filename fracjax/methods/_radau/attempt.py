@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fracjax._status import Status
+from fracjax._numerics.status import Status
 from fracjax.methods._base import Settings
 from fracjax.methods._radau import control, error
 from fracjax.methods._radau.control import Pace, select

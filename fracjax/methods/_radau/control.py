@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fracjax._status import Status
+from fracjax._numerics.status import Status
 from fracjax.methods._radau.error import largest_state
 from fracjax.methods._radau.stages import Progress
 from fracjax.methods._radau.step import Equation

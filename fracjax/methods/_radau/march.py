@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fracjax._status import Status
+from fracjax._numerics.status import Status
 from fracjax.methods._radau import control
 from fracjax.methods._radau.attempt import Attempt, Course, Rules, attempt, start_course
 from fracjax.methods._radau.control import select

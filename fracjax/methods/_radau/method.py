@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fracjax._loop import run_loop
-from fracjax._status import Status
+from fracjax._jax.loop import run_loop
+from fracjax._numerics.status import Status
 from fracjax.methods._base import Method, Outcome, Problem, Settings
 from fracjax.methods._radau.attempt import Attempt, Rules
 from fracjax.methods._radau.march import WINDOW, Task, march

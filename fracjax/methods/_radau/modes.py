@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fracjax._operators import Operator
+from fracjax._operators.symbols import Operator
 from fracjax.methods._radau.tableau import Tableau
 
 T = TypeVar("T")

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fracjax._status import Status
+from fracjax._numerics.status import Status
 from fracjax.methods._radau.attempt import Rules
 from fracjax.methods._radau.march import Tally, Task, blank_mesh, march
 from fracjax.methods._radau.modes import build_modes

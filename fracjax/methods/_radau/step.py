@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fracjax._operators import Operator
+from fracjax._operators.symbols import Operator
 from fracjax.methods._radau import modes as mode_sums
 from fracjax.methods._radau.modes import Memory, Pair
 from fracjax.methods._radau.stages import (

@@ -4,7 +4,7 @@ import sys
 import pytest
 
 from fitting._cli.cache import enable_compilation_cache
-from tests.fitting.commands.folders import contents
+from tests.fitting.cli.folders import contents
 from tests.fitting.studies.texts import DECAY, changed
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="moves the cache by XDG_CACHE_HOME")

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.fitting.commands.folders import contents
+from tests.fitting.cli.folders import contents
 from tests.fitting.studies.texts import CASES, DECAY, changed
 
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limits and devices")
@@ -47,7 +47,7 @@ def test_a_failure_to_write(run, study, tmp_path, monkeypatch, call, fault, stat
 
 
 def test_a_folder_that_cannot_be_made_is_found_before_the_work(run, study, monkeypatch):
-    monkeypatch.setattr("fitting._fit.fit", pytest.fail)
+    monkeypatch.setattr("fitting._inference.fit.fit", pytest.fail)
     path = study(DECAY)
     assert "cannot write" in run("fit", path, "--out", path / "out", status=1).stderr
 
@@ -84,7 +84,7 @@ TOO_MUCH = {
 }
 _UNDER_A_CAP = """
 import json, resource, sys, time
-import fitting._cli.run_files, fitting._study_file
+import fitting._reports.run_files, fitting._formats.study_file
 from fitting._cli import app
 from typer.testing import CliRunner
 held = int(open("/proc/self/statm").read().split()[5]) * resource.getpagesize()

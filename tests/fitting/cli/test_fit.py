@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.fitting.commands.folders import contents
+from tests.fitting.cli.folders import contents
 
 
 @pytest.fixture(scope="module")

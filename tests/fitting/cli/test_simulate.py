@@ -4,7 +4,7 @@ import pytest
 from scipy.special import erfcx
 
 from fitting import StudyError, load_study, simulate
-from fitting._run import Run, output_times
+from fitting._scenarios.run import Run, output_times
 from tests.fitting.studies.texts import DECAY, changed
 
 ROOTS = np.sqrt([0, 1, 4])

@@ -9,8 +9,9 @@ import pandas as pd
 import pytest
 from scipy.special import erfcx
 
-from fitting import StudyError, _sweep, load_study, sweep
-from tests.fitting.commands.folders import contents
+from fitting import StudyError, load_study, sweep
+from fitting._scenarios import sweep as _sweep
+from tests.fitting.cli.folders import contents
 from tests.fitting.studies.texts import DECAY, changed
 
 SWEEP = DECAY + "[sweep]\nchunk = 4\n"

@@ -15,13 +15,13 @@ from hypothesis.extra.numpy import arrays
 
 import fitting
 from fitting import CaseSeries, Fitted, Observation, Piecewise, Region, Spline, Study
-from fitting._files import csv_text, replace_files, write_atomically
-from fitting._report.study_text import study_text
-from fitting._report.tables import fit_csv
-from fitting._result import Estimate
-from fitting._result_file import result_text
+from fitting._base.files import csv_text, replace_files, write_atomically
+from fitting._formats.result_file import result_text
+from fitting._formats.study_text import study_text
+from fitting._inference.result import Estimate
+from fitting._reports.tables import fit_csv
 from fracjax.models import Flow, Model, seir, sidarthe, sir
-from tests.fitting.results.made_up import START, daily, full_result, result_of, small_result
+from tests.fitting.made_up import START, daily, full_result, result_of, small_result
 from tests.reference import DATA
 
 SEEDED = settings(derandomize=True, deadline=None, database=None, max_examples=60)

@@ -5,7 +5,7 @@ import dataclasses
 import pytest
 
 from fitting import Fitted, Piecewise, Prior, Spline, StudyError, fit
-from tests.fitting.fits.studies import decay_study, school
+from tests.fitting.inference.studies import decay_study, school
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from fitting import Fitted, fit
-from tests.fitting.fits.studies import BARE, decay_study, estimates
+from tests.fitting.inference.studies import BARE, decay_study, estimates
 
 TIMES = np.linspace(0.4, 4, 10)
 RATE = 0.8

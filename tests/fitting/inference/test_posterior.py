@@ -7,10 +7,10 @@ import pytest
 
 import fitting
 from fitting import Fitted, Observation, Prior, Study
-from fitting._posterior import _cautions, _faults, _summarised
-from fitting._result import Estimate
+from fitting._inference.posterior.sampling import _cautions, _faults, _summarised
+from fitting._inference.result import Estimate
 from fracjax.models import sir
-from tests.fitting.results.made_up import START, daily, result_of, small_result
+from tests.fitting.made_up import START, daily, result_of, small_result
 
 arviz = pytest.importorskip("arviz")
 pytest.importorskip("blackjax")

@@ -8,7 +8,7 @@ from scipy import integrate, stats
 
 from fitting import CaseSeries, Fitted, Observation, Prior, Study, fit, read_cases
 from fracjax.models import Flow, Model
-from tests.fitting.fits.studies import BARE, IN_BED, estimates, school
+from tests.fitting.inference.studies import BARE, IN_BED, estimates, school
 from tests.reference import CASE_FILES
 
 OFF_BY_TWO = [(0.5, 0.5), (0.5, 2), (2, 0.5), (2, 2)]

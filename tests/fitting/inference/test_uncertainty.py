@@ -6,8 +6,8 @@ from scipy import stats
 
 import fracjax
 from fitting import Fitted, Prior, StudyError, fit
-from fitting._engine.objective import Objective
-from tests.fitting.fits.studies import BARE, decay_study, estimates
+from fitting._inference.search.objective import Objective
+from tests.fitting.inference.studies import BARE, decay_study, estimates
 
 TIMES = np.linspace(0.25, 5, 20)
 LOGS = np.log(3) - 0.7 * TIMES + 0.1 * np.random.default_rng(0).standard_normal(20)

@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 
 from fitting import Prior
-from fitting._likelihood import draw_observations, log_density, log_prior, prior_table
-from fitting._study_checks import LIKELIHOODS
+from fitting._prediction.likelihood import draw_observations, log_density, log_prior, prior_table
+from fitting._studies.checks import LIKELIHOODS
 
 LAWS = {
     "normal": lambda mean, scale: stats.norm(mean, scale),

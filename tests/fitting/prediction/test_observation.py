@@ -7,9 +7,9 @@ import pytest
 from scipy import integrate, interpolate
 
 from fitting import CaseSeries, Fitted, Observation, Piecewise, Region, Spline, Study, fit
-from fitting._predictor import windows
+from fitting._prediction.predictor import windows
 from fracjax.models import sir
-from tests.fitting.fits.studies import BARE, estimates
+from tests.fitting.inference.studies import BARE, estimates
 
 MONDAY = datetime.date(2020, 3, 2)
 POPULATION, GAMMA = 1e5, 0.2

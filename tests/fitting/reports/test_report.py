@@ -13,11 +13,12 @@ import pytest
 from matplotlib.figure import Figure
 
 import fitting
-from fitting._plot_style import plain
-from fitting._report.figures import _distinct_rates
-from fitting._result import Curve, Estimate
-from fitting._wording import estimate_rows, number
-from tests.fitting.results.made_up import START, full_result, small_result
+from fitting._base.words import number
+from fitting._inference.result import Curve, Estimate
+from fitting._reports.figures import _distinct_rates
+from fitting._reports.plot_style import plain
+from fitting._reports.wording import estimate_rows
+from tests.fitting.made_up import START, full_result, small_result
 from tests.reference import DATA
 
 AWKWARD = '_$\\frac{$ <b id="mine">&amp;"{{7*7}}</title>' + "long" * 30

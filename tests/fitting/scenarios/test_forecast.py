@@ -10,11 +10,11 @@ from scipy import integrate, special, stats
 
 import fitting
 from fitting import CaseSeries, Fitted, Observation, Piecewise, Region, Scenario, Spline, Study
-from fitting._backtest import known_at
-from fitting._forecast import _times
-from fitting._scores import LEVELS, random_walk, weighted_interval_score
+from fitting._scenarios.backtest import known_at
+from fitting._scenarios.forecast import _times
+from fitting._scenarios.scores import LEVELS, random_walk, weighted_interval_score
 from fracjax.models import Flow, Model, sir
-from tests.fitting.results.made_up import IN_BED, START, daily, result_of, small_result
+from tests.fitting.made_up import IN_BED, START, daily, result_of, small_result
 from tests.reference import DATA
 
 # With a constant inflow c, D^a X = c gives X = c t^a / Γ(1 + a), and a change in c adds its like.

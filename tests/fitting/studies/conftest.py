@@ -1,6 +1,6 @@
 import pytest
 
-from fitting._study_file import read_study_file
+from fitting._formats.study_file import read_study_file
 from tests.fitting.studies.texts import CASES
 
 

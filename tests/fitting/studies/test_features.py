@@ -19,9 +19,9 @@ from fitting import (
     Study,
     load_study,
 )
-from fitting._run import Run
-from fitting._study_checks import OPERATORS
-from fitting._study_file import read_study_file
+from fitting._formats.study_file import read_study_file
+from fitting._scenarios.run import Run
+from fitting._studies.checks import OPERATORS
 from fracjax import methods
 from fracjax.fuzzy import Interval, Trapezoidal, Triangular
 from fracjax.models import BUILT_IN
@@ -154,7 +154,7 @@ def test_every_operator(read, operator):
     keys, parameters, symbol = SYMBOLS[operator]
     text = f'format = 1\n[model]\nname = "sir"\noperator = "{operator}"\n{keys}\n[parameters]\n'
     run = Run(read(text + parameters).study)
-    built = run.equation(run.regions[""]).operator
+    built = run.solve_arguments(run.regions[""]).operator
     s = 2 + 1j
     np.testing.assert_allclose(built.symbol(np.array(s)), symbol(s), rtol=1e-10)
 

@@ -68,12 +68,12 @@ def check(read, content):
         file = read(content)
         timing = {key: value for key, value in file.simulate.items() if key in ("until", "step")}
         with (
-            mock.patch("fitting._simulate._solve", side_effect=ReachedTheSolver),
+            mock.patch("fitting._scenarios.simulate._solve", side_effect=ReachedTheSolver),
             contextlib.suppress(StudyError, ReachedTheSolver),
         ):
             simulate(file.study, fuzzy=file.fuzzy, **file.simulate)
         with (
-            mock.patch("fitting._sweep._fingerprint", side_effect=ReachedTheSolver),
+            mock.patch("fitting._scenarios.sweep._fingerprint", side_effect=ReachedTheSolver),
             contextlib.suppress(ReachedTheSolver),
         ):
             sweep(file.study, **timing, **file.sweep)

@@ -17,7 +17,7 @@ from fracjax.methods import (
     LegendreWavelets,
     TwoStepLagrange,
 )
-from tests.fracjax.method_helpers import compiled, unjudged
+from tests.fracjax.methods.helpers import compiled, unjudged
 
 EVERY_OPERATOR = [
     (fracjax.Caputo(1.4), lambda s: s**1.4),

@@ -17,7 +17,7 @@ from fracjax.methods import (
     LegendreWavelets,
     TwoStepLagrange,
 )
-from tests.fracjax.method_helpers import compiled, unjudged
+from tests.fracjax.methods.helpers import compiled, unjudged
 from tests.reference import CASES, RATES, operator_of, relative_error, seqir
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from fracjax import Status, newton
-from tests.fracjax.method_helpers import compiled
+from tests.fracjax.methods.helpers import compiled
 
 
 @compiled

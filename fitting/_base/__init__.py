@@ -1,0 +1,1 @@
+"""What every layer needs: errors, atomic files, the clock, progress and numbers in words."""

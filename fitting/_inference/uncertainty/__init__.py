@@ -1,0 +1,1 @@
+"""Errors, intervals and bands around the best fit."""

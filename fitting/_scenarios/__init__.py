@@ -1,0 +1,1 @@
+"""Running a study or a fit: simulations, sweeps, forecasts and backtests."""

@@ -1,0 +1,1 @@
+"""Operators as Laplace symbols, and their action in time."""

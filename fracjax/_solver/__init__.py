@@ -1,0 +1,1 @@
+"""One call to `solve`, checked and run."""

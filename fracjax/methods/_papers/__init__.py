@@ -1,0 +1,1 @@
+"""The methods of the five papers, which work at a fixed resolution."""
