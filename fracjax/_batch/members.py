@@ -13,7 +13,7 @@ from jax import Array
 from fracjax._numerics.arrays import is_traced
 from fracjax._operators.symbols import Operator
 from fracjax._solver.request import Call, Request
-from fracjax._solver.solution import Posed
+from fracjax._solver.solution import TracedProblem
 from fracjax._solver.state import is_number_list
 
 _AXES = ("y0", "operator", "args", "breaks")
@@ -32,13 +32,13 @@ class Members(NamedTuple):
     shared: Request
     columns: list[Any]
 
-    def posed(self, row: Sequence[Array]) -> Posed:
+    def traced(self, row: Sequence[Array]) -> TracedProblem:
         """The problem of the member that has this row of each column."""
         inputs = jax.tree.map(
             lambda leaf: row[leaf.index] if isinstance(leaf, Column) else leaf,
             self.shared.unpack(),
         )
-        return Posed.of(inputs, self.shared.plan)
+        return TracedProblem.of(inputs, self.shared.structure)
 
     def rows(self, index: Array | int) -> list[Array]:
         return [jnp.take(column, index, axis=0, mode="clip") for column in self.columns]

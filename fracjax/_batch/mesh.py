@@ -28,7 +28,7 @@ class Lay(NamedTuple):
     #: The initial slope's part of the solution at the stages.
     drift: Array
     gains: Array
-    horizon: error.Horizon
+    kernel_weights: error.KernelWeights
     first_output: Array
     next_output: Array
 
@@ -52,32 +52,34 @@ def _shortest_of(task: Task, pilots: Step, counts: Array) -> tuple[Step, Array]:
     slope = jnp.where(goes_on, following.length / pilots.length - 1, 0)
     equation = task.equation
 
-    def unfinished(pace: control.Pace) -> Array:
-        return pace.segment < equation.timeline.segments
+    def unfinished(controller: control.Controller) -> Array:
+        return controller.segment < equation.timeline.segments
 
-    def opened(segment: Array) -> control.Pace:
+    def opened(segment: Array) -> control.Controller:
         return control.open_segment(equation, segment, task.ts[0], 1.0)
 
     def walk(state: tuple) -> tuple:
-        pace, steps, count = state
-        into = pace.start - pilots.start
-        here = taken & (pilots.segment == pace.segment) & (into >= 0) & (pilots.length > 0)
-        here &= pace.start < jnp.where(goes_on, following.start, jnp.inf)
+        controller, steps, count = state
+        into = controller.start - pilots.start
+        here = taken & (pilots.segment == controller.segment) & (into >= 0) & (pilots.length > 0)
+        here &= controller.start < jnp.where(goes_on, following.start, jnp.inf)
         length = _MARGIN * jnp.min(jnp.where(here, pilots.length + slope * into, jnp.inf))
-        step, closes = control.propose(equation, pace._replace(length=length), task.max_step)
-        pace = pace._replace(start=step.start + step.length, share=jnp.ones_like(length))
-        pace = control.select(closes, opened(step.segment + 1), pace)
-        return pace, store(steps, step, count), count + 1
+        step, closes = control.propose(equation, controller._replace(length=length), task.max_step)
+        controller = controller._replace(
+            start=step.start + step.length, share=jnp.ones_like(length)
+        )
+        controller = control.select(closes, opened(step.segment + 1), controller)
+        return controller, store(steps, step, count), count + 1
 
     first: tuple = (
         opened(jnp.int32(0)),
         blank_mesh(capacity, task.ts.dtype),
         jnp.int32(0),
     )
-    pace, steps, count = lax.while_loop(
+    controller, steps, count = lax.while_loop(
         lambda state: unfinished(state[0]) & (state[2] < capacity), walk, first
     )
-    return steps, jnp.where(jnp.any(usable) & ~unfinished(pace), count, 0)
+    return steps, jnp.where(jnp.any(usable) & ~unfinished(controller), count, 0)
 
 
 def shared_mesh(task: Task, pilots: Step, counts: Array) -> Mesh:
@@ -100,7 +102,7 @@ def shared_mesh(task: Task, pilots: Step, counts: Array) -> Mesh:
         elapsed = timeline.bounds(step.segment)[0] - timeline.edges[0] + step.start
         drift = (elapsed + nodes * step.length)[:, None] * equation.dy0
         gains = step_gains(equation, step, step.length, 1.0)
-        ahead = error.horizon(equation, step, wait)
+        ahead = error.kernel_weights(equation, step, wait)
         times = timeline.stage_times(step, nodes)
         return Lay(step, opens, times, drift, gains, ahead, first, last)
 

@@ -19,7 +19,7 @@ from fracjax._batch.sweep import sweep
 from fracjax._batch.weights import memory_weights
 from fracjax._jax.single_kernel import as_single_kernel
 from fracjax._numerics.status import Status
-from fracjax._solver.solution import Posed
+from fracjax._solver.solution import TracedProblem
 from fracjax._solver.solve import run_method
 from fracjax.methods._base import Outcome
 from fracjax.methods._radau import Radau
@@ -59,18 +59,18 @@ class Widths(NamedTuple):
 
 
 def solve_member(members: Members, row: list[Array], recorded: int = 0) -> Outcome:
-    posed = members.posed(row)
-    run: Callable = functools.partial(type(posed.method).run, posed.method)
-    if recorded and isinstance(posed.method, Radau):
-        run = functools.partial(run_radau, posed.method, recorded=recorded)
-    outcome = run_method(posed.problem, lambda problem: run(problem, posed.settings))
+    traced = members.traced(row)
+    run: Callable = functools.partial(type(traced.method).run, traced.method)
+    if recorded and isinstance(traced.method, Radau):
+        run = functools.partial(run_radau, traced.method, recorded=recorded)
+    outcome = run_method(traced.problem, lambda problem: run(problem, traced.settings))
     return outcome if recorded else outcome._replace(data=None)
 
 
-def _can_share(posed: Posed, size: int) -> bool:
-    problem = posed.problem
+def _can_share(traced: TracedProblem, size: int) -> bool:
+    problem = traced.problem
     small = problem.y0.size <= _MOST_COMPONENTS and problem.ts.size > 0
-    return type(posed.method) is Radau and small and size >= FEWEST_SHARING
+    return type(traced.method) is Radau and small and size >= FEWEST_SHARING
 
 
 def _written(results: Any, index: Array, rows: Any) -> Any:
@@ -97,10 +97,12 @@ def _sweep_chunk(
     jump: Any,
 ) -> list[Array]:
     def f(t: Array, y: list[Array]) -> list[Array]:
-        return jax.vmap(lambda row, y: list(members.posed(row).problem.f(t, jnp.stack(y))))(rows, y)
+        return jax.vmap(lambda row, y: list(members.traced(row).problem.f(t, jnp.stack(y))))(
+            rows, y
+        )
 
-    y0 = jax.vmap(lambda row: members.posed(row).problem.y0, out_axes=1)(rows)
-    return sweep(f, y0, wanted, mesh, weights, jump, members.shared.plan.settings)
+    y0 = jax.vmap(lambda row: members.traced(row).problem.y0, out_axes=1)(rows)
+    return sweep(f, y0, wanted, mesh, weights, jump, members.shared.structure.settings)
 
 
 def _as_kernel(function: Callable[..., list[Array]], *trees: Any) -> list[Array]:
@@ -119,8 +121,8 @@ def _share(
     pending: Array,
 ) -> tuple[Outcome, Array]:
     """Sweep the group over its pilots' mesh, and keep the members that pass."""
-    posed = members.posed(members.rows(pilots[0]))
-    problem, settings, method = posed.problem, posed.settings, posed.method
+    traced = members.traced(members.rows(pilots[0]))
+    problem, settings, method = traced.problem, traced.settings, traced.method
     assert isinstance(method, Radau)
     ts, restore = in_order(problem.ts, settings.in_order)
     task = prepare(task_of(method, problem, ts), rules_of(method, settings, ts.dtype))
@@ -149,7 +151,7 @@ def solve_slab(members: Members, count: Array) -> Outcome:
     """The outcomes of the first `count` members; the rest are padding."""
     size = len(members.columns[0])
     widths = Widths.for_backend(size)
-    sharing = _can_share(members.posed(members.rows(0)), size)
+    sharing = _can_share(members.traced(members.rows(0)), size)
 
     @jax.jit
     def alone(members: Members, rows: list[Array]) -> Outcome:

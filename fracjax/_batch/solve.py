@@ -26,24 +26,26 @@ from fracjax._solver.solution import Solution
 from fracjax._solver.solve import call_with_request, without_rough_answers
 from fracjax.methods._base import Method, Outcome
 
-Progress = Callable[[int, int], Any]
+Convergence = Callable[[int, int], Any]
 
 
 class Batch:
     """A call of `solve_batch`, checked."""
 
-    def __init__(self, call: Call, over: tuple[str, ...], max_memory: Any, progress: Any):
+    def __init__(self, call: Call, over: tuple[str, ...], max_memory: Any, convergence: Any):
         if not isinstance(max_memory, numbers.Real) or not float(max_memory) > 0:
             raise ValueError(
                 f"`max_memory` must be a positive number of bytes, got {max_memory!r}."
             )
-        if progress is not None and not callable(progress):
-            raise TypeError(f"`progress` must be a function of (done, total), got {progress!r}.")
+        if convergence is not None and not callable(convergence):
+            raise TypeError(
+                f"`convergence` must be a function of (done, total), got {convergence!r}."
+            )
         self.call, self.columns = split_members(call, over)
         self.count = len(self.columns[0])
         if not self.count:
             raise ValueError("The batch is empty: the arrays that `over` names have no rows.")
-        self._max_memory, self._progress = float(max_memory), progress
+        self._max_memory, self._progress = float(max_memory), convergence
         layout = call.layout
         #: The shape of one member's flat trajectory.
         self.shape = (call.inputs.ts.size, layout.size * (1 + layout.is_complex))
@@ -128,7 +130,7 @@ def solve_batch(
     max_steps: int = DEFAULT_MAX_STEPS,
     throw: bool = True,
     max_memory: float = DEFAULT_MAX_MEMORY,
-    progress: Progress | None = None,
+    convergence: Convergence | None = None,
 ) -> Solution:
     """Solve many problems that differ in `y0`, `args`, the operator's numbers or `breaks`.
 
@@ -141,8 +143,8 @@ def solve_batch(
             `args` and in the operator, a single number is shared by all members.
         throw: Whether a failed member raises. The error's `solution` still holds every result.
         max_memory: About how many bytes the work may take, besides the result. Under a trace the
-            whole batch is one program, and this and `progress` have no effect.
-        progress: Called with the count of members done and their total, now and then.
+            whole batch is one program, and this and `convergence` have no effect.
+        convergence: Called with the count of members done and their total, now and then.
     """
     over = checked_axes(over)
     call = check_call(
@@ -160,7 +162,7 @@ def solve_batch(
         max_steps=max_steps,
         over=over,
     )
-    batch = Batch(call, over, max_memory, progress)
+    batch = Batch(call, over, max_memory, convergence)
     if batch.is_traced:
         outcome = batch.run_traced()
         outcome = without_rough_answers(outcome) if throw and method is not None else outcome

@@ -46,8 +46,8 @@ def _take_step(
     gains = Pair(lay.gains.real[..., None], lay.gains.imag[..., None])
     jacobian = newton.jacobian_at(f, lay.times[middle], guess[middle])
     inverses, flips = newton.invert(jacobian, gains)
-    outlook = error.look_ahead(
-        jax.tree.map(lambda x: x[..., None], lay.horizon),
+    error_weights = error.weigh_errors(
+        jax.tree.map(lambda x: x[..., None], lay.kernel_weights),
         jnp.stack([jacobian[k, k] for k in range(len(y))]),
         newton.times(abs(jacobian), abs(y)),
         y,
@@ -57,14 +57,16 @@ def _take_step(
 
     def tolerance(values: Array) -> Array:
         size = jnp.maximum(error.magnitude(values), abs(y))
-        return error.newton_tolerance(size, sizes, outlook, settings)
+        return error.newton_tolerance(size, sizes, error_weights, settings)
 
     rates_at = functools.partial(newton.stage_rates, f, lay.times)
     roots = newton.find_roots(
         rates_at, history, gains, jacobian, inverses, guess, tolerance, front.passing
     )
     values = jnp.concatenate([y[None], roots.values])
-    estimate, allowed = error.assess(values, roots.rates, front.rate, sizes, outlook, settings)
+    estimate, allowed = error.assess(
+        values, roots.rates, front.rate, sizes, error_weights, settings
+    )
     peak = jnp.maximum(sizes.peak, error.magnitude(values))
     sound = (jnp.where(h == 0, 0, estimate) <= allowed) & (peak <= error.largest_state(y.dtype))
     passing = front.passing & roots.converged & functools.reduce(jnp.logical_and, sound)

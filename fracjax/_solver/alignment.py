@@ -7,7 +7,7 @@ import numpy as np
 
 from fracjax._operators.composite import Blockwise, TimeScaled
 from fracjax._operators.symbols import Operator, check_limits, has_named_numbers
-from fracjax._solver.state import Layout
+from fracjax._solver.state import StateLayout
 
 
 def _check_counts(operator: Operator, size: int, batched: bool) -> None:
@@ -41,11 +41,11 @@ def _check_order_is_plain(operator: Operator, y0: Any, batched: bool) -> None:
             )
 
 
-def _by_component(named: dict, layout: Layout, batched: bool) -> Any:
+def _by_component(named: dict, layout: StateLayout, batched: bool) -> Any:
     """Numbers given by name, in the order of the flat state; in a batch, a row for each member."""
 
     def flat(one: dict) -> Any:
-        return Layout(layout.structure, layout.shapes, False).flatten(one, "operator", True)
+        return StateLayout(layout.structure, layout.shapes, False).flatten(one, "operator", True)
 
     axes = jax.tree.map(lambda value: 0 if value.ndim else None, named)
     if not (batched and jax.tree.leaves(axes)):
@@ -55,7 +55,7 @@ def _by_component(named: dict, layout: Layout, batched: bool) -> Any:
     return jax.vmap(flat, (axes,))(named)
 
 
-def align_operator(operator: Any, layout: Layout, y0: Any, batched: bool) -> Operator:
+def align_operator(operator: Any, layout: StateLayout, y0: Any, batched: bool) -> Operator:
     """The operator with one flat value per component wherever it has several."""
     if not isinstance(operator, Operator):
         raise TypeError(f"`operator` must be one such as fracjax.Caputo(0.9), got {operator!r}.")

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from fracjax._numerics.arrays import is_traced
-from fracjax._solver.state import Layout
+from fracjax._solver.state import StateLayout
 from fracjax.methods._base import Method, Settings
 
 DEFAULT_MAX_STEPS = 100_000
@@ -42,7 +42,7 @@ def _checked_rtol(rtol: Any, method: Method | None, bits: int) -> float:
     return float(rtol)
 
 
-def _checked_atol(atol: Any, layout: Layout) -> float | tuple[float, ...] | None:
+def _checked_atol(atol: Any, layout: StateLayout) -> float | tuple[float, ...] | None:
     if atol is None:
         return None
     if is_traced(atol):
@@ -90,7 +90,7 @@ def _is_count(steps: float) -> bool:
 
 def make_settings(
     method: Method | None,
-    layout: Layout,
+    layout: StateLayout,
     rtol: Any,
     atol: Any,
     max_steps: Any,

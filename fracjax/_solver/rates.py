@@ -15,7 +15,7 @@ from jax import Array
 from jax.extend.core import Literal
 
 from fracjax._jax.tracing import is_tracer
-from fracjax._solver.state import Layout
+from fracjax._solver.state import StateLayout
 
 _PLAIN = (bool, int, float, complex, str, bytes, type(None), np.generic)
 _DEEPEST = 6
@@ -140,7 +140,7 @@ def _check_indices(jaxpr: Any) -> None:
                     raise IndexError(f"`f` reads entry {index:d} of an array of length {size}.")
 
 
-def trace_rates(f: Callable, args: Any, layout: Layout, y0: Array) -> Rates:
+def trace_rates(f: Callable, args: Any, layout: StateLayout, y0: Array) -> Rates:
     def flat(t: Array, y: Array) -> Array:
         rates = layout.flatten(f(t, layout.unflatten(y), args), "f(t, y, args)")
         return jnp.asarray(rates, y.dtype)

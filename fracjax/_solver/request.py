@@ -20,18 +20,18 @@ from fracjax._operators.symbols import Operator
 from fracjax._solver.alignment import align_operator, for_complex_state
 from fracjax._solver.options import check_method, make_settings
 from fracjax._solver.rates import Snapshot, trace_rates
-from fracjax._solver.state import Layout
+from fracjax._solver.state import StateLayout
 from fracjax.methods._base import Method, Problem, Settings
 
 
-class Plan(NamedTuple):
+class Structure(NamedTuple):
     """All that decides what is compiled."""
 
     f: Snapshot
-    layout: Layout
+    layout: StateLayout
     settings: Settings
     #: The structure of (f's own arrays, args, operator, method), and how each leaf is passed.
-    structure: Any
+    treedef: Any
     slots: tuple[Any, ...]
     #: The shapes of the arrays that are packed into one.
     shapes: tuple[tuple[int, ...], ...]
@@ -48,18 +48,18 @@ _PACKED, _LOOSE = "packed", "loose"
 
 
 @functools.partial(
-    jax.tree_util.register_dataclass, data_fields=["packed", "loose"], meta_fields=["plan"]
+    jax.tree_util.register_dataclass, data_fields=["packed", "loose"], meta_fields=["structure"]
 )
 @dataclasses.dataclass(frozen=True)
 class Request:
-    plan: Plan
+    structure: Structure
     #: Every real number known on the host, since each argument of a compiled call costs time.
     packed: Any
     loose: list[Any]
 
     @classmethod
     def pack(cls, call: "Call") -> "Request":
-        leaves, structure = jax.tree.flatten(call.inputs)
+        leaves, treedef = jax.tree.flatten(call.inputs)
         numbers: list[Any] = []
         slots: list[Any] = []
         shapes: list[tuple[int, ...]] = []
@@ -83,20 +83,22 @@ class Request:
                 slots.append(_LOOSE)
             else:
                 slots.append(leaf if kind is _Fixed else _Fixed(leaf))
-        plan = Plan(call.f, call.layout, call.settings, structure, tuple(slots), tuple(shapes))
-        return cls(plan, np.array(numbers, float), loose)
+        structure = Structure(
+            call.f, call.layout, call.settings, treedef, tuple(slots), tuple(shapes)
+        )
+        return cls(structure, np.array(numbers, float), loose)
 
     def unpack(self, on_host: bool = False) -> Any:
         as_array: Callable = (lambda leaf: leaf) if on_host else jnp.asarray
-        ends = np.cumsum([math.prod(shape) for shape in self.plan.shapes]).tolist()
+        ends = np.cumsum([math.prod(shape) for shape in self.structure.shapes]).tolist()
         packed = (
             self.packed[end - math.prod(shape) : end].reshape(shape)
-            for end, shape in zip(ends, self.plan.shapes, strict=True)
+            for end, shape in zip(ends, self.structure.shapes, strict=True)
         )
         sources = {_PACKED: packed, _LOOSE: iter(self.loose)}
-        return self.plan.structure.unflatten(
+        return self.structure.treedef.unflatten(
             slot.value if isinstance(slot, _Fixed) else as_array(next(sources[slot]))
-            for slot in self.plan.slots
+            for slot in self.structure.slots
         )
 
 
@@ -114,20 +116,20 @@ class Inputs(NamedTuple):
     args: Any
     method: Method | None
 
-    def problem(self, plan: Plan) -> Problem:
+    def problem(self, structure: Structure) -> Problem:
         dtype = jnp.result_type(float)
         y0, t0, ts, breaks = (
             jnp.asarray(x, dtype) for x in (self.y0, self.t0, self.ts, self.breaks)
         )
         operator = jax.tree.map(lambda x: jnp.asarray(x, dtype), self.operator)
-        if plan.layout.is_complex:
-            operator = for_complex_state(operator, plan.layout.size)
+        if structure.layout.is_complex:
+            operator = for_complex_state(operator, structure.layout.size)
         dy0 = jnp.zeros_like(y0)
         if self.dy0 is not None:
             dy0 = jnp.where(operator.takes_slope(), jnp.asarray(self.dy0, dtype), dy0)
-        f = plan.f.function if self.f is None else self.f
+        f = structure.f.function if self.f is None else self.f
         return Problem(
-            trace_rates(f, self.args, plan.layout, y0), y0, dy0, t0, ts, breaks, operator
+            trace_rates(f, self.args, structure.layout, y0), y0, dy0, t0, ts, breaks, operator
         )
 
 
@@ -135,7 +137,7 @@ class Call(NamedTuple):
     """The arguments of `solve`, checked."""
 
     f: Snapshot
-    layout: Layout
+    layout: StateLayout
     settings: Settings
     inputs: Inputs
 
@@ -183,7 +185,7 @@ def check_call(
     """Check every argument whose value is known. `over` names those with a batch axis."""
     if not callable(f):
         raise TypeError(f"`f` must be a function f(t, y, args), got {f!r}.")
-    layout, flat_y0 = Layout.of(y0, "y0" in over)
+    layout, flat_y0 = StateLayout.of(y0, "y0" in over)
     if "y0" not in over:
         _check_finite(flat_y0, "y0")
     if dy0 is not None:

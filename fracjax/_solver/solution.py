@@ -13,8 +13,8 @@ from fracjax._jax.tracing import is_tracer
 from fracjax._numerics.arrays import is_traced
 from fracjax._numerics.status import Status
 from fracjax._solver.options import log_range
-from fracjax._solver.request import Inputs, Plan, Request, checked_times
-from fracjax._solver.state import Layout
+from fracjax._solver.request import Inputs, Request, Structure, checked_times
+from fracjax._solver.state import StateLayout
 from fracjax.methods._base import Method, Problem, Settings
 from fracjax.methods._radau import Radau
 
@@ -29,30 +29,41 @@ def method_of(inputs: Inputs) -> Method:
     meta_fields=["layout", "settings"],
 )
 @dataclasses.dataclass(frozen=True)
-class Posed:
+class TracedProblem:
     """A request with its function traced, so that it holds no value of an enclosing trace."""
 
     problem: Problem
     method: Method
-    layout: Layout
+    layout: StateLayout
     settings: Settings
 
     @classmethod
-    def of(cls, inputs: Inputs, plan: Plan) -> "Posed":
-        return cls(inputs.problem(plan), method_of(inputs), plan.layout, plan.settings)
+    def of(cls, inputs: Inputs, structure: Structure) -> "TracedProblem":
+        return cls(
+            inputs.problem(structure), method_of(inputs), structure.layout, structure.settings
+        )
 
 
 @functools.partial(jax.jit, static_argnames=("what", "wanted_range"))
 def _read(
-    source: Request | Posed, data: Any, t_reached: Array, t: Array, what: str, wanted_range: int
+    source: Request | TracedProblem,
+    data: Any,
+    t_reached: Array,
+    t: Array,
+    what: str,
+    wanted_range: int,
 ) -> Any:
-    posed = Posed.of(source.unpack(), source.plan) if isinstance(source, Request) else source
-    settings = posed.settings._replace(log_range=max(posed.settings.log_range, wanted_range))
-    problem, ts = posed.problem, t.reshape(-1)
+    traced = (
+        TracedProblem.of(source.unpack(), source.structure)
+        if isinstance(source, Request)
+        else source
+    )
+    settings = traced.settings._replace(log_range=max(traced.settings.log_range, wanted_range))
+    problem, ts = traced.problem, t.reshape(-1)
     inside = (ts >= problem.t0) & (ts <= t_reached)
-    rows = getattr(posed.method, what)(problem, settings, data, jnp.where(inside, ts, problem.t0))
+    rows = getattr(traced.method, what)(problem, settings, data, jnp.where(inside, ts, problem.t0))
     rows = jnp.where(inside[:, None], rows, jnp.nan)
-    return posed.layout.unflatten(rows.reshape(*t.shape, problem.y0.size))
+    return traced.layout.unflatten(rows.reshape(*t.shape, problem.y0.size))
 
 
 @jax.tree_util.register_dataclass
@@ -72,7 +83,7 @@ class Solution:
     t_reached: Array
     stats: dict[str, Array]
     _code: Array
-    _source: Request | Posed | None
+    _source: Request | TracedProblem | None
     _data: Any
 
     @property

@@ -16,7 +16,7 @@ from fracjax._numerics.status import SolveError, Status
 from fracjax._operators.symbols import Operator
 from fracjax._solver.options import DEFAULT_MAX_STEPS
 from fracjax._solver.request import Call, Request, check_call
-from fracjax._solver.solution import Posed, Solution
+from fracjax._solver.solution import Solution, TracedProblem
 from fracjax.methods._base import Method, Outcome, Problem
 from fracjax.methods._radau.method import Radau, run_radau
 
@@ -46,10 +46,12 @@ def without_rough_answers(outcome: Outcome) -> Outcome:
 
 
 def _run(request: Request, run: Callable[..., Outcome] | None = None) -> tuple[Array, Outcome]:
-    posed = Posed.of(request.unpack(), request.plan)
-    run = run or type(posed.method).run
-    outcome = run_method(posed.problem, lambda problem: run(posed.method, problem, posed.settings))
-    return posed.problem.ts, outcome._replace(ys=posed.layout.unflatten(outcome.ys))
+    traced = TracedProblem.of(request.unpack(), request.structure)
+    run = run or type(traced.method).run
+    outcome = run_method(
+        traced.problem, lambda problem: run(traced.method, problem, traced.settings)
+    )
+    return traced.problem.ts, outcome._replace(ys=traced.layout.unflatten(outcome.ys))
 
 
 _solve = jax.jit(_run)
@@ -77,7 +79,7 @@ def call_with_request(compiled: Callable, call: Call) -> tuple[Request, Any]:
         return request, compiled(request)
     except (TypeError, IndexError):
         fixed = Request.pack(call.with_whole_numbers_fixed())
-        if fixed.plan == request.plan:
+        if fixed.structure == request.structure:
             raise
     return fixed, compiled(fixed)
 
@@ -143,9 +145,9 @@ def solve(
         outcome = outcome if method is None else without_rough_answers(outcome)
     elif throw and (code := int(np.asarray(status))):
         raise SolveError(Status(code), float(outcome.t_reached))
-    source: Request | Posed | None = request if times.size else None
-    if times.size and request.plan.f.holds_tracer:
-        source = Posed.of(request.unpack(), request.plan)
+    source: Request | TracedProblem | None = request if times.size else None
+    if times.size and request.structure.f.holds_tracer:
+        source = TracedProblem.of(request.unpack(), request.structure)
     return Solution(
         times, outcome.ys, outcome.t_reached, outcome.stats, status, source, outcome.data
     )

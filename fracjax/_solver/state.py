@@ -48,7 +48,7 @@ def _join(parts: list[Any]) -> Any:
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
+class StateLayout:
     """Where each leaf of the state lies. A complex state is its real parts, then its imaginary."""
 
     structure: Any
@@ -56,7 +56,7 @@ class Layout:
     is_complex: bool
 
     @classmethod
-    def of(cls, y0: Any, batched: bool = False) -> tuple["Layout", Any]:
+    def of(cls, y0: Any, batched: bool = False) -> tuple["StateLayout", Any]:
         """The layout of an initial state, and that state flat, with any batch axis first."""
         leaves, structure = _leaves(y0, "y0")
         shapes = tuple(leaf.shape[batched:] for leaf in leaves)

@@ -16,7 +16,7 @@ from fracjax._operators.symbols import Operator
 from fracjax._solver.rates import Snapshot
 from fracjax._solver.solution import Solution
 from fracjax._solver.solve import solve
-from fracjax._solver.state import Layout
+from fracjax._solver.state import StateLayout
 from fracjax.fuzzy._numbers import FuzzyNumber
 from fracjax.models._model import Model
 
@@ -59,7 +59,7 @@ class _Template(eqx.Module):
 
     def start(self, x: Any) -> tuple[Any, Operator]:
         y0, operator, args = _filled((self.y0, self.operator, self.args), x)
-        layout, flat = Layout.of(y0(args) if callable(y0) else y0)
+        layout, flat = StateLayout.of(y0(args) if callable(y0) else y0)
         if layout.is_complex:
             raise TypeError("`y0` is complex, and complex numbers have no least and greatest.")
         operator = operator if isinstance(operator, Operator) else operator(args)

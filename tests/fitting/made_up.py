@@ -22,7 +22,7 @@ def daily(values=IN_BED, name="in_bed", notes=()):
 
 def result_of(study, draws=None):
     """A result whose estimates are the study's starting values, and whose curves are the data."""
-    parameters = resolve(study).parameters
+    table = resolve(study).parameters
     parameters = {
         parameter.name: Estimate(
             parameter.value,
@@ -31,7 +31,7 @@ def result_of(study, draws=None):
             "hessian",
             is_time=timed,
         )
-        for parameter in parameters
+        for parameter in table
         for timed in [parameter.kind == "time"]
         if parameter.fitted
     }
@@ -47,7 +47,7 @@ def result_of(study, draws=None):
         log_likelihood=-60.0,
         aic=120.0 + 2 * len(parameters),
         parameters=parameters,
-        values={parameter.name: parameter.value for parameter in parameters},
+        values={parameter.name: parameter.value for parameter in table},
         correlations=np.eye(len(parameters)),
         unidentified=(),
         profiles={},

@@ -8,19 +8,19 @@ from jax import Array, lax
 from fracjax._numerics.status import Status
 from fracjax.methods._base import Settings
 from fracjax.methods._radau import control, error
-from fracjax.methods._radau.control import Pace, select
-from fracjax.methods._radau.error import Outlook, Sizes
+from fracjax.methods._radau.control import Controller, select
+from fracjax.methods._radau.error import ErrorWeights, Sizes
 from fracjax.methods._radau.linear import is_regular, linearise
 from fracjax.methods._radau.modes import finest_error
 from fracjax.methods._radau.probe import Probe
-from fracjax.methods._radau.stages import Progress, Root, System, newton
+from fracjax.methods._radau.stages import Convergence, StageEquations, Stages, newton
 from fracjax.methods._radau.step import (
     Equation,
-    Piece,
+    Polynomial,
     State,
     complete,
     shortest_step,
-    stage_system,
+    stage_equations,
 )
 from fracjax.methods._radau.tableau import radau_tableau
 from fracjax.methods._radau.timeline import Step
@@ -40,10 +40,10 @@ class Rules(NamedTuple):
     recorded: int = 0
 
 
-class Course(NamedTuple):
+class Tracking(NamedTuple):
     """The part of a solve's state that is not differentiated."""
 
-    pace: Pace
+    controller: Controller
     sizes: Sizes
     #: Newton starts from anchor + slope · (time into the step).
     anchor: Array
@@ -58,20 +58,22 @@ class Course(NamedTuple):
 
 class Attempt(NamedTuple):
     state: State
-    course: Course
+    tracking: Tracking
     kept: Array
     #: Whether the step was kept and ended its segment.
     closed: Array
     step: Step
-    root: Root
-    piece: Piece
+    root: Stages
+    polynomial: Polynomial
 
 
-def start_course(equation: Equation, pace: Pace, status: Array, probe: Probe | None) -> Course:
+def start_tracking(
+    equation: Equation, controller: Controller, status: Array, probe: Probe | None
+) -> Tracking:
     y0, zero = equation.y0, jnp.int32(0)
     sizes = Sizes.opening(y0, abs(y0))
-    return Course(
-        pace,
+    return Tracking(
+        controller,
         sizes,
         y0,
         jnp.zeros_like(y0),
@@ -84,44 +86,44 @@ def start_course(equation: Equation, pace: Pace, status: Array, probe: Probe | N
     )
 
 
-def _carried(equation: Equation, state: State, course: Course) -> Array:
+def _carried(equation: Equation, state: State, tracking: Tracking) -> Array:
     """The size of the terms that the history sums. Above order 1 they outgrow the solution."""
     slowest = jnp.where(equation.modes.growth > 0, 0, abs(state.memory.modes.re[:, 0]))
-    return jnp.maximum(course.sizes.peak, slowest)
+    return jnp.maximum(tracking.sizes.peak, slowest)
 
 
 def _find_root(
     equation: Equation,
-    system: System,
-    course: Course,
+    equations: StageEquations,
+    tracking: Tracking,
     step: Step,
     wait: Array,
     carried: Array,
     rules: Rules,
-) -> tuple[Root, Progress, Outlook]:
+) -> tuple[Stages, Convergence, ErrorWeights]:
     nodes = radau_tableau(wait.dtype).nodes
-    guess = course.anchor + course.slope * (step.length * nodes[:, None])
+    guess = tracking.anchor + tracking.slope * (step.length * nodes[:, None])
     middle = nodes.size // 2
     linearisation = linearise(
-        lambda y: system.f(system.times[middle], y),
+        lambda y: equations.f(equations.times[middle], y),
         guess[middle],
-        system.gains,
+        equations.gains,
         rules.bandwidth,
     )
-    outlook = error.look_ahead(
-        error.horizon(equation, step, wait),
-        linearisation.diagonal()[: course.anchor.size],
-        linearisation.absolute_times(course.anchor),
-        course.anchor,
+    error_weights = error.weigh_errors(
+        error.kernel_weights(equation, step, wait),
+        linearisation.diagonal()[: tracking.anchor.size],
+        linearisation.absolute_times(tracking.anchor),
+        tracking.anchor,
         carried,
         rules.settings.rtol,
     )
 
     def allowed(values: Array) -> Array:
-        size = jnp.maximum(error.magnitude(values), abs(course.anchor))
-        return error.newton_tolerance(size, course.sizes, outlook, rules.settings)
+        size = jnp.maximum(error.magnitude(values), abs(tracking.anchor))
+        return error.newton_tolerance(size, tracking.sizes, error_weights, rules.settings)
 
-    return *newton(system, linearisation, guess, allowed), outlook
+    return *newton(equations, linearisation, guess, allowed), error_weights
 
 
 def _kernel_lost(equation: Equation, state: State, allowed: Array) -> Array:
@@ -137,70 +139,79 @@ def _kernel_lost(equation: Equation, state: State, allowed: Array) -> Array:
 def attempt(
     equation: Equation,
     state: State,
-    course: Course,
+    tracking: Tracking,
     output: Array,
     max_step: Array,
     direction: Any,
     rules: Rules,
 ) -> Attempt:
     """Try the next step. `output` is the next output time; `direction` is the probe's."""
-    settings, pace = rules.settings, course.pace
+    settings, controller = rules.settings, tracking.controller
     fixed, fixed_state = lax.stop_gradient((equation, state))
-    step, closes = control.propose(fixed, pace, max_step)
+    step, closes = control.propose(fixed, controller, max_step)
     wait = control.wait_for_output(fixed, step.segment, step.start, output)
     shortest = shortest_step(fixed, step)
 
-    posed = stage_system(equation, state, step, pace.next_share)
-    system, carried = lax.stop_gradient(posed[0]), _carried(fixed, fixed_state, course)
-    root, progress, outlook = _find_root(fixed, system, course, step, wait, carried, rules)
-    reached, piece = complete(equation, state, step, posed, root, settings.rtol)
+    assembled = stage_equations(equation, state, step, controller.next_share)
+    equations, carried = lax.stop_gradient(assembled[0]), _carried(fixed, fixed_state, tracking)
+    root, convergence, error_weights = _find_root(
+        fixed, equations, tracking, step, wait, carried, rules
+    )
+    reached, polynomial = complete(equation, state, step, assembled, root, settings.rtol)
 
-    values = lax.stop_gradient(piece.values)
+    values = lax.stop_gradient(polynomial.values)
     size = error.magnitude(values)
     estimate, allowed = error.assess(
-        values, root.rates, fixed_state.rate, course.sizes, outlook, settings
+        values, root.rates, fixed_state.rate, tracking.sizes, error_weights, settings
     )
     excess = jnp.max(estimate / allowed)
-    probe = course.probe
+    probe = tracking.probe
     if probe is not None:
         probe, probe_excess = probe.follow(
-            fixed, direction, fixed_state, step, root, outlook, settings
+            fixed, direction, fixed_state, step, root, error_weights, settings
         )
         # The derivative of a kink is a jump, which need not stop a solve that can go on.
         excess = jnp.where(step.length > 1000 * shortest, jnp.maximum(excess, probe_excess), excess)
     regular = is_regular(root.linearisation.flips, step)
-    excess = jnp.where(progress.converged, jnp.where(regular, excess, _IRREGULAR), jnp.nan)
+    excess = jnp.where(convergence.converged, jnp.where(regular, excess, _IRREGULAR), jnp.nan)
 
-    solved_jump = pace.jumping & progress.converged & regular
-    kept = jnp.where(pace.jumping, solved_jump & (pace.next_share == 1), excess <= 1)
-    stepped = kept & ~pace.jumping
-    next_pace = select(
-        pace.jumping,
-        control.after_jump(pace, solved_jump),
-        control.after_step(pace, step, excess, wait, shortest),
+    solved_jump = controller.jumping & convergence.converged & regular
+    kept = jnp.where(controller.jumping, solved_jump & (controller.next_share == 1), excess <= 1)
+    stepped = kept & ~controller.jumping
+    next_controller = select(
+        controller.jumping,
+        control.after_jump(controller, solved_jump),
+        control.after_step(controller, step, excess, wait, shortest),
     )
     closed = kept & closes
-    stalled = ~pace.jumping & ~closed & (next_pace.length < shortest) & (step.length < 2 * shortest)
-
-    peak = jnp.where(kept, jnp.maximum(course.sizes.peak, size), course.sizes.peak)
-    soaring = jnp.where(
-        stepped, control.is_soaring(values[0], values[-1], peak, step), course.soaring
+    stalled = (
+        ~controller.jumping
+        & ~closed
+        & (next_controller.length < shortest)
+        & (step.length < 2 * shortest)
     )
-    status = control.verdict(next_pace, stalled, progress, soaring, peak)
+
+    peak = jnp.where(kept, jnp.maximum(tracking.sizes.peak, size), tracking.sizes.peak)
+    soaring = jnp.where(
+        stepped, control.is_soaring(values[0], values[-1], peak, step), tracking.soaring
+    )
+    status = control.verdict(next_controller, stalled, convergence, soaring, peak)
     lost = _kernel_lost(fixed, lax.stop_gradient(reached), settings.rtol * peak + allowed) & kept
     last_gap = (1 - radau_tableau(wait.dtype).nodes[-2]) * step.length
-    slope = jnp.where(stepped, (values[-1] - values[-2]) / last_gap, course.slope)
+    slope = jnp.where(stepped, (values[-1] - values[-2]) / last_gap, tracking.slope)
     kept &= ~lost
-    course = Course(
-        pace=select(lost, pace, next_pace),
-        sizes=course.sizes._replace(peak=peak),
-        anchor=jnp.where(kept | solved_jump, values[-1], course.anchor),
-        slope=jnp.where(progress.converged & ~closed, slope, 0),
+    tracking = Tracking(
+        controller=select(lost, controller, next_controller),
+        sizes=tracking.sizes._replace(peak=peak),
+        anchor=jnp.where(kept | solved_jump, values[-1], tracking.anchor),
+        slope=jnp.where(convergence.converged & ~closed, slope, 0),
         soaring=soaring,
         status=jnp.where(lost, jnp.int32(Status.KERNEL_INACCURATE), status),
-        accepted=course.accepted + kept,
-        rejected=course.rejected + ~kept,
-        iterations=course.iterations + progress.iterations,
-        probe=select(kept, probe, course.probe),
+        accepted=tracking.accepted + kept,
+        rejected=tracking.rejected + ~kept,
+        iterations=tracking.iterations + convergence.iterations,
+        probe=select(kept, probe, tracking.probe),
     )
-    return Attempt(select(kept, reached, state), course, kept, closed & kept, step, root, piece)
+    return Attempt(
+        select(kept, reached, state), tracking, kept, closed & kept, step, root, polynomial
+    )

@@ -10,7 +10,7 @@ from jax import Array
 
 from fracjax._numerics.status import Status
 from fracjax.methods._radau.error import largest_state
-from fracjax.methods._radau.stages import Progress
+from fracjax.methods._radau.stages import Convergence
 from fracjax.methods._radau.step import Equation
 from fracjax.methods._radau.tableau import stage_count
 from fracjax.methods._radau.timeline import Step, entry
@@ -27,7 +27,7 @@ def select(condition: Array, chosen: T, otherwise: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
-class Pace(NamedTuple):
+class Controller(NamedTuple):
     """The controller's state."""
 
     segment: Array
@@ -56,39 +56,43 @@ def wait_for_output(equation: Equation, segment: Array, start: Array, output: Ar
     return (jnp.minimum(output, closing) - opening) - start
 
 
-def open_segment(equation: Equation, segment: Array, output: Array, rtol: float) -> Pace:
-    """The pace at the start of the first live segment from `segment` on."""
+def open_segment(equation: Equation, segment: Array, output: Array, rtol: float) -> Controller:
+    """The controller at the start of the first live segment from `segment` on."""
     segment = entry(equation.timeline.next_live, segment)
     zero = jnp.zeros_like(output)
     length = wait_for_output(equation, segment, zero, output) * min(0.1, 30 * math.sqrt(rtol))
     share = zero + (equation.operator.jump() is None)
-    return Pace(segment, zero, length, zero, jnp.asarray(False), share, zero + 1)
+    return Controller(segment, zero, length, zero, jnp.asarray(False), share, zero + 1)
 
 
-def propose(equation: Equation, pace: Pace, max_step: Array) -> tuple[Step, Array]:
+def propose(equation: Equation, controller: Controller, max_step: Array) -> tuple[Step, Array]:
     """The next step, and whether it reaches the end of its segment."""
-    opening, closing = equation.timeline.bounds(pace.segment)
-    remaining = (closing - opening) - pace.start
+    opening, closing = equation.timeline.bounds(controller.segment)
+    remaining = (closing - opening) - controller.start
     # The poles of the Radau rule must stay to the right of a growing kernel's hyperbola.
     longest = jnp.minimum(max_step, 1 / equation.modes.growth)
-    length = jnp.minimum(jnp.maximum(pace.length, equation.modes.shortest_step), longest)
-    closes = (1.05 * length >= remaining) & ~pace.jumping
-    length = jnp.where(pace.jumping, 0, jnp.where(closes, remaining, length))
-    return Step(pace.segment, pace.start, length), closes
+    length = jnp.minimum(jnp.maximum(controller.length, equation.modes.shortest_step), longest)
+    closes = (1.05 * length >= remaining) & ~controller.jumping
+    length = jnp.where(controller.jumping, 0, jnp.where(closes, remaining, length))
+    return Step(controller.segment, controller.start, length), closes
 
 
-def after_step(pace: Pace, step: Step, error: Array, wait: Array, shortest: Array) -> Pace:
-    """The pace after a step with this error, which is NaN if Newton's iteration failed."""
+def after_step(
+    controller: Controller, step: Step, error: Array, wait: Array, shortest: Array
+) -> Controller:
+    """The controller after a step with this error, which is NaN if Newton's iteration failed."""
     h, first = step.length, step.start == 0
     log_error = jnp.log(jnp.maximum(error, 1e-30))
     ideal = h * jnp.exp(-log_error / (stage_count(h.dtype) + 1))
     # Away from a singularity the ideal length grows with the distance, so follow its trend.
     distance_growth = 1 + h / jnp.where(first, 1, step.start)
-    trend = jnp.where(pace.ideal > 0, jnp.clip(ideal / pace.ideal, 0.7, distance_growth), 1)
-    longer = jnp.minimum(
-        _SAFETY * ideal * trend, h * jnp.where(pace.just_rejected, 2, _MOST_GROWTH)
+    trend = jnp.where(
+        controller.ideal > 0, jnp.clip(ideal / controller.ideal, 0.7, distance_growth), 1
     )
-    accepted = pace._replace(
+    longer = jnp.minimum(
+        _SAFETY * ideal * trend, h * jnp.where(controller.just_rejected, 2, _MOST_GROWTH)
+    )
+    accepted = controller._replace(
         start=step.start + h,
         length=longer,
         ideal=jnp.where(first, 0, ideal),
@@ -96,21 +100,21 @@ def after_step(pace: Pace, step: Step, error: Array, wait: Array, shortest: Arra
     )
 
     # On a singularity the error falls far more slowly than the method's order promises.
-    singular = first | pace.just_rejected
+    singular = first | controller.just_rejected
     factor = jnp.where(singular, 0.6 * jnp.exp(-log_error / 2), _SAFETY * ideal / h)
     shorter = h * jnp.where(jnp.isnan(error), 0.3, jnp.clip(factor, 0.05, 0.8))
     # Undeclared jumps tend to fall on output times; a step that ends there gets past them.
     lands = (error > 100) & ~first & (wait < 0.9 * h) & (wait > shortest)
-    rejected = pace._replace(
+    rejected = controller._replace(
         length=jnp.where(lands, wait, shorter), just_rejected=jnp.asarray(True)
     )
     return select(error <= 1, accepted, rejected)
 
 
-def after_jump(pace: Pace, solved: Array) -> Pace:
-    return pace._replace(
-        share=jnp.where(solved, pace.next_share, pace.share),
-        advance=(pace.next_share - pace.share) * jnp.where(solved, 2, 0.25),
+def after_jump(controller: Controller, solved: Array) -> Controller:
+    return controller._replace(
+        share=jnp.where(solved, controller.next_share, controller.share),
+        advance=(controller.next_share - controller.share) * jnp.where(solved, 2, 0.25),
     )
 
 
@@ -120,15 +124,17 @@ def is_soaring(before: Array, after: Array, peak: Array, step: Step) -> Array:
     return jnp.any(climbs) & (step.length < 0.05 * step.start)
 
 
-def verdict(pace: Pace, stalled: Array, progress: Progress, soaring: Array, peak: Array) -> Array:
+def verdict(
+    controller: Controller, stalled: Array, convergence: Convergence, soaring: Array, peak: Array
+) -> Array:
     """The status after an attempt: SUCCESS while the solve can go on."""
     overflows = jnp.max(peak) > largest_state(peak.dtype)
-    stuck = pace.jumping & (pace.advance < max(_LEAST_SHARE, np.finfo(peak.dtype).eps))
+    stuck = controller.jumping & (controller.advance < max(_LEAST_SHARE, np.finfo(peak.dtype).eps))
     causes = [
         (overflows | (stalled & soaring), Status.BLOW_UP),
-        ((stalled | stuck) & ~progress.finite, Status.NOT_FINITE),
+        ((stalled | stuck) & ~convergence.finite, Status.NOT_FINITE),
         (stuck, Status.JUMP_FAILED),
-        (stalled & ~progress.converged, Status.NEWTON_FAILED),
+        (stalled & ~convergence.converged, Status.NEWTON_FAILED),
         (stalled, Status.STEP_TOO_SMALL),
     ]
     return first_cause(causes)

@@ -43,7 +43,7 @@ class Sizes(NamedTuple):
         return cls(peak, jnp.where(y == 0, jnp.where(largest > 0, largest, jnp.inf), 0))
 
 
-class Outlook(NamedTuple):
+class ErrorWeights(NamedTuple):
     """What an error on this step does to the next output."""
 
     fading: Array
@@ -57,8 +57,8 @@ class Outlook(NamedTuple):
     blind: Array
 
 
-class Horizon(NamedTuple):
-    """The part of an outlook that depends on the times and the operator alone."""
+class KernelWeights(NamedTuple):
+    """The part of the error weights that depends on the times and the operator alone."""
 
     fading: Array
     #: The step's share of the wait.
@@ -69,8 +69,8 @@ class Horizon(NamedTuple):
     blind: Array
 
 
-def horizon(equation: Equation, step: Step, wait: Array) -> Horizon:
-    """The horizon of a step that starts `wait` before the next output."""
+def kernel_weights(equation: Equation, step: Step, wait: Array) -> KernelWeights:
+    """The kernel weights of a step that starts `wait` before the next output."""
     length = jnp.where(step.length > 0, step.length, wait)
     wait = jnp.maximum(wait, length)
     age = jnp.minimum(jnp.minimum(step.start + length, _RESTART_RATIO * length), wait)
@@ -79,17 +79,17 @@ def horizon(equation: Equation, step: Step, wait: Array) -> Horizon:
     # A jump at a step's very start does no harm, and must not drive the step below its least.
     watched = (step.start > 0) & (step.length > 100 * shortest_step(equation, step))
     blind = watched * radau_tableau(wait.dtype).nodes[0]
-    return Horizon(age / wait, length / wait, gains, equation.modes.memoryless, blind)
+    return KernelWeights(age / wait, length / wait, gains, equation.modes.memoryless, blind)
 
 
-def look_ahead(
-    ahead: Horizon, diagonal: Array, flux: Array, y: Array, past: Array, rtol: float
-) -> Outlook:
-    """The outlook, given the Jacobian J's diagonal, the flux |J| |y| and the history's size."""
+def weigh_errors(
+    ahead: KernelWeights, diagonal: Array, flux: Array, y: Array, past: Array, rtol: float
+) -> ErrorWeights:
+    """The weights, given the Jacobian J's diagonal, the flux |J| |y| and the history's size."""
     damped = ahead.gains / (1 + ahead.gains * abs(diagonal))
     rounding = np.finfo(y.dtype).eps * (4 if y.dtype == np.float32 else 100)
     carried = jnp.where(ahead.memoryless, rounding * abs(y), (rounding + _MISMATCH * rtol) * past)
-    return Outlook(
+    return ErrorWeights(
         fading=ahead.fading,
         lasting=ahead.share * damped[0],
         rise=damped[0] / damped[1],
@@ -119,9 +119,11 @@ def tolerance(size: Array, peak: Array, settings: Settings) -> Array:
     return settings.rtol * size + floor + np.finfo(size.dtype).tiny
 
 
-def newton_tolerance(size: Array, sizes: Sizes, outlook: Outlook, settings: Settings) -> Array:
+def newton_tolerance(
+    size: Array, sizes: Sizes, error_weights: ErrorWeights, settings: Settings
+) -> Array:
     share = _NEWTON_SHARE * tolerance(size, sizes.peak, settings)
-    return share + outlook.noise + 8 * jnp.finfo(size.dtype).eps * size + 1e-37
+    return share + error_weights.noise + 8 * jnp.finfo(size.dtype).eps * size + 1e-37
 
 
 def assess(
@@ -129,23 +131,23 @@ def assess(
     rates: Array,
     rate_before: Array,
     sizes: Sizes,
-    outlook: Outlook,
+    error_weights: ErrorWeights,
     settings: Settings,
 ) -> tuple[Array, Array]:
     """The error of each component over a step, and the error that it is allowed."""
-    coming = jnp.minimum(abs(values[-1] - values[0]) * outlook.rise, sizes.headroom)
+    coming = jnp.minimum(abs(values[-1] - values[0]) * error_weights.rise, sizes.headroom)
     size = jnp.maximum(magnitude(values), coming)
-    allowed = tolerance(size, sizes.peak, settings) + 4 * outlook.noise
-    lasting = lasting_error(rates, rate_before, outlook)
-    return jnp.maximum(fading_error(values, outlook), lasting), allowed
+    allowed = tolerance(size, sizes.peak, settings) + 4 * error_weights.noise
+    lasting = lasting_error(rates, rate_before, error_weights)
+    return jnp.maximum(fading_error(values, error_weights), lasting), allowed
 
 
-def fading_error(values: Array, outlook: Outlook) -> Array:
+def fading_error(values: Array, error_weights: ErrorWeights) -> Array:
     last = radau_tableau(values.dtype).state_coefficients[-1:, 1:]
-    return abs(mix(last, values[1:] - values[0])[0]) * outlook.fading
+    return abs(mix(last, values[1:] - values[0])[0]) * error_weights.fading
 
 
-def lasting_error(rates: Array, rate_before: Array, outlook: Outlook) -> Array:
+def lasting_error(rates: Array, rate_before: Array, error_weights: ErrorWeights) -> Array:
     stages, rows = len(rates), radau_tableau(rates.dtype).rate_coefficients
     at_start = ((-1) ** np.arange(stages) @ rows).astype(rows.dtype)
     read = mix(np.vstack([at_start, rows[-1], rows[stages // 3 : stages // 2 + 1]]), rates)
@@ -153,5 +155,5 @@ def lasting_error(rates: Array, rate_before: Array, outlook: Outlook) -> Array:
     # The rule integrates twice the degree that it interpolates, so carry the decay that far.
     decay = last / (earlier + np.finfo(rates.dtype).tiny)
     # A smooth f meets the last step's to within a few times its last coefficient.
-    hidden = outlook.blind * (abs(read[0] - rate_before) - 10 * last)
-    return outlook.lasting * jnp.maximum(last * jnp.minimum(0.1, 2 * decay**2), hidden)
+    hidden = error_weights.blind * (abs(read[0] - rate_before) - 10 * last)
+    return error_weights.lasting * jnp.maximum(last * jnp.minimum(0.1, 2 * decay**2), hidden)

@@ -94,7 +94,7 @@ class Banded(NamedTuple):
 
     #: Shape (blocks, 3, width, width): the blocks left of, on and right of the diagonal.
     blocks: Array
-    #: Block LU of each system, with a leading axis of blocks.
+    #: Block LU of each equations, with a leading axis of blocks.
     multipliers: Array
     inverses: Array
     uppers: Array

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from fracjax._numerics.status import Status
 from fracjax.methods._radau import control
-from fracjax.methods._radau.attempt import Attempt, Course, Rules, attempt, start_course
+from fracjax.methods._radau.attempt import Attempt, Rules, Tracking, attempt, start_tracking
 from fracjax.methods._radau.control import select
 from fracjax.methods._radau.error import Sizes
 from fracjax.methods._radau.probe import Leaves, Probe
@@ -35,12 +35,12 @@ class Task(NamedTuple):
 
 class Position(NamedTuple):
     state: State
-    course: Course
+    tracking: Tracking
     #: The index of the next output.
     output: Array
 
 
-class Tally(NamedTuple):
+class Summary(NamedTuple):
     status: Array
     t_reached: Array
     accepted: Array
@@ -78,16 +78,16 @@ def blank_mesh(count: int, dtype: Any) -> Step | None:
 def start(task: Task, direction: Leaves, rules: Rules) -> Position:
     fixed = lax.stop_gradient(task)
     output = entry(fixed.ts, task.skipped)
-    pace = control.open_segment(fixed.equation, jnp.int32(0), output, rules.settings.rtol)
+    controller = control.open_segment(fixed.equation, jnp.int32(0), output, rules.settings.rtol)
     probe = Probe.start(fixed.equation, direction) if direction else None
-    course = start_course(fixed.equation, pace, task.status, probe)
-    return Position(initial_state(task.equation), course, task.skipped)
+    tracking = start_tracking(fixed.equation, controller, task.status, probe)
+    return Position(initial_state(task.equation), tracking, task.skipped)
 
 
 def under_way(task: Task, position: Position) -> Array:
-    course = position.course
-    segments_left = course.pace.segment < task.equation.timeline.segments
-    return segments_left & (course.status == int(Status.SUCCESS))
+    tracking = position.tracking
+    segments_left = tracking.controller.segment < task.equation.timeline.segments
+    return segments_left & (tracking.status == int(Status.SUCCESS))
 
 
 def advance(
@@ -99,13 +99,13 @@ def advance(
     tried = attempt(
         task.equation,
         position.state,
-        position.course,
+        position.tracking,
         entry(fixed.ts, position.output),
         fixed.max_step,
         direction,
         rules,
     )
-    step, course = tried.step, tried.course
+    step, tracking = tried.step, tried.tracking
     opening, closing = equation.timeline.bounds(step.segment)
     end = jnp.where(tried.closed, closing - opening, step.start + step.length)
     reach = jnp.where(tried.kept & (step.length > 0), end + slack(opening + end), -jnp.inf)
@@ -116,18 +116,20 @@ def advance(
     output = lax.while_loop(
         lambda index: entry(fixed.ts, index) - opening <= reach, count, position.output
     )
-    pace = control.open_segment(equation, step.segment + 1, entry(fixed.ts, output), settings.rtol)
-    sizes = Sizes.opening(course.anchor, course.sizes.peak)
-    course = course._replace(
-        pace=select(tried.closed, pace, course.pace),
-        sizes=select(tried.closed, sizes, course.sizes),
+    controller = control.open_segment(
+        equation, step.segment + 1, entry(fixed.ts, output), settings.rtol
     )
-    moved = Position(tried.state, course, output)
+    sizes = Sizes.opening(tracking.anchor, tracking.sizes.peak)
+    tracking = tracking._replace(
+        controller=select(tried.closed, controller, tracking.controller),
+        sizes=select(tried.closed, sizes, tracking.sizes),
+    )
+    moved = Position(tried.state, tracking, output)
     # Derivatives take a finer mesh, which must not fail where the solve did not.
     allowance = min(settings.max_steps * (4 if direction else 1), 2**31 - 1)
-    exhausted = under_way(task, moved) & (course.accepted + course.rejected >= allowance)
-    status = jnp.where(exhausted, jnp.int32(Status.MAX_STEPS), course.status)
-    return moved._replace(course=course._replace(status=status)), tried
+    exhausted = under_way(task, moved) & (tracking.accepted + tracking.rejected >= allowance)
+    status = jnp.where(exhausted, jnp.int32(Status.MAX_STEPS), tracking.status)
+    return moved._replace(tracking=tracking._replace(status=status)), tried
 
 
 def times_from(ts: Array, index: Array, stop: Array) -> tuple[Array, Array]:
@@ -137,7 +139,7 @@ def times_from(ts: Array, index: Array, stop: Array) -> tuple[Array, Array]:
 
 
 def read_solution(task: Task, before: State, tried: Attempt, ts: Array) -> Array:
-    return interpolate(tried.piece, ts)
+    return interpolate(tried.polynomial, ts)
 
 
 def march(
@@ -145,7 +147,7 @@ def march(
     direction: Leaves,
     rules: Rules,
     read: Callable[[Task, State, Attempt, Array], Array] = read_solution,
-) -> tuple[Array, Tally]:
+) -> tuple[Array, Summary]:
     """What `read` gives at each output time, and how the solve went."""
 
     def step(carry: tuple) -> tuple:
@@ -158,7 +160,7 @@ def march(
             return index + WINDOW, put(rows, read(task, position.state, tried, ts), index)
 
         _, rows = lax.while_loop(lambda s: s[0] < moved.output, write, (position.output, rows))
-        return moved, rows, mesh and store(mesh, tried.step, position.course.accepted)
+        return moved, rows, mesh and store(mesh, tried.step, position.tracking.accepted)
 
     y0 = task.equation.y0
     first = (
@@ -167,12 +169,14 @@ def march(
     )
     mesh = blank_mesh(rules.recorded, y0.dtype)
     last, rows, mesh = lax.while_loop(lambda c: under_way(task, c[0]), step, (*first, mesh))
-    course = last.course
-    failed = course.status != int(Status.SUCCESS)
+    tracking = last.tracking
+    failed = tracking.status != int(Status.SUCCESS)
     edges = lax.stop_gradient(task.equation.timeline.edges)
-    t_reached = jnp.where(failed, entry(edges, course.pace.segment) + course.pace.start, edges[-1])
+    t_reached = jnp.where(
+        failed, entry(edges, tracking.controller.segment) + tracking.controller.start, edges[-1]
+    )
     # As a factor, so that the derivatives of outputs that were not reached are NaN too.
     missed = jnp.arange(task.ts.size)[:, None] >= last.output
     rows = rows * jnp.where(missed, jnp.nan, 1).astype(rows.dtype)
-    counts = (course.accepted, course.rejected, course.iterations)
-    return rows, Tally(course.status, t_reached, *counts, mesh)
+    counts = (tracking.accepted, tracking.rejected, tracking.iterations)
+    return rows, Summary(tracking.status, t_reached, *counts, mesh)

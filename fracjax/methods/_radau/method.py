@@ -57,7 +57,7 @@ class Radau(Method):
 
     def residual(self, problem: Problem, settings: Settings, data: Any, ts: Array) -> Array:
         def read(task: Task, before: State, tried: Attempt, ts: Array) -> Array:
-            return defect(task.equation, before, tried.step, tried.piece, ts)
+            return defect(task.equation, before, tried.step, tried.polynomial, ts)
 
         both, restore = in_order(jnp.concatenate([ts, problem.ts]), False)
         rules = rules_of(self, settings, ts.dtype)
@@ -104,11 +104,11 @@ def run_radau(
     leaves, structure = jax.tree.flatten(task)
     rules = rules_of(method, settings, ts.dtype)._replace(recorded=recorded)
     loop = RadauLoop(structure, rules)
-    rows, tally = run_loop(loop, leaves) if differentiable else loop.forward(leaves, ())
+    rows, summary = run_loop(loop, leaves) if differentiable else loop.forward(leaves, ())
     at_start = jnp.arange(ts.size)[:, None] < task.skipped
     ys = jnp.where(at_start, problem.y0, rows[: ts.size])
-    stats = stats_of(tally.accepted, tally.rejected, tally.iterations, ts.dtype)
-    return Outcome(ys[restore], tally.status, tally.t_reached, stats, tally.mesh)
+    stats = stats_of(summary.accepted, summary.rejected, summary.iterations, ts.dtype)
+    return Outcome(ys[restore], summary.status, summary.t_reached, stats, summary.mesh)
 
 
 def in_order(ts: Array, already: bool) -> tuple[Array, Array | slice]:

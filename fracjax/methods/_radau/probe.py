@@ -16,8 +16,8 @@ from jax import Array
 
 from fracjax.methods._base import Settings
 from fracjax.methods._radau import error
-from fracjax.methods._radau.error import Outlook
-from fracjax.methods._radau.stages import Root
+from fracjax.methods._radau.error import ErrorWeights
+from fracjax.methods._radau.stages import Stages
 from fracjax.methods._radau.step import Equation, State, initial_state, replay
 from fracjax.methods._radau.timeline import Step
 
@@ -66,24 +66,26 @@ class Probe(NamedTuple):
         direction: Leaves,
         state: State,
         step: Step,
-        root: Root,
-        outlook: Outlook,
+        root: Stages,
+        error_weights: ErrorWeights,
         settings: Settings,
     ) -> tuple["Probe", Array]:
         """The probe after a step, and its error as a multiple of what is allowed."""
 
         def advance(changed: Leaves, state: State) -> tuple[State, Array]:
-            state, piece = replay(with_leaves(equation, changed), state, step, root, settings.rtol)
-            return state, piece.values
+            state, polynomial = replay(
+                with_leaves(equation, changed), state, step, root, settings.rtol
+            )
+            return state, polynomial.values
 
         inputs = (some_leaves(equation, direction), state)
         _, (tangent, values) = jax.jvp(advance, inputs, (direction, self.tangent))
         peak = jnp.maximum(self.peak, error.magnitude(values))
-        size = peak * jnp.maximum(outlook.rise, 1)
+        size = peak * jnp.maximum(error_weights.rise, 1)
         allowed = _LOOSENING * (
-            error.tolerance(size, peak, settings._replace(atol=0.0)) + 4 * outlook.noise
+            error.tolerance(size, peak, settings._replace(atol=0.0)) + 4 * error_weights.noise
         )
-        excess = jnp.max(error.fading_error(values, outlook) / allowed)
+        excess = jnp.max(error.fading_error(values, error_weights) / allowed)
         # Once the tangent is lost the derivative is NaN too, and there is nothing left to steer.
         was_lost = ~jnp.all(jnp.isfinite(self.peak))
         excess = jnp.where(jnp.all(jnp.isfinite(values)), excess, jnp.nan)

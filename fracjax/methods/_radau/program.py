@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from fracjax._numerics.status import Status
 from fracjax.methods._radau.attempt import Rules
-from fracjax.methods._radau.march import Tally, Task, blank_mesh, march
+from fracjax.methods._radau.march import Summary, Task, blank_mesh, march
 from fracjax.methods._radau.modes import build_modes
 from fracjax.methods._radau.probe import (
     Leaves,
@@ -89,8 +89,8 @@ class RadauLoop:
         real: Any = functools.partial(jax.ShapeDtypeStruct, dtype=task.ts.dtype)
         count: Any = jax.ShapeDtypeStruct((), jnp.int32)
         mesh = jax.eval_shape(lambda: blank_mesh(self.rules.recorded, task.ts.dtype))
-        tally = Tally(count, real(()), count, count, count, mesh)
-        return real((task.ts.size, task.equation.y0.size)), tally
+        summary = Summary(count, real(()), count, count, count, mesh)
+        return real((task.ts.size, task.equation.y0.size)), summary
 
     def pull_back(
         self,

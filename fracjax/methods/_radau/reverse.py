@@ -17,8 +17,8 @@ from fracjax.methods._radau.attempt import Rules
 from fracjax.methods._radau.control import select
 from fracjax.methods._radau.march import WINDOW, Position, Task, blank, fetch, store
 from fracjax.methods._radau.probe import Leaves, some_leaves, with_leaves
-from fracjax.methods._radau.stages import Root
-from fracjax.methods._radau.step import Piece, State, initial_state, interpolate, replay
+from fracjax.methods._radau.stages import Stages
+from fracjax.methods._radau.step import Polynomial, State, initial_state, interpolate, replay
 from fracjax.methods._radau.timeline import Step
 
 _BLOCK = 64
@@ -30,7 +30,7 @@ class Record(NamedTuple):
 
     state: State
     step: Step
-    root: Root
+    root: Stages
     first_output: Array
     next_output: Array
 
@@ -48,23 +48,23 @@ def _add(left: Any, right: Any) -> Any:
 def _step_back(
     task: Task, record: Record, adjoint: Adjoint, cotangent: Array, rtol: float
 ) -> Adjoint:
-    def advance(changed: Leaves, state: State) -> tuple[State, Piece]:
+    def advance(changed: Leaves, state: State) -> tuple[State, Polynomial]:
         return replay(with_leaves(task.equation, changed), state, record.step, record.root, rtol)
 
     inputs = some_leaves(task.equation, adjoint.inputs)
-    (_, piece), pull = jax.vjp(advance, inputs, record.state)
+    (_, polynomial), pull = jax.vjp(advance, inputs, record.state)
 
-    def gather(state: tuple[Array, Piece, Array]) -> tuple[Array, Piece, Array]:
-        index, d_piece, d_ts = state
+    def gather(state: tuple[Array, Polynomial, Array]) -> tuple[Array, Polynomial, Array]:
+        index, d_polynomial, d_ts = state
         ts, wanted = march.times_from(task.ts, index, record.next_output)
         rows = jnp.where(wanted[:, None], march.window(cotangent, index), 0)
-        d_here, d_times = jax.vjp(interpolate, piece, ts)[1](rows)
+        d_here, d_times = jax.vjp(interpolate, polynomial, ts)[1](rows)
         d_ts = march.put(d_ts, march.window(d_ts, index) + d_times, index)
-        return index + WINDOW, _add(d_piece, d_here), d_ts
+        return index + WINDOW, _add(d_polynomial, d_here), d_ts
 
-    first = (record.first_output, jax.tree.map(jnp.zeros_like, piece), adjoint.ts)
-    _, d_piece, d_ts = lax.while_loop(lambda s: s[0] < record.next_output, gather, first)
-    d_inputs, d_state = pull((adjoint.state, d_piece))
+    first = (record.first_output, jax.tree.map(jnp.zeros_like, polynomial), adjoint.ts)
+    _, d_polynomial, d_ts = lax.while_loop(lambda s: s[0] < record.next_output, gather, first)
+    d_inputs, d_state = pull((adjoint.state, d_polynomial))
     return Adjoint(d_state, _add(adjoint.inputs, d_inputs), d_ts)
 
 
@@ -101,10 +101,10 @@ def pull_back(
         def record(state: tuple[Position, Record]) -> tuple[Position, Record]:
             position, records = state
             moved, latest = attempt(position)
-            return moved, store(records, latest, position.course.accepted - index * block)
+            return moved, store(records, latest, position.tracking.accepted - index * block)
 
         def in_block(state: tuple[Position, Record]) -> Array:
-            return unfinished(state[0]) & (state[0].course.accepted < (index + 1) * block)
+            return unfinished(state[0]) & (state[0].tracking.accepted < (index + 1) * block)
 
         first = fetch(starts, lax.population_count(index))
         position, records = lax.while_loop(in_block, record, (first, records))
@@ -115,7 +115,7 @@ def pull_back(
             latest = fetch(records, left - 1)
             return left - 1, _step_back(task, latest, adjoint, cotangent, rules.settings.rtol)
 
-        count = jnp.where(reverses, position.course.accepted - index * block, 0)
+        count = jnp.where(reverses, position.tracking.accepted - index * block, 0)
         _, adjoint = lax.while_loop(lambda state: state[0] > 0, back, (count, adjoint))
         # The last slot is spare, for when there is nothing to save.
         slot = jnp.where(reverses, slots, lax.population_count(index + 1))

@@ -17,7 +17,7 @@ _MAX_ITERATIONS = 12
 _MAX_LINEAR_ITERATIONS = 30
 
 
-class System(NamedTuple):
+class StageEquations(NamedTuple):
     f: Callable[[Array, Array], Array]
     times: Array
     history: Array
@@ -28,13 +28,13 @@ class System(NamedTuple):
         return jax.vmap(self.f)(self.times, values)
 
 
-class Root(NamedTuple):
+class Stages(NamedTuple):
     values: Array
     rates: Array
     linearisation: Linearisation
 
 
-class Progress(NamedTuple):
+class Convergence(NamedTuple):
     iterations: Array
     converged: Array
     #: Whether f was finite at the first guess.
@@ -66,24 +66,24 @@ def judge_iteration(size: Array, previous: Array, count: Array) -> tuple[Array, 
 
 
 def newton(
-    system: System,
+    equations: StageEquations,
     linearisation: Linearisation,
     guess: Array,
     tolerance: Callable[[Array], Array],
-) -> tuple[Root, Progress]:
+) -> tuple[Stages, Convergence]:
     """Simplified Newton. `tolerance(values)` is the error allowed in each component."""
 
     def iterate(state: tuple) -> tuple:
         values, _, _, previous, (count, _, finite), _ = state
-        rates = system.rates(values)
-        defect = to_eigen(system.history - values) + system.gains * to_eigen(rates)
+        rates = equations.rates(values)
+        defect = to_eigen(equations.history - values) + equations.gains * to_eigen(rates)
         change = from_eigen(linearisation.solve(defect))
         values = values + change
         size = jnp.max(abs(change) / tolerance(values))
         size = jnp.where(jnp.all(jnp.isfinite(values)), size, jnp.nan)
         converged, done = judge_iteration(size, previous, count)
         finite = jnp.where(count == 0, jnp.all(jnp.isfinite(rates)), finite)
-        return values, rates, change, size, Progress(count + 1, converged, finite), done
+        return values, rates, change, size, Convergence(count + 1, converged, finite), done
 
     false = jnp.asarray(False)
     start = (
@@ -91,13 +91,13 @@ def newton(
         guess,
         guess,
         jnp.ones((), guess.dtype),
-        Progress(jnp.int32(0), false, false),
+        Convergence(jnp.int32(0), false, false),
     )
-    values, rates, change, _, progress, _ = lax.while_loop(
+    values, rates, change, _, convergence, _ = lax.while_loop(
         lambda state: ~state[-1], iterate, (*start, false)
     )
     # Evaluating f again would multiply the remaining error by the stiffness. This F gives back Y.
-    return Root(values, rates + linearisation.times(change), linearisation), progress
+    return Stages(values, rates + linearisation.times(change), linearisation), convergence
 
 
 def _refine(
@@ -125,7 +125,9 @@ def _refine(
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def differentiable_root(rtol: float, system: System, root: Root) -> tuple[Array, Array]:
+def differentiable_root(
+    rtol: float, equations: StageEquations, root: Stages
+) -> tuple[Array, Array]:
     """The root's values and rates, with the derivatives that the equations imply."""
     return root.values, root.rates
 
@@ -146,12 +148,12 @@ def jvp_where_perturbed(function: Callable, primals: Any, tangents: Any) -> Any:
 
 
 def _root_jvp(rtol: float, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    system, root = primals
-    values, rates = differentiable_root(rtol, system, root)
+    equations, root = primals
+    values, rates = differentiable_root(rtol, equations, root)
 
-    def explicit(moved: System) -> tuple[Array, Array]:
+    def explicit(moved: StageEquations) -> tuple[Array, Array]:
         forcing = moved.rates(values)
-        image = convolve(moved.gains, rates) + convolve(system.gains, forcing)
+        image = convolve(moved.gains, rates) + convolve(equations.gains, forcing)
         return moved.history + image, forcing
 
     def precondition(defect: Array) -> Array:
@@ -160,10 +162,10 @@ def _root_jvp(rtol: float, primals: tuple, tangents: tuple) -> tuple[tuple, tupl
     def precondition_transposed(defect: Array) -> Array:
         return jax.linear_transpose(precondition, values)(defect)[0]
 
-    _, jacobian_times = jax.linearize(system.rates, values)
-    right, d_forcing = jvp_where_perturbed(explicit, system, tangents[0])
+    _, jacobian_times = jax.linearize(equations.rates, values)
+    right, d_forcing = jvp_where_perturbed(explicit, equations, tangents[0])
     d_values = lax.custom_linear_solve(
-        lambda x: x - convolve(system.gains, jacobian_times(x)),
+        lambda x: x - convolve(equations.gains, jacobian_times(x)),
         right,
         solve=functools.partial(_refine, precondition=precondition, rtol=rtol),
         transpose_solve=functools.partial(_refine, precondition=precondition_transposed, rtol=rtol),

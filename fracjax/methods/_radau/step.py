@@ -12,8 +12,8 @@ from fracjax._operators.symbols import Operator
 from fracjax.methods._radau import modes as mode_sums
 from fracjax.methods._radau.modes import Memory, Pair
 from fracjax.methods._radau.stages import (
-    Root,
-    System,
+    StageEquations,
+    Stages,
     differentiable_root,
     from_eigen,
     to_eigen,
@@ -42,7 +42,7 @@ class State(NamedTuple):
     rate: Array
 
 
-class Piece(NamedTuple):
+class Polynomial(NamedTuple):
     """The solution on one step: a polynomial through `values`, at the start and the stages."""
 
     opening: Array
@@ -64,7 +64,7 @@ def shortest_step(equation: Equation, step: Step) -> Array:
 
 
 def step_gains(equation: Equation, step: Step, length: Array, share: Array | float) -> Array:
-    """See `System.gains`. `length` is the step's, with its derivative."""
+    """See `StageEquations.gains`. `length` is the step's, with its derivative."""
     jumps = step.length == 0
     points = (1 / radau_tableau(length.dtype).eigenvalues) * (1 / jnp.where(jumps, 1, length))
     gains = mode_sums.kernel_transform(equation.operator, points)
@@ -72,9 +72,9 @@ def step_gains(equation: Equation, step: Step, length: Array, share: Array | flo
     return gains if jump is None else jnp.where(jumps, share * jump, gains)
 
 
-def stage_system(
+def stage_equations(
     equation: Equation, state: State, step: Step, share: Array | float = 1.0
-) -> tuple[System, Pair]:
+) -> tuple[StageEquations, Pair]:
     """A step's equations, and the modes' responses over it.
 
     A step of length 0 is the jump y = y_before + κ (f(y) − f_before), with `share` of κ.
@@ -88,36 +88,38 @@ def stage_system(
     if (jump := equation.operator.jump()) is not None:
         history = jnp.where(step.length == 0, state.y - share * jump * state.rate, history)
     times = timeline.stage_times(step, jnp.asarray(tableau.nodes))
-    return System(equation.f, times, history, step_gains(equation, step, length, share)), response
+    return StageEquations(
+        equation.f, times, history, step_gains(equation, step, length, share)
+    ), response
 
 
 def complete(
     equation: Equation,
     state: State,
     step: Step,
-    posed: tuple[System, Pair],
-    root: Root,
+    assembled: tuple[StageEquations, Pair],
+    root: Stages,
     rtol: float,
-) -> tuple[State, Piece]:
-    """The state after a step whose equations are `posed`, and the solution on it."""
-    system, response = posed
-    values, rates = differentiable_root(rtol, system, root)
+) -> tuple[State, Polynomial]:
+    """The state after a step whose equations are `assembled`, and the solution on it."""
+    equations, response = assembled
+    values, rates = differentiable_root(rtol, equations, root)
     opening, start, length = equation.timeline.place(step)
     tableau = radau_tableau(values.dtype)
     memory = mode_sums.remember(tableau, equation.modes, state.memory, response, length, rates)
-    piece = Piece(opening, start, length, jnp.concatenate([state.y[None], values]))
-    return State(memory, values[-1], rates[-1]), piece
+    polynomial = Polynomial(opening, start, length, jnp.concatenate([state.y[None], values]))
+    return State(memory, values[-1], rates[-1]), polynomial
 
 
 def replay(
-    equation: Equation, state: State, step: Step, root: Root, rtol: float
-) -> tuple[State, Piece]:
+    equation: Equation, state: State, step: Step, root: Stages, rtol: float
+) -> tuple[State, Polynomial]:
     """A step again, to differentiate it."""
-    return complete(equation, state, step, stage_system(equation, state, step), root, rtol)
+    return complete(equation, state, step, stage_equations(equation, state, step), root, rtol)
 
 
 def lagrange_weights(fractions: Array) -> Array:
-    """The weight of each of a piece's values at these fractions of it: (fractions, values)."""
+    """The weight of each of a step's values at these fractions of it: (fractions, values)."""
     nodes = np.r_[0, radau_tableau(fractions.dtype).nodes].astype(fractions.dtype)
     weights = jnp.ones((), fractions.dtype)
     for shift in range(1, nodes.size):
@@ -126,26 +128,30 @@ def lagrange_weights(fractions: Array) -> Array:
     return weights
 
 
-def _fractions(piece: Piece, ts: Array) -> Array:
-    return clip_value(((ts - piece.opening) - piece.start) / piece.length, 0, 1)
+def _fractions(polynomial: Polynomial, ts: Array) -> Array:
+    return clip_value(((ts - polynomial.opening) - polynomial.start) / polynomial.length, 0, 1)
 
 
-def interpolate(piece: Piece, ts: Array) -> Array:
-    return mode_sums.mix(lagrange_weights(_fractions(piece, ts)), piece.values)
+def interpolate(polynomial: Polynomial, ts: Array) -> Array:
+    return mode_sums.mix(lagrange_weights(_fractions(polynomial, ts)), polynomial.values)
 
 
-def defect(equation: Equation, state: State, step: Step, piece: Piece, ts: Array) -> Array:
+def defect(
+    equation: Equation, state: State, step: Step, polynomial: Polynomial, ts: Array
+) -> Array:
     """D y − f at times within a step.
 
-    D y(t) is the rate that a step ending at t would need, to give the values of the piece.
+    D y(t) is the rate that a step ending at t would need, to give the values of the polynomial.
     """
     nodes = radau_tableau(ts.dtype).nodes
 
     def at(fraction: Array) -> Array:
-        system, _ = stage_system(equation, state, step._replace(length=fraction * step.length))
-        values = mode_sums.mix(lagrange_weights(fraction * nodes), piece.values)
-        derivative = from_eigen(to_eigen(values - system.history) / system.gains)
-        return derivative[-1] - equation.f(system.times[-1], values[-1])
+        equations, _ = stage_equations(
+            equation, state, step._replace(length=fraction * step.length)
+        )
+        values = mode_sums.mix(lagrange_weights(fraction * nodes), polynomial.values)
+        derivative = from_eigen(to_eigen(values - equations.history) / equations.gains)
+        return derivative[-1] - equation.f(equations.times[-1], values[-1])
 
     # Nearer to the step's start, the division by the gains leaves only rounding error.
-    return jax.vmap(at)(jnp.maximum(_fractions(piece, ts), 1e-3))
+    return jax.vmap(at)(jnp.maximum(_fractions(polynomial, ts), 1e-3))
