@@ -1,7 +1,8 @@
 """Results and studies as strict JSON values, and back.
 
-A dataclass is a table of its fields, so renaming a field changes the file format. Reading follows
-the type annotations: nothing in a file chooses what is imported or called.
+A dataclass is a table of its fields. A new field needs a default, which older files then take;
+any other change needs a migration. Reading follows the type annotations: nothing in a file chooses
+what is imported or called.
 """
 
 import dataclasses

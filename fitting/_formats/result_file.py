@@ -15,7 +15,7 @@ from fitting._inference.result import FitResult
 from fitting._studies.resolution import resolve
 from fracjax.models import Model, quoted
 
-FORMAT = 1
+FORMAT = 2
 FILE_NAME = "result.json"
 MAX_BYTES = 2**30
 _SEE_ALSO = ("format", "rmse", "files")
@@ -101,7 +101,8 @@ def _checked(result: FitResult, key: str) -> FitResult:
     _check_names(f"{key}parameters", result.parameters, fitted)
     _check_names(f"{key}values", result.values, [parameter.name for parameter in parameters])
     _check_names(f"{key}streams", result.streams, labels)
-    _check_names(f"{key}profiles", [*result.profiles, *fitted], fitted)
+    estimated = [*fitted, *result.derived]
+    _check_names(f"{key}profiles", [*result.profiles, *estimated], estimated)
     if result.draws:
         _check_names(f"{key}draws", result.draws, fitted)
         _check_lengths(f"{key}draws", result.draws.values())

@@ -70,9 +70,10 @@ def plot_residuals(result: FitResult, stream: str | None = None, *, ax: Axes | N
 
 
 def plot_profile(result: FitResult, name: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """Draw a parameter's profile likelihood, with the level that marks its 95% interval."""
+    """Draw an estimate's profile likelihood, with the level that marks its 95% interval."""
     name = _chosen("profile", name, result.profiles)
-    profile, estimate, ax = result.profiles[name], result.parameters[name], _axes(ax)
+    profile, ax = result.profiles[name], _axes(ax)
+    estimate = {**result.derived, **result.parameters}[name]
     start = result.study.start if estimate.is_time else 0.0
     if estimate.interval is not None and np.isfinite(estimate.interval).all():
         low, high = to_dates(start, estimate.interval)

@@ -91,7 +91,7 @@ def test_a_saved_result_is_strict_json_with_the_promised_keys(tmp_path):
     assert fitting.save_result(result, tmp_path) == tmp_path / "report.html"
     saved = json.loads((tmp_path / "result.json").read_text(), parse_constant=pytest.fail)
     promised = {key: saved[key] for key in ("format", "converged", "log_likelihood", "aic", "rmse")}
-    assert list(promised.values()) == [1, True, -60.0, 128.0, {"in_bed": 1.5}]
+    assert list(promised.values()) == [2, True, -60.0, 128.0, {"in_bed": 1.5}]
     order = saved["parameters"]["order"]
     assert [order["estimate"], order["stderr"], order["interval"]] == [0.9, 0.1, [0.7, 1.1]]
     assert_same(result, fitting.load_result(tmp_path))
@@ -195,9 +195,9 @@ def test_a_result_of_format_1_still_opens():
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"format": 1', '"format": 2', "of format 2, and this fracjax reads up to format 1"),
-        ('"format": 1', '"format": true', "not a fracjax result"),
-        ('"format": 1,', '"format": 1', "not JSON"),
+        ('"format": 2', '"format": 3', "of format 3, and this fracjax reads up to format 2"),
+        ('"format": 2', '"format": true', "not a fracjax result"),
+        ('"format": 2,', '"format": 2', "not JSON"),
         ('"aic": 128.0,', "", "aic: is missing"),
         ('"converged": true', '"converged": "yes"', "converged: must be true or false"),
         ('"stderr"', '"sterr"', "'sterr' is not known"),
