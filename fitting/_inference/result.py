@@ -28,6 +28,7 @@ class Estimate:
         is_time: Whether the numbers are times on the model's clock, to be shown as dates.
         gauss_newton_stderr: The error that least-squares tools report, with n − p degrees of
             freedom. Only for one stream with a normal likelihood.
+        time: For R0 under rates that change, the time whose rates it is taken with.
     """
 
     estimate: float
@@ -39,6 +40,7 @@ class Estimate:
     identified: bool = True
     is_time: bool = False
     gauss_newton_stderr: float | None = None
+    time: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
