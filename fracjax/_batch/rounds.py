@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from fracjax._batch.members import Members
 from fracjax._batch.mesh import Mesh, shared_mesh
-from fracjax._batch.sweep import sweep
+from fracjax._batch.integrate import sweep
 from fracjax._batch.weights import memory_weights
 from fracjax._jax.single_kernel import as_single_kernel
 from fracjax._numerics.status import Status

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fracjax._batch.members import Members, checked_axes, split_members
-from fracjax._batch.slabs import (
+from fracjax._batch.chunks import (
     DEFAULT_MAX_MEMORY,
     in_slabs,
     member_sharding,

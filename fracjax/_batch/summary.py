@@ -9,7 +9,7 @@ import numpy as np
 
 from fracjax._batch.members import checked_axes
 from fracjax._batch.quantiles import Sketch
-from fracjax._batch.slabs import DEFAULT_MAX_MEMORY
+from fracjax._batch.chunks import DEFAULT_MAX_MEMORY
 from fracjax._batch.solve import Batch, Convergence, joined, raise_first_failure
 from fracjax._numerics.arrays import as_real
 from fracjax._operators.symbols import Operator
