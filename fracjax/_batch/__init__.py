@@ -1,7 +1,7 @@
 """Many solves at once.
 
-`members` says what differs between them; `slabs` deals them out to threads and devices; `rounds`
-solves one slab, on a shared `mesh` with dense `weights` wherever a `sweep` over it is accurate.
+`members` says what differs between them; `chunks` deals them out to threads and devices; `rounds`
+solves one chunk, on a shared `mesh` with dense `weights` wherever a pass over it is accurate.
 """
 
 from fracjax._batch.solve import solve_batch

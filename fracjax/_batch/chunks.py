@@ -1,4 +1,4 @@
-"""Dealing a batch out in slabs, to the devices and to the cores of a CPU."""
+"""Dealing a batch out in chunks, to the devices and to the cores of a CPU."""
 
 import collections
 import functools
@@ -14,8 +14,10 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from fracjax._batch.members import Members
-from fracjax._batch.rounds import FEWEST_SHARING, solve_member, solve_slab
+from fracjax._batch.rounds import FEWEST_SHARING, solve_chunk, solve_member
 from fracjax._jax.compiler import wide_vectors
+from fracjax._jax.lapack import one_matrix_at_a_time
+from fracjax._jax.threads import with_caller_settings
 from fracjax.methods._base import Outcome
 from fracjax.methods._radau.stages import jvp_where_perturbed
 from fracjax.runtime import cores
@@ -24,10 +26,10 @@ T = TypeVar("T")
 
 DEFAULT_MAX_MEMORY = 2**30
 # Slabs come in few sizes and padding costs next to nothing, so a new count seldom recompiles.
-_SMALL_SLAB = 32
-_CPU_SLAB = 2048
-_CPU_SLAB_BYTES = 2**25
-# A slab's trajectories are held by the program, by its result and by whatever reads them.
+_SMALL_CHUNK = 32
+_CPU_CHUNK = 2048
+_CPU_CHUNK_BYTES = 2**25
+# A chunk's trajectories are held by the program, by its result and by whatever reads them.
 _COPIES = 4
 _ROWS = PartitionSpec("members")
 
@@ -46,14 +48,15 @@ def _on_each_device(function: Callable[..., Outcome], members: Members, *extra: 
 
 
 @functools.partial(jax.jit, compiler_options=wide_vectors())
-def _solve_slabs(members: Members, counts: Array) -> Outcome:
-    """A slab on each device, with its count of members."""
-    return _on_each_device(lambda slab, count: solve_slab(slab, count[0]), members, counts)
+def _solve_chunks(members: Members, counts: Array) -> Outcome:
+    """A chunk on each device, with its count of members."""
+    solve = one_matrix_at_a_time(lambda chunk, count: solve_chunk(chunk, count[0]))
+    return _on_each_device(solve, members, counts)
 
 
 @jax.custom_jvp
 def _differentiable(members: Members) -> Outcome:
-    whole = jax.custom_batching.sequential_vmap(solve_slab)
+    whole = jax.custom_batching.sequential_vmap(solve_chunk)
     return whole(members, jnp.int32(len(members.columns[0])))
 
 
@@ -78,40 +81,39 @@ def solve_traced(members: Members) -> Outcome:
     return jax.tree.map(lambda x: x[:count], outcome)
 
 
-def _slab_size(count: int, member_bytes: int, lanes: int, max_memory: float) -> int:
+def _chunk_size(count: int, member_bytes: int, lanes: int, max_memory: float) -> int:
     fitting = max_memory / (lanes * _COPIES * member_bytes)
     if count < 2 * FEWEST_SHARING:
-        wanted: float = _SMALL_SLAB
+        wanted: float = _SMALL_CHUNK
     elif jax.default_backend() == "cpu":
-        wanted = min(_CPU_SLAB, max(_CPU_SLAB_BYTES / member_bytes, 256))
+        wanted = min(_CPU_CHUNK, max(_CPU_CHUNK_BYTES / member_bytes, 256))
     else:
         wanted = 2 ** math.ceil(math.log2(count / lanes))
     return 2 ** int(math.log2(max(min(wanted, fitting), 1)))
 
 
-def in_slabs(
+def in_chunks(
     members: Members,
     member_bytes: int,
     max_memory: float,
     read: Callable[[slice, Outcome], T],
 ) -> Iterator[tuple[int, T]]:
-    """Solve slab by slab. Yields the count done, and what `read` makes of the rows on the host."""
+    """Solve chunk by chunk. Yields the count done, and what `read` makes of the rows."""
     columns = [np.asarray(column) for column in members.columns]
     count, devices = len(columns[0]), jax.local_device_count()
     threads = max(cores() // devices, 1) if jax.default_backend() == "cpu" else 1
     lanes = threads * devices
-    size = _slab_size(count, member_bytes, lanes, max_memory)
-    # Equal slabs, as many for each lane.
+    size = _chunk_size(count, member_bytes, lanes, max_memory)
+    # Equal chunks, as many for each lane.
     filled = max(math.ceil(count / (lanes * max(math.ceil(count / (lanes * size)), 1))), 1)
-    in_64_bit = jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
+    @with_caller_settings
     def solve(start: int) -> tuple[int, T]:
         stop = min(start + devices * filled, count)
         firsts = start + filled * np.arange(devices)
         index = (firsts[:, None] + np.arange(size)).ravel()
-        slab = members._replace(columns=[c.take(index, axis=0, mode="clip") for c in columns])
-        with jax.enable_x64(in_64_bit):
-            outcome = _solve_slabs(slab, np.clip(count - firsts, 0, filled).astype(np.int32))
+        chunk = members._replace(columns=[c.take(index, axis=0, mode="clip") for c in columns])
+        outcome = _solve_chunks(chunk, np.clip(count - firsts, 0, filled).astype(np.int32))
 
         def unpadded(x: Array) -> np.ndarray:
             rows = np.asarray(x).reshape(devices, size, *x.shape[1:])[:, :filled]

@@ -20,7 +20,7 @@ _AXES = ("y0", "operator", "args", "breaks")
 
 
 @dataclasses.dataclass(frozen=True)
-class Column:
+class BatchedLeaf:
     """Stands, among the shared inputs, for an array that has a row per member."""
 
     index: int
@@ -35,7 +35,7 @@ class Members(NamedTuple):
     def traced(self, row: Sequence[Array]) -> TracedProblem:
         """The problem of the member that has this row of each column."""
         inputs = jax.tree.map(
-            lambda leaf: row[leaf.index] if isinstance(leaf, Column) else leaf,
+            lambda leaf: row[leaf.index] if isinstance(leaf, BatchedLeaf) else leaf,
             self.shared.unpack(),
         )
         return TracedProblem.of(inputs, self.shared.structure)
@@ -47,7 +47,7 @@ class Members(NamedTuple):
         """Which members have the operator and the breaks of this one."""
         same = jnp.ones(len(self.columns[0]), bool)
         for leaf in jax.tree.leaves(self.shared.unpack()):
-            if isinstance(leaf, Column) and leaf.shapes_mesh:
+            if isinstance(leaf, BatchedLeaf) and leaf.shapes_mesh:
                 column = self.columns[leaf.index].reshape(same.size, -1)
                 same &= jnp.all(column == column[index], axis=1)
         return same.at[index].set(True)
@@ -82,7 +82,7 @@ def _shared_rank(operator: Operator, path: tuple) -> int:
 
 
 def split_members(call: Call, over: tuple[str, ...]) -> tuple[Call, list[Any]]:
-    """The call with a `Column` in place of each batched array, and those arrays."""
+    """The call with a `BatchedLeaf` in place of each batched array, and those arrays."""
     columns: list[Any] = []
     counts: dict[str, int] = {}
 
@@ -95,7 +95,7 @@ def split_members(call: Call, over: tuple[str, ...]) -> tuple[Call, list[Any]]:
                 return leaf
             counts[name + jax.tree_util.keystr(path)] = len(leaf)
             columns.append(leaf)
-            return Column(len(columns) - 1, name in ("operator", "breaks"))
+            return BatchedLeaf(len(columns) - 1, name in ("operator", "breaks"))
 
         before = len(columns)
         placed = jax.tree.map_with_path(place, _with_arrays(tree) if name == "args" else tree)

@@ -18,7 +18,7 @@ _MARGIN = 0.95
 _OUTLIER = 2.0
 
 
-class Lay(NamedTuple):
+class MeshStep(NamedTuple):
     """All that a step needs and that is the same for every member."""
 
     step: Step
@@ -35,7 +35,7 @@ class Lay(NamedTuple):
 
 class Mesh(NamedTuple):
     #: With a leading axis of steps, of which `steps` are in use.
-    lays: Lay
+    table: MeshStep
     #: 0 if no mesh could be made.
     steps: Array
     #: For each output, the weights of the values on its step.
@@ -97,17 +97,17 @@ def shared_mesh(task: Task, pilots: Step, counts: Array) -> Mesh:
     next_output = lax.cummax(jnp.maximum(reached, task.skipped))
     first_output = jnp.concatenate([task.skipped[None], next_output[:-1]])
 
-    def lay(step: Step, opens: Array, first: Array, last: Array) -> Lay:
+    def mesh_step(step: Step, opens: Array, first: Array, last: Array) -> MeshStep:
         wait = control.wait_for_output(equation, step.segment, step.start, task.ts[first])
         elapsed = timeline.bounds(step.segment)[0] - timeline.edges[0] + step.start
         drift = (elapsed + nodes * step.length)[:, None] * equation.dy0
         gains = step_gains(equation, step, step.length, 1.0)
         ahead = error.kernel_weights(equation, step, wait)
         times = timeline.stage_times(step, nodes)
-        return Lay(step, opens, times, drift, gains, ahead, first, last)
+        return MeshStep(step, opens, times, drift, gains, ahead, first, last)
 
     owner = jnp.minimum(jnp.searchsorted(next_output, jnp.arange(task.ts.size), "right"), count - 1)
     fractions = ((task.ts - opening[owner]) - steps.start[owner]) / steps.length[owner]
     weights = lagrange_weights(jnp.clip(fractions, 0, 1))
     opens = jnp.diff(steps.segment, prepend=-1) != 0
-    return Mesh(jax.vmap(lay)(steps, opens, first_output, next_output), count, weights)
+    return Mesh(jax.vmap(mesh_step)(steps, opens, first_output, next_output), count, weights)

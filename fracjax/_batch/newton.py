@@ -15,15 +15,15 @@ from fracjax.methods._radau.tableau import radau_tableau
 
 #: f(t, y), where y and the result are lists of components, each with one value per member.
 #: Stacking them only outside `vmap` keeps the members on the last axis, where XLA vectorises.
-Rates = Callable[[Array, list[Array]], list[Array]]
+TileRates = Callable[[Array, list[Array]], list[Array]]
 
 
-def stage_rates(f: Rates, times: Array, values: Array) -> Array:
+def stage_rates(f: TileRates, times: Array, values: Array) -> Array:
     """Shape (stages, components, members), as `values`."""
     return jnp.stack(jax.vmap(f)(times, list(jnp.unstack(values, axis=1))), axis=1)
 
 
-def jacobian_at(f: Rates, t: Array, y: Array) -> Array:
+def jacobian_at(f: TileRates, t: Array, y: Array) -> Array:
     """Shape (components, components, members)."""
     units = jnp.broadcast_to(jnp.eye(len(y), dtype=y.dtype)[:, :, None], (len(y), *y.shape))
     columns = jax.vmap(lambda unit: jax.jvp(lambda y: f(t, y), (list(y),), (unit,))[1])
@@ -31,7 +31,7 @@ def jacobian_at(f: Rates, t: Array, y: Array) -> Array:
     return jnp.where(abs(jacobian) < jnp.finfo(y.dtype).max / 2, jacobian, 0)
 
 
-def times(matrix: Array, rows: Array) -> Array:
+def matvec(matrix: Array, rows: Array) -> Array:
     """Each member's matrix, of shape (..., d, d, members), times its rows (..., d, members)."""
     terms = (matrix[..., k, :] * rows[..., k : k + 1, :] for k in range(rows.shape[-2]))
     return functools.reduce(jnp.add, terms)
@@ -74,7 +74,7 @@ def _once(x: Array) -> Array:
     return x / jnp.where(jnp.isnan(x), 2, 1).astype(x.dtype)
 
 
-class Roots(NamedTuple):
+class TileStages(NamedTuple):
     values: Array
     rates: Array
     converged: Array
@@ -90,7 +90,7 @@ def find_roots(
     guess: Array,
     tolerance: Callable[[Array], Array],
     wanted: Array,
-) -> Roots:
+) -> TileStages:
     """Iterate until every `wanted` member has converged or is hopeless."""
     tableau = radau_tableau(guess.dtype)
 
@@ -102,8 +102,8 @@ def find_roots(
         rates = rates_at(values)
         gap, inflow = to_eigen(history - values), gains.times(to_eigen(rates))
         defect = Pair(gap.re + inflow.re, gap.im + inflow.im)
-        re = times(inverses.re, defect.re) - times(inverses.im, defect.im)
-        im = times(inverses.re, defect.im) + times(inverses.im, defect.re)
+        re = matvec(inverses.re, defect.re) - matvec(inverses.im, defect.im)
+        im = matvec(inverses.re, defect.im) + matvec(inverses.im, defect.re)
         change = mix(tableau.from_eigen.real, _once(re)) - mix(tableau.from_eigen.imag, _once(im))
         values = values + change
         ratios = magnitude(change) / tolerance(values)
@@ -119,4 +119,4 @@ def find_roots(
         iterate,
         (*start, jnp.zeros_like(wanted), ~wanted),
     )
-    return Roots(values, rates + times(jacobian, change), converged, count)
+    return TileStages(values, rates + matvec(jacobian, change), converged, count)

@@ -5,7 +5,7 @@ import numpy as np
 _CAPACITY = 4096
 
 
-class Sketch:
+class QuantileSketch:
     """Exact up to 4,096 rows; for a million, each quantile's rank is within about 0.1%."""
 
     def __init__(self, columns: int):

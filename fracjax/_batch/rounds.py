@@ -1,7 +1,7 @@
-"""Solving a slab of members, in rounds.
+"""Solving a chunk of members, in rounds.
 
 A round takes the unsolved members that have one operator. A few pilots among them are solved
-alone, and the rest sweep a mesh as fine as all the pilots'. Those that it does not suit wait for
+alone, and the rest take a mesh as fine as all the pilots'. Those that it does not suit wait for
 the next round, with pilots of their own; the last few, and any that fail, are solved alone.
 """
 
@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from fracjax._batch.integrate import integrate
 from fracjax._batch.members import Members
 from fracjax._batch.mesh import Mesh, shared_mesh
-from fracjax._batch.integrate import sweep
 from fracjax._batch.weights import memory_weights
 from fracjax._jax.single_kernel import as_single_kernel
 from fracjax._numerics.status import Status
@@ -40,19 +40,19 @@ _MOST_STEPS = 192
 _MOST_COMPONENTS = 16
 # After this many rounds in a row without a mesh, the operators are taken to be all different.
 _PATIENCE = 8
-# A kernel that grows by more than exp(this) is watched for lost digits, which a sweep cannot do.
+# A kernel that grows by more than exp(this) is watched for lost digits, which a pass cannot do.
 _MOST_GROWTH = 3.0
 
 
-class Widths(NamedTuple):
+class TileWidths(NamedTuple):
     """How many members go side by side."""
 
     alone: int
     sharing: int
 
     @classmethod
-    def for_backend(cls, size: int) -> "Widths":
-        # On a CPU a chunk's whole past should stay in cache; a GPU wants all there is.
+    def for_backend(cls, size: int) -> "TileWidths":
+        # On a CPU a tile's whole past should stay in cache; a GPU wants all there is.
         if jax.default_backend() == "cpu":
             return cls(1, 32)
         return cls(min(size, 1024), min(size, 8192))
@@ -77,18 +77,18 @@ def _written(results: Any, index: Array, rows: Any) -> Any:
     return jax.tree.map(lambda old, new: old.at[index].set(new, mode="drop"), results, rows)
 
 
-def _in_chunks(chosen: Array, width: int, update: Callable[[Array, Any], Any], state: Any) -> Any:
+def _in_tiles(chosen: Array, width: int, update: Callable[[Array, Any], Any], state: Any) -> Any:
     """Apply `update` to the indices of the chosen, padded with an index that is out of range."""
     size = chosen.size
     (indices,) = jnp.nonzero(chosen, size=size + -size % width, fill_value=size)
 
-    def body(chunk: Array, state: Any) -> Any:
-        return update(lax.dynamic_slice_in_dim(indices, chunk * width, width), state)
+    def body(tile: Array, state: Any) -> Any:
+        return update(lax.dynamic_slice_in_dim(indices, tile * width, width), state)
 
     return lax.fori_loop(0, -(-jnp.sum(chosen) // width), body, state)
 
 
-def _sweep_chunk(
+def _integrate_tile(
     members: Members,
     rows: list[Array],
     wanted: Array,
@@ -102,7 +102,7 @@ def _sweep_chunk(
         )
 
     y0 = jax.vmap(lambda row: members.traced(row).problem.y0, out_axes=1)(rows)
-    return sweep(f, y0, wanted, mesh, weights, jump, members.shared.structure.settings)
+    return integrate(f, y0, wanted, mesh, weights, jump, members.shared.structure.settings)
 
 
 def _as_kernel(function: Callable[..., list[Array]], *trees: Any) -> list[Array]:
@@ -120,7 +120,7 @@ def _share(
     results: Outcome,
     pending: Array,
 ) -> tuple[Outcome, Array]:
-    """Sweep the group over its pilots' mesh, and keep the members that pass."""
+    """Integrate the group over its pilots' mesh, and keep the members that pass."""
     traced = members.traced(members.rows(pilots[0]))
     problem, settings, method = traced.problem, traced.settings, traced.method
     assert isinstance(method, Radau)
@@ -136,21 +136,21 @@ def _share(
 
     def update(index: Array, state: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
         given = (members._replace(columns=[]), members.rows(index), index < group.size)
-        rows, passed, iterations = _as_kernel(_sweep_chunk, *given, mesh, weights, jump)
+        rows, passed, iterations = _as_kernel(_integrate_tile, *given, mesh, weights, jump)
         stats = stats_of(mesh.steps, jnp.int32(0), iterations, ts.dtype)
         ys = jnp.moveaxis(rows[: ts.size][restore], -1, 0)
         outcome = Outcome(ys, jnp.int32(Status.SUCCESS), edges[-1], stats)
         return _written(state, jnp.where(passed, index, group.size), (outcome, False))
 
     state = (results._replace(data=None), pending)
-    solved, pending = _in_chunks(group & (mesh.steps > 0), width, update, state)
+    solved, pending = _in_tiles(group & (mesh.steps > 0), width, update, state)
     return solved._replace(data=results.data), pending
 
 
-def solve_slab(members: Members, count: Array) -> Outcome:
+def solve_chunk(members: Members, count: Array) -> Outcome:
     """The outcomes of the first `count` members; the rest are padding."""
     size = len(members.columns[0])
-    widths = Widths.for_backend(size)
+    widths = TileWidths.for_backend(size)
     sharing = _can_share(members.traced(members.rows(0)), size)
 
     @jax.jit
@@ -161,7 +161,7 @@ def solve_slab(members: Members, count: Array) -> Outcome:
         def update(index: Array, results: Outcome) -> Outcome:
             return _written(results, index, alone(shared, members.rows(index)))
 
-        return _in_chunks(chosen, widths.alone, update, results)
+        return _in_tiles(chosen, widths.alone, update, results)
 
     shared = members._replace(columns=[])
     shapes = alone.eval_shape(shared, members.rows(jnp.zeros(widths.alone, int)))
@@ -185,7 +185,7 @@ def solve_slab(members: Members, count: Array) -> Outcome:
             results,
             pending,
         )
-        # A sweep costs about a tenth of a solve, so it must settle more than that share.
+        # A pass costs about a tenth of a solve, so it must settle more than that share.
         unsuited |= group & (jnp.sum(group & pending) > 0.85 * rank[-1])
         return results, pending, unsuited, jnp.where(shares, 0, idle + 1)
 

@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fracjax._batch.members import Members, checked_axes, split_members
 from fracjax._batch.chunks import (
     DEFAULT_MAX_MEMORY,
-    in_slabs,
+    in_chunks,
     member_sharding,
     solve_traced,
 )
+from fracjax._batch.members import Members, checked_axes, split_members
 from fracjax._jax.tracing import is_tracer
 from fracjax._numerics.arrays import is_traced
 from fracjax._numerics.status import SolveError, Status
@@ -26,26 +26,24 @@ from fracjax._solver.solution import Solution
 from fracjax._solver.solve import call_with_request, without_rough_answers
 from fracjax.methods._base import Method, Outcome
 
-Convergence = Callable[[int, int], Any]
+Progress = Callable[[int, int], Any]
 
 
 class Batch:
     """A call of `solve_batch`, checked."""
 
-    def __init__(self, call: Call, over: tuple[str, ...], max_memory: Any, convergence: Any):
+    def __init__(self, call: Call, over: tuple[str, ...], max_memory: Any, progress: Any):
         if not isinstance(max_memory, numbers.Real) or not float(max_memory) > 0:
             raise ValueError(
                 f"`max_memory` must be a positive number of bytes, got {max_memory!r}."
             )
-        if convergence is not None and not callable(convergence):
-            raise TypeError(
-                f"`convergence` must be a function of (done, total), got {convergence!r}."
-            )
+        if progress is not None and not callable(progress):
+            raise TypeError(f"`progress` must be a function of (done, total), got {progress!r}.")
         self.call, self.columns = split_members(call, over)
         self.count = len(self.columns[0])
         if not self.count:
             raise ValueError("The batch is empty: the arrays that `over` names have no rows.")
-        self._max_memory, self._progress = float(max_memory), convergence
+        self._max_memory, self._progress = float(max_memory), progress
         layout = call.layout
         #: The shape of one member's flat trajectory.
         self.shape = (call.inputs.ts.size, layout.size * (1 + layout.is_complex))
@@ -60,17 +58,17 @@ class Batch:
         return call_with_request(lambda r: solve_traced(Members(r, self.columns)), self.call)[1]
 
     def run(self, read: Callable[[slice, Outcome], Any], gather: Callable[[Any], None]) -> None:
-        """`read` takes each slab's rows, in any thread; `gather` takes its results, in order."""
+        """`read` takes each chunk's rows, in any thread; `gather` takes its results, in order."""
 
-        def run_slabs(shared: Request) -> None:
+        def run_chunks(shared: Request) -> None:
             member_bytes = 8 * math.prod(self.shape) + 4096
             members = Members(shared, self.columns)
-            for done, result in in_slabs(members, member_bytes, self._max_memory, read):
+            for done, result in in_chunks(members, member_bytes, self._max_memory, read):
                 gather(result)
                 if self._progress is not None:
                     self._progress(done, self.count)
 
-        call_with_request(run_slabs, self.call)
+        call_with_request(run_chunks, self.call)
 
 
 def raise_first_failure(result: Any) -> None:
@@ -130,7 +128,7 @@ def solve_batch(
     max_steps: int = DEFAULT_MAX_STEPS,
     throw: bool = True,
     max_memory: float = DEFAULT_MAX_MEMORY,
-    convergence: Convergence | None = None,
+    progress: Progress | None = None,
 ) -> Solution:
     """Solve many problems that differ in `y0`, `args`, the operator's numbers or `breaks`.
 
@@ -143,8 +141,8 @@ def solve_batch(
             `args` and in the operator, a single number is shared by all members.
         throw: Whether a failed member raises. The error's `solution` still holds every result.
         max_memory: About how many bytes the work may take, besides the result. Under a trace the
-            whole batch is one program, and this and `convergence` have no effect.
-        convergence: Called with the count of members done and their total, now and then.
+            whole batch is one program, and this and `progress` have no effect.
+        progress: Called with the count of members done and their total, now and then.
     """
     over = checked_axes(over)
     call = check_call(
@@ -162,7 +160,7 @@ def solve_batch(
         max_steps=max_steps,
         over=over,
     )
-    batch = Batch(call, over, max_memory, convergence)
+    batch = Batch(call, over, max_memory, progress)
     if batch.is_traced:
         outcome = batch.run_traced()
         outcome = without_rough_answers(outcome) if throw and method is not None else outcome

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from fracjax._batch.members import checked_axes
-from fracjax._batch.quantiles import Sketch
 from fracjax._batch.chunks import DEFAULT_MAX_MEMORY
-from fracjax._batch.solve import Batch, Convergence, joined, raise_first_failure
+from fracjax._batch.members import checked_axes
+from fracjax._batch.quantiles import QuantileSketch
+from fracjax._batch.solve import Batch, Progress, joined, raise_first_failure
 from fracjax._numerics.arrays import as_real
 from fracjax._operators.symbols import Operator
 from fracjax._solver.options import DEFAULT_MAX_STEPS
@@ -60,7 +60,7 @@ def summarize_batch(
     quantiles: Sequence[float] = (0.025, 0.5, 0.975),
     throw: bool = True,
     max_memory: float = DEFAULT_MAX_MEMORY,
-    convergence: Convergence | None = None,
+    progress: Progress | None = None,
     **options: Any,
 ) -> BatchSummary:
     """Like `solve_batch`, but keep only peaks, final states and quantiles. It cannot be traced.
@@ -76,7 +76,7 @@ def summarize_batch(
         raise ValueError(f"`quantiles` must lie from 0 to 1, got {quantiles!r}.")
     over = checked_axes(over)
     call = check_call(f, y0, ts, operator, args, over=over, **(_OPTIONS | options))
-    batch, times = Batch(call, over, max_memory, convergence), call.inputs.ts
+    batch, times = Batch(call, over, max_memory, progress), call.inputs.ts
     if batch.is_traced:
         raise TypeError("summarize_batch cannot run under `jit` or `grad`; use solve_batch there.")
     if call.layout.is_complex or not times.size:
@@ -96,7 +96,7 @@ def summarize_batch(
             sketch.add(result[1])
 
     parts: list[tuple] = []
-    sketch, latest = Sketch(math.prod(batch.shape)), np.argmax(times)
+    sketch, latest = QuantileSketch(math.prod(batch.shape)), np.argmax(times)
     batch.run(read, gather)
     *states, status, t_reached = joined(parts)
     states.append(sketch.quantiles(levels).reshape(levels.size, *batch.shape))

@@ -1,6 +1,6 @@
 """The memory on a given mesh, as a matrix from f on earlier steps to y on later ones.
 
-It is what the modes would compute, worked out once for all members. A sweep then needs about a
+It is what the modes would compute, worked out once for all members. A pass then needs about a
 tenth of the arithmetic, as long as the steps number a few hundred at most.
 """
 
@@ -22,7 +22,7 @@ def block_index(later: Array, earlier: Array) -> Array:
 
 def memory_weights(modes: Modes, mesh: Mesh) -> Array:
     """Blocks of shape (later stages, earlier stages, components or 1); see `block_index`."""
-    lengths = mesh.lays.step.length
+    lengths = mesh.table.step.length
     tableau = radau_tableau(lengths.dtype)
     stages, kernels = tableau.nodes.size, len(modes.constant)
     # Each kernel is fed a unit rate at each stage, as if those were so many components.

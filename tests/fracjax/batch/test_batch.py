@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 import fracjax
 from fracjax import Caputo, SolveError, Status, solve, solve_batch, summarize_batch
 from fracjax._batch import rounds
-from fracjax._batch.quantiles import Sketch
+from fracjax._batch.quantiles import QuantileSketch
 from fracjax.methods import JacobiRadau
 from tests.reference import relative_error, sir
 
@@ -85,7 +85,7 @@ def test_summaries_and_progress():
 
 
 def test_quantiles_of_a_million_rows_are_close_in_rank():
-    sketch, levels = Sketch(1), np.array([0.025, 0.5, 0.975])
+    sketch, levels = QuantileSketch(1), np.array([0.025, 0.5, 0.975])
     for rows in np.split(np.random.default_rng(0).permutation(10**6)[:, None] / 1e6, 500):
         sketch.add(rows)
     np.testing.assert_allclose(sketch.quantiles(levels)[:, 0], levels, atol=1e-3)
@@ -97,7 +97,7 @@ def switched(t, y, p):
 
 def test_jumps_breaks_and_every_operator_on_a_shared_mesh(monkeypatch):
     # The widths are those of a GPU, whose path no other test takes.
-    monkeypatch.setattr(rounds.Widths, "for_backend", lambda size: rounds.Widths(4, size))
+    monkeypatch.setattr(rounds.TileWidths, "for_backend", lambda size: rounds.TileWidths(4, size))
     operators = [
         Caputo(1.3),
         fracjax.AtanganaBaleanu(0.7),
