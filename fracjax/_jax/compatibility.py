@@ -11,8 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun, jaxprs_in_params
+from jax.sharding import PartitionSpec
 
 from fracjax._jax.tracing import is_tracer
+
+_WHOLE = PartitionSpec()
 
 
 def check_manual_axes(tree: Any) -> None:
@@ -23,6 +26,13 @@ def check_manual_axes(tree: Any) -> None:
             "To solve inside `jax.shard_map`, pass it `check_vma=False`. Or call `solve_batch` "
             "outside it, which shares the members among the devices by itself."
         )
+
+
+def without_explicit_axes(function: Callable, result: PartitionSpec = _WHOLE) -> Callable:
+    """Under `jax.set_mesh`, leave the sharding of our own arrays to the compiler."""
+    if not jax.sharding.get_abstract_mesh().explicit_axes:
+        return function
+    return jax.sharding.auto_axes(function, out_sharding=result)
 
 
 def _has_custom_vjp(equation: JaxprEqn) -> bool:
