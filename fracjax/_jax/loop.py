@@ -21,6 +21,8 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from fracjax._jax.lapack import one_matrix_at_a_time
+from fracjax._jax.settings import own_settings
 from fracjax._jax.single_kernel import as_single_kernel
 
 Indices = tuple[int, ...]
@@ -121,12 +123,23 @@ def _mapped(function: Callable, mapped: Sequence[bool], in_turn: bool) -> Callab
     return over_batch
 
 
-def _lowered(*operands: Array, form: _Form, cpu: bool) -> list[Array]:
+@own_settings()
+def _lowered(*operands: Array, form: _Form, cpu: bool, one_device: bool = True) -> list[Array]:
     # On a CPU, members that each take their own steps are quickest one after another.
     function = form.compute
     for _, mapped in reversed(form.batches):
         function = _mapped(function, mapped, in_turn=cpu)
-    return as_single_kernel(function, *operands) if cpu else function(*operands)
+    if not cpu:
+        return function(*operands)
+    function = one_matrix_at_a_time(function)
+    return as_single_kernel(function, *operands) if one_device else function(*operands)
+
+
+def _lower_for_cpu(context: Any, *operands: Any, form: _Form) -> Any:
+    # Where XLA spreads a program over devices it adds collectives, which a kernel cannot call.
+    one_device = getattr(context.module_context.axis_context, "num_devices", 1) == 1
+    lowered = functools.partial(_lowered, cpu=True, one_device=one_device)
+    return mlir.lower_fun(lowered)(context, *operands, form=form)
 
 
 def _jvp(primals: Sequence, tangents: Sequence, *, form: _Form) -> tuple[list, list]:
@@ -204,7 +217,7 @@ ad.primitive_jvps[_loop_p] = _jvp
 ad.primitive_transposes[_loop_p] = _transpose
 batching.primitive_batchers[_loop_p] = _batch
 mlir.register_lowering(_loop_p, mlir.lower_fun(functools.partial(_lowered, cpu=False)))
-mlir.register_lowering(_loop_p, mlir.lower_fun(functools.partial(_lowered, cpu=True)), "cpu")
+mlir.register_lowering(_loop_p, _lower_for_cpu, "cpu")
 
 
 def run_loop(loop: Loop, inputs: Sequence[Array]) -> tuple[Array, Any]:

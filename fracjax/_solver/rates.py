@@ -14,6 +14,8 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Literal
 
+from fracjax._jax.compatibility import solvable
+from fracjax._jax.settings import full_precision_by_default
 from fracjax._jax.tracing import is_tracer
 from fracjax._solver.state import StateLayout
 
@@ -147,7 +149,8 @@ def trace_rates(f: Callable, args: Any, layout: StateLayout, y0: Array) -> Rates
 
     _check_signature(f)
     try:
-        traced = jax.make_jaxpr(flat)(jax.ShapeDtypeStruct((), y0.dtype), y0)
+        with full_precision_by_default():
+            traced = jax.make_jaxpr(flat)(jax.ShapeDtypeStruct((), y0.dtype), y0)
     except jax.errors.TracerBoolConversionError as error:
         raise TypeError(
             "`f` branches on t, y or args with a Python `if`, `min` or `max`, which JAX cannot "
@@ -162,4 +165,4 @@ def trace_rates(f: Callable, args: Any, layout: StateLayout, y0: Array) -> Rates
             "Use `jax.numpy` in their place: jnp.array, jnp.exp and so on."
         ) from error
     _check_indices(traced.jaxpr)
-    return Rates(traced.jaxpr, [jnp.asarray(value) for value in traced.consts])
+    return Rates(solvable(traced.jaxpr), [jnp.asarray(value) for value in traced.consts])

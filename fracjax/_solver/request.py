@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fracjax._jax.compatibility import check_manual_axes
 from fracjax._numerics.arrays import as_real, is_traced
 from fracjax._operators.symbols import Operator
 from fracjax._solver.alignment import align_operator, for_complex_state
@@ -128,9 +129,10 @@ class Inputs(NamedTuple):
         if self.dy0 is not None:
             dy0 = jnp.where(operator.takes_slope(), jnp.asarray(self.dy0, dtype), dy0)
         f = structure.f.function if self.f is None else self.f
-        return Problem(
-            trace_rates(f, self.args, structure.layout, y0), y0, dy0, t0, ts, breaks, operator
-        )
+        rates = trace_rates(f, self.args, structure.layout, y0)
+        problem = Problem(rates, y0, dy0, t0, ts, breaks, operator)
+        check_manual_axes(problem)
+        return problem
 
 
 class Call(NamedTuple):

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fracjax._jax.settings import own_settings
 from fracjax._jax.tracing import is_tracer
 from fracjax._numerics.arrays import is_traced
 from fracjax._numerics.status import Status
@@ -61,7 +62,9 @@ def _read(
     settings = traced.settings._replace(log_range=max(traced.settings.log_range, wanted_range))
     problem, ts = traced.problem, t.reshape(-1)
     inside = (ts >= problem.t0) & (ts <= t_reached)
-    rows = getattr(traced.method, what)(problem, settings, data, jnp.where(inside, ts, problem.t0))
+    with own_settings():
+        read = getattr(traced.method, what)
+        rows = read(problem, settings, data, jnp.where(inside, ts, problem.t0))
     rows = jnp.where(inside[:, None], rows, jnp.nan)
     return traced.layout.unflatten(rows.reshape(*t.shape, problem.y0.size))
 

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fracjax._jax.compatibility import without_explicit_axes
+from fracjax._jax.settings import own_settings
 from fracjax._jax.single_kernel import whole_or_else
 from fracjax._jax.tracing import under_trace
 from fracjax._numerics.arrays import is_traced
@@ -21,6 +23,7 @@ from fracjax.methods._base import Method, Outcome, Problem
 from fracjax.methods._radau.method import Radau, run_radau
 
 
+@own_settings()
 def run_method(problem: Problem, run: Callable[[Problem], Outcome]) -> Outcome:
     """A method's outcome, with no plausible number left past a failure."""
     if not problem.ts.size:
@@ -69,7 +72,7 @@ def _program_for(call: Call) -> Callable:
     default = inputs.method is None or type(inputs.method) is Radau
     # A single kernel cannot sort.
     plain = default and call.settings.in_order and inputs.breaks.size <= 1 and inputs.ts.size > 0
-    return _solve_untraced if plain and not under_trace() else _solve
+    return _solve_untraced if plain and not under_trace() and jax.device_count() == 1 else _solve
 
 
 def call_with_request(compiled: Callable, call: Call) -> tuple[Request, Any]:
@@ -139,7 +142,7 @@ def solve(
         dy0=dy0,
         max_steps=max_steps,
     )
-    request, (times, outcome) = call_with_request(_program_for(call), call)
+    request, (times, outcome) = call_with_request(without_explicit_axes(_program_for(call)), call)
     status = outcome.status
     if throw and is_traced(outcome.ys):
         outcome = outcome if method is None else without_rough_answers(outcome)
