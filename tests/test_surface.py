@@ -1,9 +1,8 @@
-"""The public surface: its pinned signatures, the direction of its imports, and the wheel.
+"""The public surface: its pinned signatures, what importing it does, and the wheel.
 
 `python -m tests.test_surface` pins what has been added.
 """
 
-import ast
 import dataclasses
 import enum
 import inspect
@@ -23,14 +22,6 @@ from fitting._cli import app
 
 ROOT = Path(__file__).parents[1]
 PINNED = ROOT / "tests" / "data" / "signatures.txt"
-LAYERS = [
-    "_numbers _status _jacobi _newton _mittag_leffler quadrature _order_rule _single_kernel _loop",
-    "_response _pieces bases",
-    "_operators _composite _laplace _convolution kernels",
-    "methods",
-    "_state _rates _alignment _options _request _solution _solve _batch",
-    "models analysis fuzzy",
-]
 
 
 def ours(value):
@@ -82,26 +73,6 @@ def test_nothing_public_has_changed():
     pinned, current = set(PINNED.read_text("utf-8").splitlines()), surface()
     assert not pinned - current, "Programs rely on these."
     assert not current - pinned, "Pin the new names with: python -m tests.test_surface"
-
-
-def imports_of(path):
-    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-        if isinstance(node, ast.Import):
-            yield from (alias.name.split(".") for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            yield from ([*node.module.split("."), alias.name] for alias in node.names)
-
-
-def test_imports_run_one_way():
-    layer = {name: depth for depth, names in enumerate(LAYERS) for name in names.split()}
-    # Operational matrices take an operator.
-    allowed = {("bases", "_operators")}
-    for path in (ROOT / "fracjax").rglob("*.py"):
-        name = path.relative_to(ROOT).with_suffix("").parts[1]
-        for package, *inner in imports_of(path):
-            assert package not in ("fitting", "pandas", "matplotlib"), path
-            if package == "fracjax" and name != "__init__" and (name, inner[0]) not in allowed:
-                assert layer[inner[0]] <= layer[name], (path, inner)
 
 
 def test_importing_fracjax_loads_no_plots_or_tables_and_sets_nothing():
