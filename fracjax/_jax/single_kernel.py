@@ -16,7 +16,9 @@ import jax.numpy as jnp
 import jaxlib
 from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+from jax.extend.core import JaxprEqn, jaxprs_in_params
+
+from fracjax._jax.releases import open_jaxpr
 
 T = TypeVar("T")
 
@@ -52,7 +54,7 @@ def _fits(equation: JaxprEqn) -> bool:
         small = max(map(math.prod, shapes)) <= _LARGEST_MATRIX
         return small and not batched and (not contracted or min(map(len, shapes)) == 1)
     if name == "custom_linear_solve":
-        return all(_all_fit(part.jaxpr) for part in equation.params["jaxprs"] if part is not None)
+        return all(_all_fit(part) for part in equation.params["jaxprs"] if part is not None)
     return name in _PLAIN and all(map(_all_fit, jaxprs_in_params(equation.params)))
 
 
@@ -60,8 +62,8 @@ def _is_flag(equation: JaxprEqn) -> bool:
     return getattr(equation.invars[0].aval, "dtype", None) == jnp.bool_
 
 
-def _all_fit(jaxpr: Jaxpr) -> bool:
-    return all(map(_fits, jaxpr.eqns))
+def _all_fit(jaxpr: Any) -> bool:
+    return all(map(_fits, open_jaxpr(jaxpr).eqns))
 
 
 def _is_on() -> bool:
@@ -82,7 +84,7 @@ def as_single_kernel(function: Callable[..., Sequence[Array]], *operands: Array)
         return [*function(*whole), sum(x.ravel()[0].real.astype("float32") for x in filled)]
 
     filled = jax.lax.optimization_barrier([x for x in operands if x.size])
-    fits = _all_fit(call.trace(*filled).jaxpr.jaxpr)
+    fits = _all_fit(call.trace(*filled).jaxpr)
     first, *rest, _ = call(*filled)
     if fits:
         first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
@@ -97,7 +99,7 @@ def whole_or_else(function: Callable[[Any], T], fallback: Callable[[Any], T], tr
         return fallback(tree)
     compiled = jax.jit(function)
     traced = compiled.trace(tree)
-    if not _all_fit(traced.jaxpr.jaxpr):
+    if not _all_fit(traced.jaxpr):
         return fallback(tree)
     results = as_single_kernel(
         lambda *flat: jax.tree.leaves(compiled(jax.tree.unflatten(structure, flat))), *leaves
