@@ -1,12 +1,94 @@
 """For programs built on fracjax: the cores to share work among, and quicker compilation."""
 
+import contextlib
+import functools
+import logging
 import os
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
 
-from fracjax._jax.compiler import quick_jit
+import jax
 
-__all__ = ["cores", "quick_jit"]
+from fracjax._jax import cache_folder
+from fracjax._jax.compiler import quick_options
+from fracjax._jax.stored import Source, Store
+from fracjax._jax.threads import with_caller_settings
+from fracjax._jax.tracing import under_trace
+
+__all__ = ["cores", "quick_jit", "stored_programs", "with_caller_settings"]
+
+_log = logging.getLogger(__name__)
+_store: Store | None = None
 
 
 def cores() -> int:
     """How many CPU cores this process may use, which a scheduler may hold below the machine's."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def quick_jit(
+    *static: int, optimise: bool = False
+) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """`jax.jit` with less optimisation, for programs that compile more than they run.
+
+    Arguments are positional. Before it traces, it tells the logger `fracjax.runtime` at level
+    INFO. Within `stored_programs`, a program of ours is kept for later processes.
+
+    Args:
+        static: The places of the static arguments.
+        optimise: Whether to keep XLA's defaults, for a program that runs long.
+    """
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(function)
+        def announced(*arguments: Any) -> Any:
+            _log.info("Compiling %s", getattr(function, "__name__", function))
+            return function(*arguments)
+
+        jitted = functools.cache(Source.jit)
+
+        @functools.wraps(function)
+        def call(*arguments: Any) -> Any:
+            nested = under_trace()  # only the outermost `jit` takes options
+            options = {} if optimise or nested else quick_options()
+            source = Source(announced, static, tuple(options.items()))
+            stored = _store.program(call, source, arguments) if _store and not nested else None
+            return stored() if stored else jitted(source)(*arguments)
+
+        return call
+
+    return decorate
+
+
+@contextlib.contextmanager
+def stored_programs(max_bytes: float = 5e8, *, own_folder: bool = False) -> Iterator[None]:
+    """Keep the programs of fits and runs beside JAX's compilation cache, as the command does.
+
+    A later process then does not even trace them. One is reused only for the same model, shapes,
+    source, packages, settings and processor; one that holds a function of yours is never kept.
+    Damaged entries, JAX's too, are written anew. It holds for all threads, and does nothing unless
+    `jax_compilation_cache_dir` is a local folder. Programs are kept only on a single CPU device,
+    and only where nobody else can write.
+
+    Args:
+        max_bytes: At the end, the least recently used programs are deleted down to this size.
+        own_folder: Whether JAX's entries count too, since no other project keeps its own there.
+    """
+    global _store
+    if not max_bytes >= 0:
+        raise ValueError(f"`max_bytes` must be 0 or more, got {max_bytes!r}.")
+    settings = jax.config.values
+    place = str(settings["jax_compilation_cache_dir"] or "")
+    if not place or "://" in place or not settings["jax_enable_compilation_cache"]:
+        yield
+        return
+    cache, outer = Path(place).absolute(), _store
+    folder = cache_folder.programs_folder(cache)
+    cache_folder.heal(cache)
+    _store = None if folder is None else Store(folder, cores())
+    try:
+        yield
+    finally:
+        _store = outer
+        cache_folder.trim(cache, max_bytes, jax_entries=own_folder)

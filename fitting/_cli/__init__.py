@@ -1,15 +1,15 @@
 """The `fracjax` command. Each command imports what it needs when it runs, so `--help` is quick."""
 
 import gc
-import importlib.metadata
 import io
 import sys
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
 
 from fitting._cli import catalogue, data, fits, runs
-from fitting._cli.cache import enable_compilation_cache
+from fitting._cli.cache import compiling, enable_compilation_cache
 from fitting._cli.failures import abandon_unfinished_work, plainly, watch_for_interrupts
 
 app = typer.Typer(
@@ -24,17 +24,21 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for panel, commands in {
-    "Prepare": (catalogue.example, catalogue.models, data.data),
-    "Fit to data": (fits.fit, fits.forecast, fits.backtest, fits.sample),
-    "Explore": (runs.simulate, runs.sweep),
-}.items():
+_PANELS: dict[str, list[Callable[..., None]]] = {
+    "Prepare": [catalogue.example, catalogue.models, data.data],
+    "Fit to data": [fits.fit, fits.forecast, fits.backtest, fits.sample],
+    "Explore": [runs.simulate, runs.sweep],
+}
+for panel, commands in _PANELS.items():
     for command in commands:
-        app.command(rich_help_panel=panel)(plainly(command))
+        solves = panel != "Prepare"
+        app.command(rich_help_panel=panel)(plainly(compiling(command) if solves else command))
 
 
 def _show_version(wanted: bool) -> None:
     if wanted:
+        import importlib.metadata
+
         print(f"fracjax {importlib.metadata.version('fracjax-solver')}")
         raise typer.Exit
 

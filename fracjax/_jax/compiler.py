@@ -4,8 +4,6 @@ Reason: they shorten compilation or speed up batches. XLA does not document them
 that it does not know. Fallback: releases that the tests have not run on get XLA's defaults.
 """
 
-import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -21,22 +19,8 @@ def wide_vectors() -> dict[str, Any]:
     return {"xla_cpu_prefer_vector_width": 512} if _KNOWN else {}
 
 
-def quick_jit(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """An outermost `jax.jit` with less optimisation, for programs that compile more than run.
-
-    `static` gives the places of the static arguments.
-    """
-
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        plain = jax.jit(function, static_argnums=static, compiler_options=_EMITTERS)
-        options = {**_EMITTERS, "xla_backend_optimization_level": 1}
-        quick = jax.jit(function, static_argnums=static, compiler_options=options)
-
-        @functools.wraps(function)
-        def call(*arguments: Any) -> Any:
-            unoptimised = jax.config.read("jax_disable_most_optimizations")
-            return (plain if unoptimised else quick)(*arguments)
-
-        return call
-
-    return decorate
+def quick_options() -> dict[str, Any]:
+    """Options for an outermost `jit` that compiles for longer than it runs."""
+    if jax.config.read("jax_disable_most_optimizations"):
+        return _EMITTERS
+    return {**_EMITTERS, "xla_backend_optimization_level": 1}
