@@ -2,7 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs benchmarks
+PYTEST_ARGS ?= -n 2 --dist loadfile --no-loadscope-reorder --durations 15
+
+.PHONY: demo test test-defaults test-oldest test-newest lint docs benchmarks
 
 demo: $(VENV)/.core
 	$(BIN)/fracjax example boarding-school demo/boarding-school --force
@@ -12,7 +14,23 @@ demo: $(VENV)/.core
 	@echo "Open demo/boarding-school/results/report.html and demo/simulated-outbreak/results/report.html"
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -n 2 --dist loadfile --durations 15
+	$(BIN)/pytest $(PYTEST_ARGS)
+
+# The reference solutions and gradients, compiled as a user's are.
+test-defaults: $(VENV)/.dev
+	FRACJAX_TEST_XLA_DEFAULTS=1 $(BIN)/pytest -n 2 -k reference tests/fracjax/solver tests/fracjax/batch
+
+# Each makes a new environment. OLDEST and NEWEST are a version of Python, or the path of one.
+OLDEST ?= 3.11
+NEWEST ?= 3.14
+
+test-oldest:
+	.ci/install-set oldest $(OLDEST)
+	.venv-oldest/bin/python -m pytest $(PYTEST_ARGS)
+
+test-newest:
+	.ci/install-set newest $(NEWEST)
+	.venv-newest/bin/python -m pytest $(PYTEST_ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -20,7 +38,7 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 
 docs: $(VENV)/.dev
-	$(BIN)/mkdocs build --strict
+	$(BIN)/zensical build --clean --strict
 
 benchmarks: $(VENV)/.peers
 	$(BIN)/python -m benchmarks $(ARGS)

@@ -17,7 +17,6 @@ plugins:
             heading_level: 3
             filters: ["!^_"]
 validation:
-  omitted_files: warn
   anchors: warn
 nav:
   - First steps: index.md

@@ -23,7 +23,7 @@ def write_regions(path: Path, rows: int, **csv_options: Any) -> pd.DataFrame:
     region = np.arange(rows) // DAYS
     frame = pd.DataFrame(
         {
-            "date": np.datetime64("2020-01-01") + np.arange(rows) % DAYS,
+            "date": np.datetime64("2020-01-01") + (np.arange(rows) % DAYS).astype("timedelta64[D]"),
             "country": "Österreich",
             "region": [f"Region {number}" for number in region],
             "code": region,

@@ -9,6 +9,9 @@ import jaxlib
 import matplotlib
 import pytest
 
+# Set by `make test-defaults`: compile as a user's program does.
+XLA_DEFAULTS = os.environ.get("FRACJAX_TEST_XLA_DEFAULTS") == "1"
+
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")
 
@@ -17,10 +20,10 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="fracjax-tests-")
     os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
 jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
-jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_disable_most_optimizations", not XLA_DEFAULTS)
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 # The older emitters compile faster. XLA aborts on a flag that it no longer knows.
-if jaxlib.__version__.startswith("0.10."):
+if jaxlib.__version__.startswith("0.10.") and not XLA_DEFAULTS:
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Tracing leaves millions of lasting objects, which are not worth searching for cycles.
@@ -30,5 +33,5 @@ gc.set_threshold(100_000, 20, 100)
 @pytest.fixture(autouse=True)
 def _optimisation(request):
     """Unoptimised code compiles four times as fast and runs ten times as slowly."""
-    optimised = request.node.get_closest_marker("optimised") is not None
+    optimised = XLA_DEFAULTS or request.node.get_closest_marker("optimised") is not None
     jax.config.update("jax_disable_most_optimizations", not optimised)

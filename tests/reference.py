@@ -1,6 +1,7 @@
 """Answers computed independently of fracjax, with their equations written out plainly."""
 
 import json
+import os
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ import fracjax
 
 DATA = Path(__file__).parent / "data"
 # Publishers' case files are not part of the project; tests that read them skip without them.
-CASE_FILES = Path(__file__).parents[2] / "shared" / "data"
+CASE_FILES = Path(os.environ.get("FRACJAX_CASE_FILES") or DATA / "absent").resolve()
 
 _ANSWERS = json.loads((DATA / "solutions.json").read_text())
 CASES = {case["name"]: case for case in _ANSWERS["solutions"]}

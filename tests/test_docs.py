@@ -27,3 +27,8 @@ def test_examples_run(page, tmp_path, monkeypatch):
         getattr(value, "__module__", getattr(value, "__name__", "")).partition(".")[0]
         for value in vars(module).values()
     }
+
+
+def test_every_page_is_in_the_navigation():
+    listed = re.findall(r"[\w-]+\.md$", (ROOT / "mkdocs.yml").read_text("utf-8"), re.MULTILINE)
+    assert sorted(listed) == [page.name for page in PAGES[1:]]

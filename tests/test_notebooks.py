@@ -9,8 +9,15 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
+from tests.reference import CASE_FILES
+
 ROOT = Path(__file__).parents[1]
-ITALY_CSV = ROOT.parent / "shared" / "data" / "dpc-covid19-ita-andamento-nazionale.csv"
+ITALY_CSV = CASE_FILES / "dpc-covid19-ita-andamento-nazionale.csv"
+STRICT = r"""
+import warnings
+for kind in DeprecationWarning, PendingDeprecationWarning, FutureWarning:
+    warnings.filterwarnings("error", "", kind, r"(__main__|paper_tools|fracjax|fitting)\b")
+"""
 
 each_notebook = pytest.mark.parametrize(
     "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem
@@ -38,9 +45,10 @@ def test_runs_and_shows_a_figure(path, tmp_path):
     }
     italy_csv = Path(environment.setdefault("ITALY_CSV", str(ITALY_CSV)))
     if "italy" in path.stem and not italy_csv.exists():
-        pytest.skip("needs the Italian case file; set ITALY_CSV to its path")
+        pytest.skip("needs the Italian case file; set FRACJAX_CASE_FILES to its folder")
     folder = shutil.copytree(path.parent, tmp_path / "notebooks")
     notebook = nbformat.read(path, as_version=4)
+    notebook.cells.insert(0, nbformat.v4.new_code_cell(STRICT))
     client = NotebookClient(notebook, timeout=900, kernel_name="python3")
     client.execute(cwd=str(folder), env=environment)
     outputs = [output for cell in code_cells(notebook) for output in cell.outputs]
