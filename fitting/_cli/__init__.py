@@ -3,8 +3,7 @@
 import gc
 import io
 import sys
-from collections.abc import Callable
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -24,10 +23,10 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-_PANELS: dict[str, list[Callable[..., None]]] = {
-    "Prepare": [catalogue.example, catalogue.models, data.data],
-    "Fit to data": [fits.fit, fits.forecast, fits.backtest, fits.sample],
-    "Explore": [runs.simulate, runs.sweep],
+_PANELS: dict[str, tuple[Any, ...]] = {
+    "Prepare": (catalogue.example, catalogue.models, data.data),
+    "Fit to data": (fits.fit, fits.forecast, fits.backtest, fits.sample),
+    "Explore": (runs.simulate, runs.sweep),
 }
 for panel, commands in _PANELS.items():
     for command in commands:
