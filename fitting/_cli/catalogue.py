@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from fitting._base.errors import InputError
-from fitting._cli.terminal import say, show_table
+from fitting._cli.terminal import Quiet, say, show_table
 
 
 class Example(enum.StrEnum):
@@ -22,6 +22,7 @@ def example(
     name: Annotated[Example, typer.Argument(metavar="NAME", help=f"One of {', '.join(Example)}.")],
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write it.")],
     force: Annotated[bool, typer.Option("--force", help="Replace files of its names.")] = False,
+    quiet: Quiet = False,
 ) -> None:
     """Write out an example study and its data, to run and to edit."""
     from fitting._base.files import replace_files
@@ -32,14 +33,16 @@ def example(
         if os.path.lexists(folder / file) and not force:
             raise InputError(f"{folder / file} exists. Choose another folder, or add --force.")
     replace_files(folder, files)
-    say(f"Wrote {' and '.join(sorted(files))} to {folder}. To fit it:")
-    say(f"  fracjax fit {shlex.quote(str(folder / 'study.toml'))}")
+    say(f"Wrote {' and '.join(sorted(files))} to {folder}.{'' if quiet else ' To fit it:'}")
+    if not quiet:
+        say(f"  fracjax fit {shlex.quote(str(folder / 'study.toml'))}")
 
 
 def models(
     name: Annotated[
         str | None, typer.Argument(metavar="NAME", help="Show this model's flows and defaults.")
     ] = None,
+    quiet: Quiet = False,
 ) -> None:
     """List the built-in models, with their states, parameters and sources."""
     from fracjax.models import BUILT_IN, quoted, suggestion

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from fitting._base.errors import InputError
-from fitting._cli.terminal import tell
+from fitting._cli.terminal import Quiet, tell
 
 _CHOOSE, _FORMAT, _CHANGE = "Choosing the series", "The file's format", "Changing the series"
 
@@ -51,7 +51,7 @@ def data(
     ] = None,
     combine: Annotated[
         str | None,
-        _flag(_CHANGE, "HOW", "For several rows of a time: sum, sum_present, first, last."),
+        _flag(_CHANGE, "HOW", "For several rows of a time: sum, sum_present, first, last, count."),
     ] = None,
     cumulative: Annotated[
         bool,
@@ -68,18 +68,36 @@ def data(
     until: Annotated[str | None, _flag(_CHANGE, "TIME", "The last time to keep.")] = None,
     weekly: Annotated[
         bool,
-        typer.Option(
-            "--weekly", help="Sum daily counts over whole weeks.", rich_help_panel=_CHANGE
-        ),
+        typer.Option("--weekly", help="Sum counts over whole weeks.", rich_help_panel=_CHANGE),
     ] = False,
     week_ends: Annotated[str, _flag(_CHANGE, "DAY", "The last day of those weeks.")] = "sunday",
+    covers: Annotated[
+        str | None,
+        _flag(
+            _FORMAT, "LENGTH", "The days that a count covers: a number, a column, or since_last."
+        ),
+    ] = None,
+    year: Annotated[
+        int | None, _flag(_FORMAT, "YYYY", "The earliest row's year, if the times have none.")
+    ] = None,
+    first_time: Annotated[
+        str | None, _flag(_FORMAT, "TIME", "The first row's time, if no column holds times.")
+    ] = None,
+    time_step: Annotated[
+        str | None, _flag(_FORMAT, "STEP", "From row to row then: a number, day, week or month.")
+    ] = None,
+    lengths: Annotated[
+        bool, typer.Option("--lengths", help="Add a column: the days that each count covers.")
+    ] = False,
+    quiet: Quiet = False,
 ) -> None:
     """Print a series from a case file as it is read, oldest first.
 
     Rows of time,value go to standard output, and notes on what was done to standard error.
     """
+    from fitting._base.files import csv_text
     from fitting.cases import read_cases
-    from fitting.cases._table import text_of
+    from fitting.cases._intervals import lengths_of
 
     series = read_cases(
         file,
@@ -101,12 +119,21 @@ def data(
         until=until,
         weekly=weekly,
         week_ends=week_ends,
+        covers=covers,
+        year=year,
+        first_time=first_time,
+        time_step=time_step,
     )
-    for note in series.notes:
+    notes = list(series.notes)
+    columns = {"time": series.times, "value": series.values}
+    if lengths:
+        columns["length"] = lengths_of(series)
+    elif series.lengths is not None:
+        notes.append("--lengths shows the interval that each count covers.")
+    for note in () if quiet else notes:
         tell(f"Note: {note}")
-    show = str if series.times.dtype.kind == "M" else text_of
-    rows = zip(map(show, series.times.tolist()), map(text_of, series.values.tolist()), strict=True)
-    print("time,value", *map(",".join, rows), sep="\n")
+    rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+    print(csv_text(list(columns), rows), end="")
 
 
 def _conditions(pairs: list[str]) -> dict[str, list[str]]:

@@ -175,7 +175,9 @@ def sample(
             for name, s in posterior.summary.items()
         ),
     )
-    warn(*posterior.warnings)
+    warn(
+        *(text.replace("`target_acceptance`", "--target-acceptance") for text in posterior.warnings)
+    )
     say(f"Wrote {written}")
     if not posterior.converged:
         raise typer.Exit(UNRELIABLE)
@@ -229,18 +231,26 @@ def _show_fit(result: "FitResult") -> None:
 
 
 def _show_forecast(ahead: "Forecast", result: "FitResult") -> None:
+    from fitting._base.clock import to_clock
     from fitting._base.words import moment, number
+    from fitting.cases._intervals import common_length, ends_months, usual_length
 
+    start = result.study.start
     show_table(
         ["scenario", "stream", "at", "median", "95% band"],
         (
-            [scenario, name, moment(stream.times[-1], result.study.start)]
+            [scenario, name, moment(float(to_clock(start, stream.times[-1])), start)]
             + [number(stream.median[-1]), _span(stream.lower[-1], stream.upper[-1])]
             for scenario, streams in ahead.scenarios.items()
             for name, stream in streams.items()
             if len(stream.times)
         ),
     )
+    for each in result.study.observations:
+        if each.incidence is not None and common_length(each.data) and not ends_months(each.data):
+            unit = "day" if isinstance(start, datetime.date) else "time unit"
+            length = usual_length(each.data)
+            say(f"Each future count of {each.label} covers {length:g} {unit}{'s' * (length != 1)}.")
     warn(*ahead.warnings)
 
 

@@ -1,5 +1,6 @@
 """`fracjax simulate` and `fracjax sweep`."""
 
+import datetime
 import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -18,11 +19,12 @@ from fitting._cli.terminal import (
     progress,
     say,
     show_table,
+    tell,
     warn,
 )
 
 if TYPE_CHECKING:
-    from fitting import Simulation, Sweep
+    from fitting import Simulation, Study, Sweep
 
 CHECKPOINT = "sweep-in-progress"
 _MOST_SHOWN = 30
@@ -37,17 +39,26 @@ SavedFit = Annotated[
 
 
 def simulate(
-    study: StudyPath, out: Out = None, fit: SavedFit = None, data: DataPath = None
+    study: StudyPath,
+    out: Out = None,
+    fit: SavedFit = None,
+    data: DataPath = None,
+    quiet: Quiet = False,
 ) -> None:
     """Solve a study, and write trajectories.csv and a plot; with fuzzy inputs, bands too."""
     from fitting._base.files import replace_files
     from fitting._formats.study_file import naming, read_study_file
     from fitting._reports.run_files import simulation_files
+    from fitting._studies.failures import failure
+    from fracjax import SolveError
 
-    file, values = read_study_file(study, data), _estimates(fit)
-    folder = out_folder(out, study)
+    file = read_study_file(study, data)
+    values, folder = _estimates(fit, file.study), out_folder(out, study)
     with naming(study):
-        result = fitting.simulate(file.study, values=values, fuzzy=file.fuzzy, **file.simulate)
+        try:
+            result = fitting.simulate(file.study, values=values, fuzzy=file.fuzzy, **file.simulate)
+        except SolveError as error:
+            raise InputError(failure(error.status, error.time, file.study.start)) from None
     files = simulation_files(result)
     replace_files(folder, files)
     _show_simulation(result)
@@ -87,7 +98,8 @@ def sweep(
     from fitting._scenarios.chunks import discard_chunks
 
     _join_cluster(coordinator, processes, process_id)
-    file, values = read_study_file(study, data), _estimates(fit)
+    file = read_study_file(study, data)
+    values = _estimates(fit, file.study)
     timing = {key: value for key, value in file.simulate.items() if key not in ("levels", "ends")}
     options = {"values": values, "progress": progress(quiet), **timing, **file.sweep}
     if process_id:
@@ -106,15 +118,31 @@ def sweep(
         error.add_note("Run the same command again to resume.")
         raise
     discard_chunks(folder / CHECKPOINT)
+    for note in () if quiet else result.notes:
+        tell(f"Note: {note}")
     _show_sweep(result)
     say(f"Wrote sweep.csv and plots/sweep.png to {folder}")
     if result.status.any():
         raise typer.Exit(UNRELIABLE)
 
 
-def _estimates(fit: Path | None) -> dict[str, float]:
-    fitted = {} if fit is None else fitting.load_result(fit).parameters
-    return {name: parameter.estimate for name, parameter in fitted.items()}
+def _estimates(fit: Path | None, study: "Study") -> dict[str, float]:
+    from fitting._studies.resolution import resolve
+
+    if fit is None:
+        return {}
+    result = fitting.load_result(fit)
+    known = {parameter.name for parameter in resolve(study).parameters}
+    if missing := [name for name in result.parameters if name not in known]:
+        raise InputError(
+            f"--fit: {fit} estimates {missing[0]}, which is not a number of this study. Give the "
+            "study that was fitted, or one with the same parameters."
+        )
+    # Times count from each study's own start.
+    shift = 0
+    if isinstance(study.start, datetime.date) and isinstance(result.study.start, datetime.date):
+        shift = (result.study.start - study.start).days
+    return {name: each.estimate + shift * each.is_time for name, each in result.parameters.items()}
 
 
 def _join_cluster(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
@@ -168,6 +196,7 @@ def _show_sweep(result: "Sweep") -> None:
     import numpy as np
 
     from fitting._base.words import counted, moment, number
+    from fitting._studies.failures import advice
     from fracjax import Status
 
     def span(values: np.ndarray, show: Any = number) -> str:
@@ -187,4 +216,4 @@ def _show_sweep(result: "Sweep") -> None:
     say(f"Solved {solved:,} of {counted(len(result.status), 'scenario')}.")
     for code, count in zip(*np.unique(result.status, return_counts=True), strict=True):
         if status := Status(code):
-            warn(f"{counted(count, 'scenario')} failed ({status.name.lower()}). {status.message}")
+            warn(f"{counted(count, 'scenario')} failed ({status.name.lower()}). {advice(status)}")

@@ -8,10 +8,6 @@ from pathlib import Path
 from typing import Annotated
 
 import typer
-from rich import box
-from rich.console import Console
-from rich.table import Column, Table
-from rich.text import Text
 
 StudyPath = Annotated[Path, typer.Argument(metavar="STUDY", help="A study file, in TOML.")]
 Out = Annotated[
@@ -22,7 +18,7 @@ DataPath = Annotated[
     Path | None,
     typer.Option(metavar="FILE", help="A case file to read in place of every stream's own."),
 ]
-Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress.")]
+Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress, notes or tips.")]
 
 _SECONDS_BETWEEN_LINES = 5
 
@@ -62,6 +58,11 @@ def progress(quiet: bool) -> bool | Callable[[str, int, int], None]:
 
 
 def show_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Column, Table
+    from rich.text import Text
+
     columns = (Column(Text(name), overflow="fold") for name in header)
     table = Table(*columns, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for row in rows:

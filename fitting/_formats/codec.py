@@ -18,7 +18,8 @@ from typing import Any
 import numpy as np
 
 from fitting._base.errors import InputError
-from fitting._studies.data import Fitted, Piecewise, Spline
+from fitting._studies.data import Fitted, Piecewise, Spline, StudyData
+from fitting._studies.study import Study, as_saved
 from fracjax.models import Expression, Flow, Model, quoted
 
 #: These share a place in a study, so a `kind` tells them apart.
@@ -165,6 +166,8 @@ def _build(hint: Any, value: Any, key: str) -> Any:
     try:
         if kind is Model:
             return _build(_SavedModel, value, key).model()
+        if kind is Study:
+            return as_saved(_build(StudyData, value, key))
         if dataclasses.is_dataclass(kind):
             return _build_dataclass(kind, value, key)
         if kind is Mapping:

@@ -11,6 +11,7 @@ import numpy as np
 
 from fitting._base.errors import InputError
 from fitting._formats.codec import DamageError, decode, encode
+from fitting._formats.migration import migrated
 from fitting._inference.result import FitResult
 from fitting._studies.resolution import resolve
 from fracjax.models import Model, quoted
@@ -64,7 +65,7 @@ def load_result(path: str | os.PathLike[str], *, model: Model | None = None) -> 
     document = read_document(file)
     try:
         result = decode(FitResult, {k: v for k, v in document.items() if k not in _SEE_ALSO})
-        result = _checked(result, "")
+        result = migrated(_checked(result, ""), document["format"])
     except (DamageError, RecursionError) as error:
         raise ResultFileError(f"{file} is damaged. {error}") from None
     return result if model is None else _with_model(result, model)

@@ -9,15 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from fitting._base.clock import to_clock
 from fitting._base.files import csv_cell
-from fitting._prediction.predictor import windows
 from fitting._studies.data import FitOptions, Observation
 from fitting._studies.study import Study
-from fitting.cases import CaseFileError, read_cases
+from fitting.cases import read_cases
+from fitting.cases._intervals import lengths_of
 from fracjax.models import BUILT_IN, Expression, Flow, Model
 
-_SETTINGS = ("weight", "phases", "local", "method", "method_options", "rtol")
+_SETTINGS = ("weight", "phases", "local", "method", "method_options", "rtol", "max_steps")
 _WIDTH = 88
 
 
@@ -27,8 +26,6 @@ def study_text(study: Study) -> str | None:
     built_in = BUILT_IN.get(model.name) == model
     if not built_in and (has_python_rates(model) or model.changes or study.phases):
         return None
-    if not all(_keeps_its_intervals(study, each) for each in study.observations):
-        return None
     own: dict[str, Any] = {}
     initial, parameters = study.initial, study.parameters
     if not built_in:
@@ -36,7 +33,7 @@ def study_text(study: Study) -> str | None:
         initial = {**model.initial, **initial}
         parameters = {k: v for k, v in model.parameters.items() if v is not None} | {**parameters}
     name = f"{model.name}_changed" if model.name in BUILT_IN and not built_in else model.name
-    settings = {"name": name, "operator": study.operator, "start": study.start}
+    settings = {"name": name, "operator": study.operator, "start": _start(study)}
     settings |= {key: value for key, value in own.items() if value}
     settings |= _changed(study, _SETTINGS)
     tables: list[tuple[str, Mapping[str, Any]]] = [
@@ -59,21 +56,20 @@ def has_python_rates(model: Model) -> bool:
     return any(callable(rate) and not isinstance(rate, Expression) for rate in rates)
 
 
-def _keeps_its_intervals(study: Study, observation: Observation) -> bool:
-    """Whether counts that are read back from their times alone cover the same spans."""
-    if observation.incidence is None:
-        return True
+def _start(study: Study) -> Any:
+    fitted = study.fitted_start
+    return study.start if fitted is None else dataclasses.replace(fitted, start=study.start)
+
+
+def _timing(observation: Observation) -> dict[str, Any]:
+    """The options with which `fit.csv` gives back the same times and intervals."""
     data = observation.data
-    try:
-        again = read_cases((data.times, data.values), **_time_format(observation))
-    except CaseFileError:
-        return False
-    times, reread = to_clock(study.start, data.times), dataclasses.replace(observation, data=again)
-    return np.allclose(windows(study, observation, times), windows(study, reread, times), 1e-12)
-
-
-def _time_format(observation: Observation) -> dict[str, Any]:
-    return {} if observation.data.times.dtype.kind == "M" else {"time_format": "number"}
+    options: dict[str, Any] = {} if data.times.dtype.kind == "M" else {"time_format": "number"}
+    if observation.incidence is not None:
+        implied = lengths_of(read_cases((data.times, data.values), **options))
+        if not np.allclose(implied, lengths_of(data), 1e-12, equal_nan=True):
+            options["covers"] = "length"
+    return options
 
 
 def _flow(flow: Flow) -> dict[str, Any]:
@@ -90,7 +86,7 @@ def _regions(study: Study) -> Iterator[str]:
 
 def _stream(observation: Observation) -> dict[str, Any]:
     source = {"file": "fit.csv", "column": "observed", "time": "time", "decimal": "."}
-    source |= _time_format(observation)
+    source |= _timing(observation)
     fields = _changed(observation) | {"name": observation.label}
     del fields["data"]
     return source | {"where": {"stream": csv_cell(observation.label)}} | fields

@@ -11,14 +11,15 @@ import fracjax
 from fitting._base.progress import Progress
 from fitting._prediction.predictor import (
     Prediction,
-    Schedule,
     SolveArguments,
     predict_many,
     read_prediction,
     solve_arguments,
     solve_region,
 )
+from fitting._prediction.schedule import Schedule
 from fitting._studies.plan import Plan, with_formulas
+from fracjax.runtime import quick_jit
 
 # A batch takes longer to compile than one solve does; this many rows repay that.
 _LARGE = 4000
@@ -41,7 +42,7 @@ def predict_batch(
 
 def predict_together(plan: Plan, schedule: Schedule, rows: np.ndarray) -> Prediction:
     """The same through `solve_batch`, unless rows can differ in their times or their weight."""
-    if plan.weight is not None or any(stream.delay is not None for stream in plan.streams):
+    if plan.weight is not None or plan.times_move:
         return predict_many(plan, schedule, rows)
     solved = []
     for region, problems in zip(plan.regions, _solve_arguments(plan, rows), strict=True):
@@ -51,7 +52,7 @@ def predict_together(plan: Plan, schedule: Schedule, rows: np.ndarray) -> Predic
     return jax.tree.map(np.asarray, _predictions(plan, schedule, rows, solved))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@quick_jit(0)
 def _solve_arguments(plan: Plan, rows: Array) -> list[SolveArguments]:
     def of(values: Array) -> list[SolveArguments]:
         extended = with_formulas(plan.formulas, values)
@@ -60,6 +61,6 @@ def _solve_arguments(plan: Plan, rows: Array) -> list[SolveArguments]:
     return jax.vmap(of)(rows)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@quick_jit(0)
 def _predictions(plan: Plan, schedule: Schedule, rows: Array, solved: Any) -> Prediction:
     return jax.vmap(functools.partial(read_prediction, plan, schedule))(rows, solved)

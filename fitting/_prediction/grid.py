@@ -6,10 +6,11 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from fitting._prediction.predictor import schedule
+from fitting._prediction.schedule import Schedule, schedule
 from fitting._studies.data import Observation
 from fitting._studies.plan import Plan
 from fitting._studies.study import Study
+from fitting.cases._intervals import common_length, ends_months, lengths_of
 
 _LEAST_STEPS = 128
 _POINTS = 2 * _LEAST_STEPS + 1
@@ -20,7 +21,7 @@ class Grid:
     """Evenly spaced times, padded so that other dates seldom mean another compilation.
 
     Attributes:
-        times: For the states, from the start to the last datum.
+        times: For the states, from the earliest start to the last datum.
         streams: For each stream's curve.
         schedule: Reads each stream at its `padded_data` and then at its curve's times, and the
             states.
@@ -40,14 +41,7 @@ class Grid:
         smooth = [padded(times) for times in self.streams]
         at_data = [padded_data(times) for times in data_times]
         full = schedule(study, plan, at_data, padded(self.times), smooth)
-        spare = (
-            0,
-            2 ** math.ceil(math.log2(max(len(full.times), _POINTS) - 1)) + 1 - len(full.times),
-        )
-        full = full._replace(
-            times=np.pad(full.times, spare, constant_values=start),
-            delayed_by=np.pad(full.delayed_by, spare),
-        )
+        full = _with_spare_times(full, start, _POINTS)
         needed = np.zeros(len(full.times), bool)
         for readout, times in zip(full.streams, data_times, strict=True):
             needed[readout.outputs[: len(times)]] = True
@@ -58,10 +52,29 @@ class Grid:
     def _for_stream(self, observation: Observation, data_times: np.ndarray) -> np.ndarray:
         if observation.incidence is None:
             return self.times
-        if observation.data.interval is None:
+        data, first = observation.data, data_times[0]
+        if (common := common_length(data)) is not None:
+            first = min(first, np.fmax(first - lengths_of(data)[0], self.times[0]) + common)
+        elif ends_months(data):
             return data_times
-        later = self.times[self.times >= data_times[0]]
+        later = self.times[self.times >= first]
         return later if len(later) else data_times
+
+
+def padded_schedule(study: Study, plan: Plan, times: Sequence[np.ndarray]) -> Schedule:
+    """Reads each stream at its `times` and then again, so that most horizons share a program."""
+    rows = [padded_data(own if len(own) else np.array([plan.origin])) for own in times]
+    return _with_spare_times(schedule(study, plan, rows), plan.origin, 2 * _LEAST_DATA_ROWS + 1)
+
+
+def _with_spare_times(reading: Schedule, start: float, least: int) -> Schedule:
+    """With outputs at the start, which cost nothing, up to one more than a power of two."""
+    size = 2 ** math.ceil(math.log2(max(len(reading.times), least) - 1)) + 1
+    spare = (0, size - len(reading.times))
+    return reading._replace(
+        times=np.pad(reading.times, spare, constant_values=start),
+        delayed_by=np.pad(reading.delayed_by, spare),
+    )
 
 
 def padded(rows: np.ndarray, length: int = _POINTS) -> np.ndarray:

@@ -127,10 +127,13 @@ def families(study: Study) -> np.ndarray:
             unfit = (data.values < 0) | (np.abs(data.values - np.round(data.values)) > 1e-6)
         if unfit.any():
             first = unfit.argmax()
+            cure = "Leave those out with `since`, `until` or `missing`, or "
+            if data.values[first] < 0:
+                cure = 'Set negatives = "spread", "zero" or "drop", or '
             raise StudyError(
                 f"observe[{index + 1}].likelihood: {likelihood} needs {wanted}, but {data.name} "
                 f"is {data.values[first]:g} at {data.times[first]} ({unfit.sum()} such in all). "
-                "Leave those out, or choose another likelihood."
+                f"{cure}choose another likelihood."
             )
     return np.array([LIKELIHOODS.index(o.likelihood) for o in study.observations])
 

@@ -1,6 +1,5 @@
 """From parameter values to states and to what each stream of data is expected to show."""
 
-import datetime
 import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -11,11 +10,11 @@ import numpy as np
 from jax import Array
 
 import fracjax
-from fitting._base.clock import origin, to_clock, to_dates
+from fitting._prediction.schedule import Schedule as Schedule
+from fitting._prediction.schedule import schedule as schedule  # noqa: F401
 from fitting._studies.checks import build_method
-from fitting._studies.data import Observation, StudyError
 from fitting._studies.plan import Plan, RegionPlan, RightHandSide, with_formulas
-from fitting._studies.study import Study
+from fracjax.runtime import quick_jit
 
 _OPERATORS = {
     "caputo": fracjax.Caputo,
@@ -25,25 +24,6 @@ _OPERATORS = {
     "distributed_order": fracjax.DistributedOrder,
     "multi_term": fracjax.MultiTerm,
 }
-_NO_WEEKDAY = 7
-
-
-class Readout(NamedTuple):
-    """A stream's values as weighted sums over the solver's outputs, one row for each."""
-
-    outputs: Any
-    weights: Any
-    weekdays: Any
-
-
-class Schedule(NamedTuple):
-    """Where to read the solution. Only the shapes of these arrays are compiled in."""
-
-    times: Any
-    #: For each time, 1 + the stream whose delay is taken off it, or 0.
-    delayed_by: Any
-    streams: tuple[Readout, ...]
-    states: Any
 
 
 class Prediction(NamedTuple):
@@ -71,79 +51,8 @@ class SolveArguments(NamedTuple):
     operator: fracjax.Operator
     args: Array
     breaks: Array
-
-
-def windows(study: Study, observation: Observation, times: np.ndarray) -> np.ndarray:
-    """When the reporting interval begins that ends at each of these clock times."""
-    data = observation.data
-    if data.interval is not None:
-        return times - data.interval
-    known = to_clock(study.start, data.times)
-    if data.times.dtype.kind == "M":
-        months = data.times.astype("datetime64[M]")
-        if ((data.times + 1).astype("datetime64[M]") != months).all():
-            days = to_dates(study.start, np.round(times))
-            return to_clock(study.start, days.astype("datetime64[M]")) - 1
-    lengths = np.diff(known, prepend=origin(study.start))
-    return times - lengths[np.minimum(np.searchsorted(known, times), len(known) - 1)]
-
-
-def schedule(
-    study: Study,
-    plan: Plan,
-    times: Sequence[Any] | None = None,
-    state_times: Any = (),
-    smooth: Sequence[np.ndarray] | None = None,
-) -> Schedule:
-    """Where to read the solution for these times, then for `smooth` with no day-of-week effect."""
-    start = study.start
-    times = (
-        [observation.data.times for observation in study.observations] if times is None else times
-    )
-    state_times = np.atleast_1d(to_clock(start, state_times))
-    wanted, parts = [state_times], []
-    for index, (observation, given) in enumerate(zip(study.observations, times, strict=True)):
-        ends = np.atleast_1d(to_clock(start, given))
-        weekdays = np.full(len(ends), _NO_WEEKDAY)
-        if isinstance(start, datetime.date):
-            weekdays = (start.weekday() + np.ceil(ends).astype(int)) % 7
-        if smooth is not None:
-            ends = np.concatenate([ends, smooth[index]])
-            weekdays = np.concatenate([weekdays, np.full(len(smooth[index]), _NO_WEEKDAY)])
-        points, weights = _terms(study, observation, ends)
-        wanted.append(points)
-        parts.append((weights, weekdays))
-    if any(not np.isfinite(at).all() for at in wanted) or (state_times < origin(start)).any():
-        raise StudyError(f"Times must be finite, and not before the start, {start}.")
-    # Streams share the outputs that they have in common, unless a delay moves them.
-    owners = [0] + [(k + 1) * (stream.delay is not None) for k, stream in enumerate(plan.streams)]
-    keys = np.concatenate(
-        [
-            owner + 1j * np.maximum(at, origin(start)).ravel()
-            for owner, at in zip(owners, wanted, strict=True)
-        ]
-    )
-    outputs, places = np.unique(keys, return_inverse=True)
-    states, *rows = np.split(places, np.cumsum([at.size for at in wanted])[:-1])
-    readouts = tuple(
-        Readout(row.reshape(weights.shape), weights, weekdays)
-        for row, (weights, weekdays) in zip(rows, parts, strict=True)
-    )
-    return Schedule(outputs.imag.copy(), outputs.real.astype(int), readouts, states)
-
-
-def _terms(study: Study, observation: Observation, ends: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The times and weights whose sum gives the stream's value at each of `ends`."""
-    points, weights = ends[:, None], np.ones(1)
-    if observation.incidence is not None:
-        points = np.stack([ends, windows(study, observation, ends)], axis=1)
-        weights = np.array([1.0, -1.0])
-    if isinstance(observation.delay, list | tuple | np.ndarray):
-        chances = np.asarray(observation.delay, dtype=float)
-        lags = np.flatnonzero(chances)
-        weights = np.outer(weights, chances[lags] / chances.sum()).ravel()
-        points = (points[:, :, None] - lags).reshape(len(ends), len(weights))
-    return points, np.broadcast_to(weights, points.shape).copy()
+    #: None unless the start is fitted.
+    t0: Array | None = None
 
 
 def _take(extended: Any, refs: Sequence[int]) -> Any:
@@ -170,26 +79,37 @@ def solve_arguments(plan: Plan, region: RegionPlan, extended: Array) -> SolveArg
     breaks = jnp.concatenate(
         [_take(extended, region.breaks), jnp.array(region.rhs.model.breaks, dtype=float)]
     )
-    return SolveArguments(y0, operator, _take(extended, region.numbers), breaks)
+    t0 = None if plan.start is None else extended[plan.start]
+    return SolveArguments(y0, operator, _take(extended, region.numbers), breaks, t0)
+
+
+def solver_options(plan: Plan) -> dict[str, Any]:
+    """The keywords of `fracjax.solve` that a study's [model] sets."""
+    options = {"method": build_method(plan.method, dict(plan.method_options)), "rtol": plan.rtol}
+    return options if plan.max_steps is None else options | {"max_steps": plan.max_steps}
 
 
 def solve_region(
     plan: Plan, rhs: RightHandSide, ts: Array, problem: SolveArguments, solver: Any = fracjax.solve
 ) -> tuple[Array, ...]:
     """A region's states, its status and the time that it reached."""
+    t0 = plan.origin if problem.t0 is None else problem.t0
     solution = solver(
         rhs,
         problem.y0,
         ts,
         problem.operator,
         problem.args,
-        t0=plan.origin,
+        t0=t0,
         breaks=problem.breaks if problem.breaks.size else None,
-        method=build_method(plan.method, dict(plan.method_options)),
-        rtol=plan.rtol,
         throw=False,
+        **solver_options(plan),
     )
-    return solution.ys, jnp.asarray(solution.status), jnp.asarray(solution.t_reached)
+    ys = solution.ys
+    if problem.t0 is not None:
+        # An output held at the start does not move with it, and the slope there may be infinite.
+        ys = jnp.where((ts > t0)[:, None], ys, problem.y0)
+    return ys, jnp.asarray(solution.status), jnp.asarray(solution.t_reached)
 
 
 def _solve_regions(plan: Plan, ts: Array, problems: Sequence[SolveArguments]) -> list[Any]:
@@ -212,14 +132,15 @@ def _solve_regions(plan: Plan, ts: Array, problems: Sequence[SolveArguments]) ->
 
 
 def _output_times(plan: Plan, schedule: Schedule, extended: Array) -> Array:
-    if all(stream.delay is None for stream in plan.streams):
+    if not plan.times_move:
         return schedule.times
     delays = [0.0 if s.delay is None else extended[s.delay] for s in plan.streams]
     ts = schedule.times - jnp.array([0.0, *delays])[schedule.delayed_by]
-    return jnp.where(ts > plan.origin, ts, plan.origin)
+    start = plan.start_at(extended)
+    return jnp.where(ts > start, ts, jax.lax.stop_gradient(start))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 3))
+@quick_jit(0, 3, optimise=True)
 def predict(
     plan: Plan, schedule: Schedule, values: Array, operator_moves: bool = True
 ) -> Prediction:
@@ -251,13 +172,14 @@ def read_prediction(plan: Plan, schedule: Schedule, values: Array, solved: Any) 
         if isinstance(stream.source, int):
             series = y[:, count + stream.source]
         else:
-            level = stream.source(region.rhs.scope(ts, y, _take(extended, region.numbers)))
+            scope = region.rhs.scope(ts, y, _take(extended, region.numbers))
+            level = stream.source(scope | region.rhs.totals(y))
             series = jnp.broadcast_to(level, ts.shape)
-        mean = extended[stream.reporting] * jnp.sum(readout.weights * series[readout.outputs], 1)
+        weights = readout.weights
         if stream.weekday:
             factors = _take(extended, stream.weekday)
-            mean *= jnp.append(factors / factors.mean(), 1.0)[readout.weekdays]
-        expected.append(mean)
+            weights = weights * jnp.append(factors / factors.mean(), 1.0)[readout.weekdays]
+        expected.append(extended[stream.reporting] * jnp.sum(weights * series[readout.outputs], 1))
     worst = jnp.argmax(jnp.stack(statuses) != 0)
     return Prediction(
         jnp.stack([y[schedule.states, :count] for y in ys]),
@@ -271,5 +193,5 @@ def read_prediction(plan: Plan, schedule: Schedule, values: Array, solved: Any) 
 def predict_many(plan: Plan, schedule: Schedule, rows: np.ndarray) -> Prediction:
     """`predict` for each row of values, stacked as NumPy arrays."""
     schedule = jax.device_put(schedule)
-    predictions = [predict(plan, schedule, row) for row in rows]
+    predictions = [predict(plan, schedule, row, True) for row in rows]
     return jax.tree.map(lambda *parts: np.stack([np.asarray(p) for p in parts]), *predictions)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from fitting._base.clock import to_dates
+from fitting._base.clock import origin, to_clock, to_dates
 from fitting._base.errors import InputError
 from fitting._inference.result import Curve, FitResult
 from fitting._reports.plot_style import (
@@ -19,6 +19,7 @@ from fitting._reports.plot_style import (
     label_time,
     plain,
 )
+from fitting._reports.stream_axes import StreamAxes, draw_points
 from fitting._studies.study import Study
 from fracjax.models import quoted, suggestion
 
@@ -33,7 +34,8 @@ _DEVIANCE_95 = 3.841458820694124
 def plot_fit(result: FitResult, stream: str | None = None, *, ax: Axes | None = None) -> Axes:
     """Draw a stream's data, the fit, its 95% bands, and the fit at order 1 if that differs.
 
-    The darker band holds the expected value; the lighter one adds observation noise.
+    The darker band holds the expected value; the lighter one adds observation noise. Counts of
+    unequal intervals are drawn as rates, each with a bar across its interval.
 
     Args:
         result: A fit.
@@ -42,16 +44,20 @@ def plot_fit(result: FitResult, stream: str | None = None, *, ax: Axes | None = 
     """
     stream = _chosen("stream", stream, result.streams)
     fit, start, ax = result.streams[stream], result.study.start, _axes(ax)
-    _draw_data(ax, to_dates(start, fit.times), fit.observed)
-    _draw_curve(ax, result.study, fit.curve, BLUE, "fit")
+    axes = StreamAxes(result.study, stream, _began(result))
+    axes.draw_data(ax)
+    _draw_curve(ax, result, fit.curve, "fit")
     if result.memory_test is not None:
         ordinary = result.memory_test.fit.streams[stream].curve
         dashed: dict[str, Any] = {"color": ORANGE, "linestyle": (0, (4, 3)), "linewidth": 1.3}
         if not _coincide(ordinary, fit.curve):
-            ax.plot(to_dates(start, ordinary.times), ordinary.values, label="order 1", **dashed)
+            shown = ordinary.times >= _began(result.memory_test.fit)
+            times = to_dates(start, ordinary.times[shown])
+            ax.plot(times, ordinary.values[shown], label="order 1", **dashed)
     if fit.lower is not None and fit.upper is not None:
-        _draw_band(ax, to_dates(start, fit.times), fit.lower, fit.upper, BLUE, 0.13, "95% of data")
-    return _finished(ax, result.study, stream)
+        times, lower, upper = axes.placed(fit.times, fit.lower, fit.upper)
+        _draw_band(ax, times, lower, upper, BLUE, 0.13, "95% of data")
+    return _finished(ax, result.study, stream, unit=axes.unit)
 
 
 def plot_residuals(result: FitResult, stream: str | None = None, *, ax: Axes | None = None) -> Axes:
@@ -63,7 +69,7 @@ def plot_residuals(result: FitResult, stream: str | None = None, *, ax: Axes | N
     ax.axhline(0, color=GREY, linewidth=0.8)
     if len(times) <= 400:
         ax.vlines(times, 0, fit.residuals, color=BLUE, alpha=0.4, linewidth=1)
-    _draw_data(ax, times, fit.residuals, color=BLUE)
+    draw_points(ax, times, fit.residuals, color=BLUE)
     reach = 1.1 * np.abs(fit.residuals[np.isfinite(fit.residuals)]).max(initial=2.5)
     ax.set_ylim(-reach, reach)
     return _finished(ax, result.study, "residual (standard deviations)", legend=False)
@@ -101,7 +107,7 @@ def plot_reproduction(
     region = _chosen("region with an R(t)", region, result.reproduction)
     ax = _axes(ax)
     ax.axhline(1, color=GREY, linewidth=1, linestyle=":")
-    _draw_curve(ax, result.study, result.reproduction[region], BLUE, None)
+    _draw_curve(ax, result, result.reproduction[region])
     ax.set_ylim(bottom=0)
     return _finished(ax, result.study, f"R(t), {region}" if region else "R(t)", legend=False)
 
@@ -110,7 +116,7 @@ def plot_rate(result: FitResult, name: str | None = None, *, ax: Axes | None = N
     """Draw a parameter that changes with time, with its 95% band."""
     name = _chosen("rate that changes with time", name, result.rates)
     ax = _axes(ax)
-    _draw_curve(ax, result.study, result.rates[name], BLUE, None)
+    _draw_curve(ax, result, result.rates[name])
     ax.set_ylim(bottom=0 if (result.rates[name].values >= 0).all() else None)
     return _finished(ax, result.study, name, legend=False)
 
@@ -122,13 +128,14 @@ def plot_forecast(
     stream = _chosen("stream", stream, next(iter(forecast.scenarios.values())))
     study, fit, ax = forecast.result.study, forecast.result.streams[stream], _axes(ax)
     recent = _recent(len(next(iter(forecast.scenarios.values()))[stream].times))
-    _draw_data(ax, to_dates(study.start, fit.times[recent]), fit.observed[recent])
+    axes = StreamAxes(study, stream, _began(forecast.result))
+    axes.draw_data(ax, recent)
     past = (fit.curve.times >= fit.times[recent][0]) & (fit.curve.times <= fit.times[-1])
     times = to_dates(study.start, fit.curve.times[past])
     ax.plot(times, fit.curve.values[past], color=GREY, linewidth=1.2)
     for index, (name, streams) in enumerate(forecast.scenarios.items()):
-        _draw_fan(ax, streams[stream], COLOURS[index % len(COLOURS)], plain(name))
-    return _finished(ax, study, stream)
+        _draw_fan(ax, axes, streams[stream], COLOURS[index % len(COLOURS)], plain(name))
+    return _finished(ax, study, stream, unit=axes.unit)
 
 
 def plot_backtest(
@@ -137,23 +144,23 @@ def plot_backtest(
     """Draw the held-out data against the model's forecasts and its rivals' medians."""
     stream = _chosen("stream", stream, backtest.scores)
     study, ax = backtest.study, _axes(ax)
-    data = next(each.data for each in study.observations if each.label == stream)
     folds = [fold for fold in backtest.folds if stream in fold.observed]
     held_out = sum(len(fold.observed[stream]) for fold in folds)
-    shown = _recent(held_out, 2)
-    _draw_data(ax, data.times[shown], data.values[shown])
+    axes = StreamAxes(study, stream, _began(folds[-1].result))
+    axes.draw_data(ax, _recent(held_out, 2))
     for fold in folds:
-        cutoff: Any = np.array(fold.cutoff, data.times.dtype)
+        cutoff: Any = to_dates(study.start, to_clock(study.start, fold.cutoff))
         ax.axvline(cutoff, color=GREY, linewidth=1, linestyle=":")
         for name, streams in fold.forecasts.items():
             part, label = streams[stream], name if fold is folds[0] else None
             if name == "model":
-                _draw_fan(ax, part, BLUE, label)
+                _draw_fan(ax, axes, part, BLUE, label)
                 continue
             colour, lone = GREY if name == "naive" else ORANGE, len(part.times) == 1
             style = "_" if lone else "--"
-            ax.plot(part.times, part.median, style, color=colour, linewidth=1.3, label=label)
-    return _finished(ax, study, stream)
+            times, median = axes.placed(part.times, part.median)
+            ax.plot(times, median, style, color=colour, linewidth=1.3, label=label)
+    return _finished(ax, study, stream, unit=axes.unit)
 
 
 def _chosen(kind: str, name: str | None, names: Collection[str]) -> str:
@@ -188,11 +195,6 @@ def _axes(ax: Axes | None) -> Axes:
     return plt.subplots(layout="constrained")[1]
 
 
-def _draw_data(ax: Axes, times: np.ndarray, values: np.ndarray, color: str = INK) -> None:
-    size = float(np.clip(30 / np.sqrt(len(times)), 1.5, 4.5))
-    ax.plot(times, values, "o", color=color, markersize=size, mew=0, zorder=3, label="data")
-
-
 def _draw_band(
     ax: Axes, times: Any, lower: Any, upper: Any, color: str, alpha: float, label: str = ""
 ) -> None:
@@ -202,23 +204,34 @@ def _draw_band(
         ax.fill_between(times, lower, upper, color=color, alpha=alpha, linewidth=0, label=label)
 
 
-def _draw_curve(ax: Axes, study: Study, curve: Curve, color: str, label: str | None) -> None:
-    times = to_dates(study.start, curve.times)
-    ax.plot(times, curve.values, color=color, label=label)
+def _began(result: FitResult) -> float:
+    """When the outbreak began, on the model's clock."""
+    study = result.study
+    return origin(study.start) if study.fitted_start is None else result.values["start"]
+
+
+def _draw_curve(ax: Axes, result: FitResult, curve: Curve, label: str | None = None) -> None:
+    shown = curve.times >= _began(result)
+    times = to_dates(result.study.start, curve.times[shown])
+    ax.plot(times, curve.values[shown], color=BLUE, label=label)
     if curve.lower is not None and curve.upper is not None:
-        _draw_band(ax, times, curve.lower, curve.upper, color, 0.27)
+        _draw_band(ax, times, curve.lower[shown], curve.upper[shown], BLUE, 0.27)
 
 
-def _draw_fan(ax: Axes, part: "StreamForecast", color: str, label: str | None) -> None:
-    ax.plot(part.times, part.median, "-" if len(part.times) > 1 else "D", color=color, label=label)
-    _draw_band(ax, part.times, part.lower, part.upper, color, 0.13)
-    _draw_band(ax, part.times, part.quantiles[0.25], part.quantiles[0.75], color, 0.2)
+def _draw_fan(
+    ax: Axes, axes: StreamAxes, part: "StreamForecast", color: str, label: str | None
+) -> None:
+    levels = (part.quantiles[level] for level in (0.5, 0.025, 0.975, 0.25, 0.75))
+    times, median, lower, upper, first, third = axes.placed(part.times, *levels)
+    ax.plot(times, median, "-" if len(times) > 1 else "D", color=color, label=label)
+    _draw_band(ax, times, lower, upper, color, 0.13)
+    _draw_band(ax, times, first, third, color, 0.2)
 
 
-def _finished(ax: Axes, study: Study, quantity: str, legend: bool = True) -> Axes:
+def _finished(ax: Axes, study: Study, quantity: str, legend: bool = True, unit: str = "") -> Axes:
     label_time(ax, study.start)
     label_counts(ax)
-    ax.set_ylabel(plain(quantity))
+    ax.set_ylabel(plain(quantity) + unit)
     if legend:
         ax.legend(loc="best")
     return ax

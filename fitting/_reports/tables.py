@@ -8,6 +8,7 @@ import numpy as np
 
 from fitting._base.files import csv_text
 from fitting._inference.result import FitResult
+from fitting.cases._intervals import lengths_of
 
 if TYPE_CHECKING:
     from fitting._inference.posterior.sampling import Posterior
@@ -22,17 +23,19 @@ def fit_csv(result: FitResult) -> str:
         name, test = observation.label, result.memory_test
         fit, ordinary = result.streams[name], test.fit.streams[name].fitted if test else None
         columns = (fit.observed, fit.fitted, fit.lower, fit.upper, fit.residuals, ordinary)
-        rows += _rows([name], observation.data.times, *columns)
-    return csv_text(header, rows)
+        lengths = None if observation.incidence is None else lengths_of(observation.data)
+        rows += _rows([name], observation.data.times, *columns, lengths)
+    return csv_text([*header, "length"], rows)
 
 
 def forecast_csv(forecast: "Forecast") -> str:
+    header = ["scenario", "stream", "time", "expected", "median", "lower", "upper", "length"]
     rows: list[Any] = []
     for scenario, streams in forecast.scenarios.items():
         for name, part in streams.items():
-            columns = (part.expected, part.median, part.lower, part.upper)
+            columns = (part.expected, part.median, part.lower, part.upper, part.lengths)
             rows += _rows([scenario, name], part.times, *columns)
-    return csv_text(["scenario", "stream", "time", "expected", "median", "lower", "upper"], rows)
+    return csv_text(header, rows)
 
 
 def backtest_csv(backtest: "Backtest") -> str:
@@ -43,8 +46,8 @@ def backtest_csv(backtest: "Backtest") -> str:
             for name, part in streams.items():
                 observed = fold.observed[name]
                 columns = (observed, part.median, part.lower, part.upper, part.score(observed))
-                rows += _rows([forecaster, name, fold.cutoff], part.times, *columns)
-    return csv_text([*header, "wis"], rows)
+                rows += _rows([forecaster, name, fold.cutoff], part.times, *columns, part.lengths)
+    return csv_text([*header, "wis", "length"], rows)
 
 
 def posterior_csv(posterior: "Posterior") -> str:

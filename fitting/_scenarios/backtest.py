@@ -15,13 +15,15 @@ from fitting._base.progress import Progress, shown
 from fitting._base.words import counted, listed, moment
 from fitting._inference.fit import fit
 from fitting._inference.result import FitResult
-from fitting._scenarios.forecast import StreamForecast, forecast_at, last_time
+from fitting._scenarios.forecast import StreamForecast, covered, forecast_at
 from fitting._scenarios.scores import random_walk
 from fitting._studies.checks import as_number, whole_number
 from fitting._studies.data import Fitted, Observation, Piecewise, Region, Spline, Time
 from fitting._studies.parameters import read_time
+from fitting._studies.reporting import last_time
 from fitting._studies.resolution import used_names
 from fitting._studies.study import Study
+from fitting.cases._intervals import common_length, lengths_of, part_of, usual_step
 from fracjax.models import Expression, quoted
 
 MODEL, ORDER_1, NAIVE = "model", "order 1", "naive"
@@ -144,10 +146,7 @@ def known_at(study: Study, cutoff: float) -> Study:
                 f"horizon: leaves {counted(kept.sum(), 'value')} of {each.label} to fit, and at "
                 f"least {_LEAST_DATA} are needed. Shorten it, or take fewer folds."
             )
-        data = dataclasses.replace(
-            each.data, times=each.data.times[kept], values=each.data.values[kept]
-        )
-        observations.append(dataclasses.replace(each, data=data))
+        observations.append(dataclasses.replace(each, data=part_of(each.data, kept)))
 
     def tables(keep: Any) -> dict[str, Any]:
         def cut(table: Mapping[str, Any], region: str) -> dict[str, Any]:
@@ -213,14 +212,12 @@ def _fold(
     forecasts: dict[str, dict[str, StreamForecast]] = {}
     warnings = []
     for name, fitted in fits.items():
-        found, cautions = forecast_at(fitted, times, [name], [], None, seed, progress)
+        found, cautions = forecast_at(fitted, times, [name], [], None, seed, progress, study)
         forecasts |= found
         warnings += [text + " (At order 1.)" * (name == ORDER_1) for text in cautions]
     generator = np.random.default_rng(seed)
     forecasts[NAIVE] = {
-        seen.label: _naive(study, seen, ahead, generator)
-        for seen, ahead in zip(result.study.observations, times, strict=True)
-        if len(ahead)
+        each.label: _naive(study, each, rows, generator) for each, rows in held if rows.any()
     }
     observed = {each.label: each.data.values[rows] for each, rows in held if rows.any()}
     cutoff: Time = float(span[0])
@@ -230,12 +227,17 @@ def _fold(
 
 
 def _naive(
-    study: Study, seen: Observation, times: np.ndarray, generator: np.random.Generator
+    study: Study, stream: Observation, held: np.ndarray, generator: np.random.Generator
 ) -> StreamForecast:
-    past, ahead = to_clock(study.start, seen.data.times), to_clock(study.start, times)
-    step = seen.data.interval or float(np.median(np.diff(past)))
-    quantiles = random_walk(past / step, seen.data.values, ahead / step, generator)
-    return StreamForecast(times, quantiles[0.5], quantiles)
+    """A walk from the last value before those `held`; in counts per day if intervals differ."""
+    data, seen = stream.data, slice(int(np.argmax(held)))
+    clock, sizes = to_clock(study.start, data.times), np.ones(len(data))
+    if stream.incidence is not None and common_length(data) is not None:
+        sizes = np.nan_to_num(lengths_of(data), nan=max(clock[0] - origin(study.start), 1.0))
+    steps, rates = clock / usual_step(data), data.values / sizes
+    walk = random_walk(steps[seen], rates[seen], steps[held], generator)
+    quantiles, times = {level: rate * sizes[held] for level, rate in walk.items()}, data.times[held]
+    return StreamForecast(times, quantiles[0.5], quantiles, covered(study, stream, times))
 
 
 def _scores(study: Study, folds: list[Fold]) -> dict[str, dict[str, Score]]:
@@ -252,18 +254,18 @@ def _score(folds: list[Fold], name: str, stream: str) -> Score:
     rows = []
     for fold in folds:
         part, seen = fold.forecasts[name][stream], fold.observed[stream]
-        covered = (part.lower <= seen) & (seen <= part.upper)
-        rows.append(np.column_stack([part.score(seen), np.abs(seen - part.median), covered]))
+        inside = (part.lower <= seen) & (seen <= part.upper)
+        rows.append(np.column_stack([part.score(seen), np.abs(seen - part.median), inside]))
     wis, mae, coverage = np.vstack(rows).mean(axis=0).tolist()
     return Score(wis, mae, coverage, sum(map(len, rows)))
 
 
 def _verdict(scores: Mapping[str, Mapping[str, Score]], folds: int) -> str:
     own = [each[MODEL] for each in scores.values()]
-    count, covered = sum(s.count for s in own), round(sum(s.coverage * s.count for s in own))
-    narrow = count >= 10 and covered < 0.8 * count
+    count, inside = sum(s.count for s in own), round(sum(s.coverage * s.count for s in own))
+    narrow = count >= 10 and inside < 0.8 * count
     sentences = [
-        f"Over {counted(folds, 'hold-out period')}, the model's 95% band held {covered} of "
+        f"Over {counted(folds, 'hold-out period')}, the model's 95% band held {inside} of "
         f"{counted(count, 'value')}{', so it is too narrow' * narrow}."
     ]
     for rival, title in ((ORDER_1, "order 1"), (NAIVE, "the naive forecast")):

@@ -1,23 +1,19 @@
 """The scenarios of a sweep: a grid, a random design or a table."""
 
-import contextlib
 import datetime
 import math
 import os
 from collections.abc import Mapping, Sized
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fitting._scenarios.run import Run
-from fitting._studies.checks import as_list, whole_number
+from fitting._studies.checks import as_list, check_choice, whole_number
 from fitting._studies.data import StudyError
 from fitting.cases import CaseFileError, ReadOptions
-from fitting.cases._numbers import read_numbers
-from fitting.cases._sources import read_bytes
-from fitting.cases._table import Table, text_of
-from fitting.cases._text import read_text
+from fitting.cases._columns import FORMAT_OPTIONS, read_columns
+from fitting.cases._errors import without_flags
 from fracjax.models import quoted
 
 MAX_SCENARIOS = 2_000_000
@@ -31,6 +27,7 @@ class Design(NamedTuple):
     places: list[int]
     rows: np.ndarray
     labels: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
 
 def _places(run: Run, key: str, given: Any) -> list[int]:
@@ -90,14 +87,11 @@ def random_design(run: Run, ranges: Mapping[str, Any], samples: Any, seed: Any) 
     return Design(places, np.stack(columns, axis=1))
 
 
-def table_design(run: Run, table: Any) -> Design:
-    """A scenario for each row of a CSV file, a frame or a dictionary of columns."""
-    key = "sweep.table"
+def table_design(run: Run, table: Any, options: Mapping[str, Any]) -> Design:
+    """A scenario for each row of a file, a frame or a dictionary of columns."""
+    key, notes = "sweep.table", list[str]()
     if isinstance(table, str | os.PathLike):
-        try:
-            columns = _read_columns(run, table)
-        except CaseFileError as error:
-            raise StudyError(f"{key}: {os.fsdecode(table)[:300]}: {error}") from None
+        columns = _read_table(run, table, options, notes)
     elif hasattr(table, "items"):
         columns = dict(table.items())
     else:
@@ -111,48 +105,22 @@ def table_design(run: Run, table: Any) -> Design:
     if len(lengths := {*map(len, values), len(labels)} - {0}) > 1:
         raise StudyError(f"{key}: its columns differ in length, {min(lengths)} and {max(lengths)}.")
     _check_size(run, key, len(values[0]), len(places))
-    return Design(places, np.stack(values, axis=1), labels)
+    return Design(places, np.stack(values, axis=1), labels, tuple(map(without_flags, notes)))
 
 
-def _read_columns(run: Run, path: Any) -> dict[str, Any]:
-    whole = read_text(read_bytes(path), ReadOptions(), [])
-    if len(whole) < 2:
-        raise CaseFileError("It needs a header of names, and a row for each scenario.")
-    table = replace(whole.take(slice(1, None)), names=list(map(text_of, whole.row(0))))
-    columns: dict[str, Any] = {}
-    for index, name in enumerate(table.names):
-        column = table.column(index)
-        if name in columns:
-            raise CaseFileError(f"Two columns are named {quoted(name)}.")
-        if not name and (filled := np.flatnonzero(column.cells != "")).size:
-            raise CaseFileError(f"{column.cite(filled[0])} is in a column that has no name.")
-        if name.lower() == LABEL:
-            columns[LABEL] = list(map(text_of, column.cells[column.codes]))
-        elif name:
-            columns[name] = _read_column(run, table, index)
-    return columns
-
-
-def _read_column(run: Run, table: Table, index: int) -> np.ndarray:
-    """Numbers, or dates as YYYY-MM-DD. An empty cell leaves the study's value."""
-    column = table.column(index)
-    (place,) = run.places("sweep.table", [column.name])
-    cells = column.cells.copy()
-    for code, cell in enumerate(cells):
-        if cell == "":
-            cells[code] = float(run.values[place])
-        elif run.parameters[place].kind == "time" and cell.count("-") == 2:
-            with contextlib.suppress(ValueError):
-                day = datetime.date.fromisoformat(cell)
-                cells[code] = float(run.checked(f"sweep.table: {column.name}", place, [day])[0])
-    # Rates such as 1.125 are common here, so a point marks thousands only beside decimal commas.
-    options = ReadOptions(decimal=None if any("," in text_of(cell) for cell in cells) else ".")
+def _read_table(run: Run, path: Any, options: Any, notes: list[str]) -> dict[str, Any]:
+    """The columns of a file. An empty cell leaves the study's value."""
+    for name in options:
+        check_choice("sweep", name, FORMAT_OPTIONS)
+    values = dict(zip((each.name for each in run.parameters), run.values.tolist(), strict=True))
+    has_dates = isinstance(run.study.start, datetime.date)
+    dated = [each.name for each in run.parameters if each.kind == "time" and has_dates]
     try:
-        values = read_numbers(replace(column, cells=cells), [index], table, options, [])
+        columns = read_columns(path, ReadOptions(**options), values, dated, LABEL, notes)
     except CaseFileError as error:
-        cause = str(error).partition(". Correct")[0].partition(". Set")[0]
-        raise CaseFileError(f"{cause}. Write numbers as 1234.5, and dates as YYYY-MM-DD.") from None
-    if np.isnan(values).any():
-        code = column.codes[np.argmax(np.isnan(values))]
-        raise CaseFileError(f"{column.cite(code)} is not a number. An empty cell changes nothing.")
-    return values
+        name = os.fsdecode(path)[:300]
+        raise StudyError(f"sweep.table: {name}: {without_flags(str(error))}") from None
+    return {
+        name: [values[name] if cell is None else cell for cell in cells]
+        for name, cells in columns.items()
+    }

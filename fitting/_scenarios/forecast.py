@@ -9,14 +9,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from fitting._base.clock import origin, to_clock
 from fitting._base.errors import InputError
 from fitting._base.progress import Progress, shown
 from fitting._base.words import listed, moment
 from fitting._inference.result import FitResult
 from fitting._prediction.ensemble import predict_batch
+from fitting._prediction.grid import padded_schedule
 from fitting._prediction.likelihood import draw_observations
-from fitting._prediction.predictor import Prediction, schedule
+from fitting._prediction.predictor import Prediction
 from fitting._scenarios.scores import quantiles_of, weighted_interval_score
 from fitting._scenarios.what_if import (
     BASELINE,
@@ -28,13 +28,13 @@ from fitting._scenarios.what_if import (
 )
 from fitting._studies.checks import as_number, whole_number
 from fitting._studies.data import Observation, Time
+from fitting._studies.failures import failure
 from fitting._studies.parameters import read_time
+from fitting._studies.reporting import due_times, last_time, lengths_at
 from fitting._studies.resolution import ResolvedStudy, resolve
 from fitting._studies.study import Study
-from fracjax import Status
 from fracjax.models import quoted
 
-MAX_TIMES = 5_000
 MAX_DRAWS = 2_000
 _SAMPLES = 8_000
 _TIMES_AT_ONCE = 250
@@ -49,11 +49,13 @@ class StreamForecast:
         expected: The expected value at the estimate; the median for a lognormal likelihood.
         quantiles: Of the data to come, with the parameters' uncertainty and observation noise,
             by level: 0.01, 0.025, 0.05, 0.1, 0.15, ..., 0.95, 0.975, 0.99.
+        lengths: How long an interval each count covers; None for a level.
     """
 
     times: np.ndarray
     expected: np.ndarray
     quantiles: Mapping[float, np.ndarray]
+    lengths: np.ndarray | None = None
 
     @property
     def median(self) -> np.ndarray:
@@ -123,9 +125,9 @@ def forecast(
     end = _end(study, horizon, last)
     changes = read_changes(study, resolve(study), scenarios, last, end)
     since = min((change.start for change in changes), default=last)
-    times = [_times(study, each, min(since, last), end) for each in study.observations]
+    times = [due_times(study.start, each, min(since, last), end) for each in study.observations]
     if not any(map(len, times)):
-        raise InputError(f"horizon: no stream has a report due within {horizon}.")
+        raise InputError(f"horizon: no stream has a report due within {horizon}. Lengthen it.")
     names = [BASELINE, *scenarios]
     with shown(progress) as report:
         streams, warnings = forecast_at(
@@ -136,11 +138,6 @@ def forecast(
         own = [change for change in changes if change.scenario == number]
         descriptions[name] = _described(study, scenario, own)
     return Forecast(result, streams, descriptions, warnings)
-
-
-def last_time(study: Study) -> float:
-    """The clock's reading at the last datum of any stream."""
-    return max(float(to_clock(study.start, each.data.times[-1])) for each in study.observations)
 
 
 def _end(study: Study, horizon: Any, last: float) -> float:
@@ -160,25 +157,6 @@ def _end(study: Study, horizon: Any, last: float) -> float:
     if isinstance(study.start, datetime.date) and end > (datetime.date.max - study.start).days:
         raise InputError(f"horizon: {horizon} reaches past the year 9999.")
     return end
-
-
-def _times(study: Study, observation: Observation, since: float, end: float) -> np.ndarray:
-    """The stream's own times after `since`, then those at which its next reports fall due."""
-    data = observation.data
-    known = to_clock(study.start, data.times)
-    step = data.interval or np.diff(known, prepend=origin(study.start))[-1] or 1.0
-    count = (end - known[-1]) / step + 1e-9
-    if count > MAX_TIMES:
-        raise InputError(f"horizon: would give {observation.label} over {MAX_TIMES:,} times.")
-    ahead = step * np.arange(1, int(count) + 1)
-    if data.times.dtype.kind != "M":
-        return np.concatenate([data.times[known > since], known[-1] + ahead])
-    due = data.times[-1] + ahead.astype("timedelta64[D]")
-    months = data.times.astype("datetime64[M]")
-    if data.interval is None and ((data.times + 1).astype("datetime64[M]") != months).all():
-        following = months[-1] + np.arange(2, (end - known[-1]) // 28 + 2, dtype=int)
-        due = following.astype("datetime64[D]") - 1
-    return np.concatenate([data.times[known > since], due[to_clock(study.start, due) <= end]])
 
 
 def _described(study: Study, scenario: Scenario, changes: list[Change]) -> str:
@@ -201,26 +179,42 @@ def forecast_at(
     draws: Mapping[str, Any] | None,
     seed: int,
     progress: Progress,
+    later: Study | None = None,
 ) -> tuple[dict[str, dict[str, StreamForecast]], tuple[str, ...]]:
-    """Each named scenario's forecast of each stream at its `times`, and the warnings."""
+    """Each named scenario's forecast of each stream at its `times`, and the warnings.
+
+    `later` is the study with the data that came after the fit, whose intervals are then taken.
+    """
     study, resolved = result.study, resolve(result.study)
     rows = _rows(result, resolved, result.draws if draws is None else draws)
-    reading = schedule(study, resolved.plan, times)
+    reading = padded_schedule(later or study, resolved.plan, times)
     plan = switched_plan(study, resolved, changes)
     check_rates(plan, changes, rows[0], float(reading.times.max()))
     numbered = [np.column_stack([rows, np.full(len(rows), n)]) for n in range(len(names))]
     solved = predict_batch(plan, reading, np.vstack(numbered), progress)
+    due = tuple(part[:, : len(at)] for part, at in zip(solved.expected, times, strict=True))
+    solved = solved._replace(expected=due)
     found, warnings = {}, _cautions(result, len(rows) - 1, own_draws=draws is None)
     for number, name in enumerate(names):
         own = slice(number * len(rows), (number + 1) * len(rows))
         prediction = jax.tree.map(lambda part, own=own: part[own], solved)
         kept = _usable_draws(study, name, prediction, warnings)
         found[name] = {
-            each.label: _with_noise(each, times[index], prediction, index, kept, seed)
-            for index, each in enumerate(study.observations)
+            each.label: StreamForecast(
+                times[index],
+                prediction.expected[index][0],
+                _quantiles(each, prediction, index, kept, seed),
+                covered(study, each, times[index]),
+            )
+            for index, each in enumerate((later or study).observations)
             if len(times[index])
         }
     return found, tuple(warnings)
+
+
+def covered(study: Study, observation: Observation, times: np.ndarray) -> np.ndarray | None:
+    """How long an interval the stream's count at each time covers; None for a level."""
+    return None if observation.level else lengths_at(study.start, observation.data, times)
 
 
 def _rows(result: FitResult, resolved: ResolvedStudy, draws: Any) -> np.ndarray:
@@ -274,8 +268,7 @@ def _usable_draws(study: Study, name: str, solved: Prediction, warnings: list[st
         first = int(np.argmin(good))
         cause = "An observed expression is not finite."
         if solved.status[first]:
-            at = moment(float(solved.t_reached[first]), study.start)
-            cause = f"The solver stopped at {at}. {Status(solved.status[first]).message}"
+            cause = failure(solved.status[first], solved.t_reached[first], study.start)
         which = "most draws" if good[0] else "the estimate"
         raise InputError(f"The scenario {quoted(name)} cannot be solved for {which}. {cause}")
     if not good.all():
@@ -287,21 +280,15 @@ def _usable_draws(study: Study, name: str, solved: Prediction, warnings: list[st
     return rows[1:] if len(rows) > 1 else rows
 
 
-def _with_noise(
-    observation: Observation,
-    times: np.ndarray,
-    solved: Prediction,
-    index: int,
-    rows: np.ndarray,
-    seed: int,
-) -> StreamForecast:
+def _quantiles(
+    observation: Observation, solved: Prediction, index: int, rows: np.ndarray, seed: int
+) -> dict[float, np.ndarray]:
     # Every scenario gets the same random numbers, so that their differences are not noise.
     generator = np.random.default_rng([seed, index])
     rows = np.tile(rows, -(-_SAMPLES // len(rows)))
     expected, scales = solved.expected[index], solved.scales[rows, index, None]
     parts = [
         quantiles_of(draw_observations(observation.likelihood, block[rows], scales, generator))
-        for block in np.array_split(expected, -(-len(times) // _TIMES_AT_ONCE), axis=1)
+        for block in np.array_split(expected, -(-expected.shape[1] // _TIMES_AT_ONCE), axis=1)
     ]
-    quantiles = {level: np.concatenate([part[level] for part in parts]) for level in parts[0]}
-    return StreamForecast(times, expected[0], quantiles)
+    return {level: np.concatenate([part[level] for part in parts]) for level in parts[0]}

@@ -8,12 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from fitting._base.clock import origin, to_clock
-from fitting._prediction.predictor import SolveArguments, solve_arguments
-from fitting._studies.checks import as_list, as_number, build_method, check_choice
+from fitting._base.clock import origin
+from fitting._base.words import moment
+from fitting._prediction.predictor import SolveArguments, solve_arguments, solver_options
+from fitting._studies.checks import as_list, as_number, check_choice
 from fitting._studies.data import StudyError
-from fitting._studies.parameters import RANGES, read_time
+from fitting._studies.dates import typed_time
+from fitting._studies.parameters import RANGES
 from fitting._studies.plan import Plan, Ref, RegionPlan, with_formulas
+from fitting._studies.reporting import last_time
 from fitting._studies.resolution import resolve
 from fitting._studies.study import Study
 from fracjax.models import quoted, suggestion
@@ -30,6 +33,7 @@ class Run:
         values: The vector of the study's numbers.
         regions: Each region's plan, under the prefix of its outputs' names.
         columns: For each output, its place in a region's state.
+        start: When the initial state holds, on the model's clock.
     """
 
     def __init__(self, study: Study, outputs: Any = None, values: Mapping[str, Any] | None = None):
@@ -47,11 +51,8 @@ class Run:
             prefix: region._replace(rhs=dataclasses.replace(region.rhs, integrands=flows))
             for prefix, region in zip(prefixes, self.plan.regions, strict=True)
         }
-        self.options: dict[str, Any] = {
-            "t0": self.plan.origin,
-            "method": build_method(study.method, study.method_options),
-            "rtol": study.rtol,
-        }
+        self.start = float(self.plan.start_at(self.values))
+        self.options = {"t0": self.start, **solver_options(self.plan)}
 
     @property
     def outputs(self) -> list[str]:
@@ -80,6 +81,11 @@ class Run:
         used = set().union(*map(self.inputs, self.regions.values()))
         known = {name: place for name, place in self._places.items() if place in used}
         for name in names:
+            if name == "start" and name not in known:
+                raise StudyError(
+                    f"{key}: the start cannot be varied, since all runs share their times. Vary "
+                    "an initial value, or the breaks."
+                )
             if name not in known:
                 raise StudyError(
                     f"{key}: {quoted(name)} is not a number of the equations; an expression "
@@ -96,7 +102,7 @@ class Run:
             items = as_list(key, np.asarray(given) if hasattr(given, "__array__") else given)
             numbers = np.array(
                 [
-                    read_time(key, x, self.study) if kind == "time" else as_number(key, x)
+                    typed_time(key, x, self.study) if kind == "time" else as_number(key, x)
                     for x in items
                 ]
             )
@@ -121,6 +127,8 @@ def _columns(study: Study, outputs: Any) -> tuple[dict[str, int], tuple[str, ...
     names = states if outputs is None else as_list(key, outputs)
     if not names:
         raise StudyError(f"{key}: must name at least one state or flow.")
+    totals = {f"{flow}.total": flow for flow in study.model.flows}
+    names = tuple(totals.get(name, name) if isinstance(name, str) else name for name in names)
     known = {*states, *study.model.flows}
     for name in names:
         if not isinstance(name, str) or name not in known:
@@ -134,9 +142,10 @@ def output_times(
     run: Run, until: Any, step: Any, times: Sequence[Any] | None, most_steps: int
 ) -> np.ndarray:
     """The clock times to report: those given, or else even steps from the start."""
-    study, first = run.study, origin(run.study.start)
+    study, first = run.study, run.start
     if times is None:
-        clock = _even_times(first, _last_time(study, until), step, most_steps)
+        last = _last_time(study, first, until)
+        clock = _even_times(origin(study.start), first, last, step, most_steps)
     elif until is not None or step is not None:
         raise StudyError("simulate.times: give either `times`, or `until` and `step`.")
     else:
@@ -147,31 +156,33 @@ def output_times(
         items = as_list(key, times)
         if not 1 <= len(items) <= MAX_TIMES:
             raise StudyError(f"{key}: needs 1 to {MAX_TIMES:,} times, got {len(items):,}.")
-        clock = np.unique([read_time(key, time, study) for time in items])
+        clock = np.unique([typed_time(key, time, study) for time in items])
         if clock[0] < first:
-            raise StudyError(f"{key}: must not be before the start, {study.start}.")
+            raise StudyError(f"{key}: must not be before the start, {moment(first, study.start)}.")
     if (
         isinstance(study.start, datetime.date)
         and clock[-1] > (datetime.date.max - study.start).days
     ):
-        raise StudyError("simulate: the last time is past the year 9999. Give a number as `start`.")
+        raise StudyError("simulate: the last time is past the year 9999. Give an earlier `until`.")
     if len(clock) * len(run.regions) * len(study.model.states) > MAX_CELLS:
         raise StudyError(f"simulate: times × states is over the limit of {MAX_CELLS:,}.")
     return clock
 
 
-def _last_time(study: Study, until: Any) -> float:
-    first = origin(study.start)
+def _last_time(study: Study, first: float, until: Any) -> float:
     if until is None:
-        ends = [float(to_clock(study.start, o.data.times[-1])) for o in study.observations]
-        return max(ends) if ends and max(ends) > first else first + _SPAN_WITHOUT_DATA
-    last = read_time("simulate.until", until, study)
+        last = last_time(study) if study.observations else first
+        return last if last > first else first + _SPAN_WITHOUT_DATA
+    last = typed_time("simulate.until", until, study)
     if not 1e-100 < last - first < 1e100:
-        raise StudyError(f"simulate.until: must be after the start, {study.start}, got {until}.")
+        raise StudyError(
+            f"simulate.until: must be after the start, {moment(first, study.start)}, got {until}."
+        )
     return last
 
 
-def _even_times(first: float, last: float, step: Any, most_steps: int) -> np.ndarray:
+def _even_times(zero: float, first: float, last: float, step: Any, most_steps: int) -> np.ndarray:
+    """The first and the last time, and between them whole steps from the clock's `zero`."""
     span = last - first
     if not span > 0:
         raise StudyError(f"model.start: {first:g} is too large to count time from.")
@@ -183,7 +194,7 @@ def _even_times(first: float, last: float, step: Any, most_steps: int) -> np.nda
             f"simulate.step: must be above {span / MAX_TIMES:g}, since the limit is "
             f"{MAX_TIMES:,} times, got {step}."
         )
-    steps = max(1, math.ceil(span / step - 1e-9))
+    least, most = (math.ceil((time - zero) / step - 1e-9) for time in (first, last))
     # Rounding makes 0.3 of three steps of 0.1.
-    offsets = [float(f"{count * step:.14g}") for count in range(steps)]
-    return np.unique(np.append(first + np.array(offsets), last))
+    offsets = [float(f"{count * step:.14g}") for count in range(least, most)]
+    return np.unique(np.concatenate([[first], np.maximum(zero + np.array(offsets), first), [last]]))

@@ -106,7 +106,7 @@ def simulate(
 
 
 def _solve(run: Run, region: RegionPlan, times: np.ndarray) -> np.ndarray:
-    y0, operator, args, breaks = run.solve_arguments(region)
+    y0, operator, args, breaks, _ = run.solve_arguments(region)
     solution = fracjax.solve(
         region.rhs,
         y0,

@@ -28,6 +28,7 @@ from fitting._scenarios.run import Run, equation_at, operator_refs, output_times
 from fitting._studies.data import StudyError, Time
 from fitting._studies.plan import Plan, RegionPlan
 from fitting._studies.study import Study
+from fracjax.runtime import quick_jit
 
 SUMMARIES = ("peak", "peak_time", "final")
 _STEPS = 400
@@ -46,6 +47,7 @@ class Sweep:
         peak_time: The first of `times` at which it has that value.
         final: Its value at the last of them.
         status: The `fracjax.Status` code of each scenario; 0 is success.
+        notes: What was done in reading a table's file.
     """
 
     study: Study
@@ -56,6 +58,7 @@ class Sweep:
     peak_time: Mapping[str, np.ndarray]
     final: Mapping[str, np.ndarray]
     status: np.ndarray
+    notes: tuple[str, ...] = ()
 
 
 def sweep(
@@ -74,6 +77,7 @@ def sweep(
     chunk: int = 4096,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | Progress | None = None,
+    table_options: Mapping[str, Any] | None = None,
 ) -> Sweep:
     """Solve a study for each scenario of a `grid`, a `random` design or a `table`.
 
@@ -83,17 +87,21 @@ def sweep(
     Args:
         grid: The values of each name. Every combination is run.
         random: For each name, `(min, max)` or `(min, max, "log")`, for a Latin hypercube.
-        table: A CSV file's path, a frame or a dictionary of columns, with a row for each
+        table: A CSV or xlsx file's path, a frame or a dictionary of columns, with a row for each
             scenario. A column named `scenario` labels the rows.
         samples: The size of the random design; 1,000 by default.
         seed: Its seed; 0 by default.
         chunk: How many scenarios a process solves at a time.
         checkpoint: A folder in which to keep each finished chunk. The same call resumes from it.
         progress: As for `fit`.
+        table_options: How the table's file is written, as for `read_cases`: `sheet`, `header_line`,
+            `encoding`, `separator`, `decimal`, `time_format` and `missing`.
     """
     run = Run(study, outputs, values)
     clock = output_times(run, until, step, times, _STEPS)
-    design = _design(run, grid, random, table, samples, seed)
+    if table_options and not isinstance(table, str | os.PathLike):
+        raise StudyError(f"sweep.{min(table_options)}: only for a `table` that is a file.")
+    design = _design(run, grid, random, table, samples, seed, table_options or {})
     count = len(design.rows)
     size = min(count, whole_number("sweep.chunk", chunk, 1, MAX_SCENARIOS))
     store = Checkpoint(checkpoint, _fingerprint(run, design, clock, size))
@@ -106,10 +114,18 @@ def sweep(
         run.parameters[place].name: design.rows[:, k] for k, place in enumerate(design.places)
     }
     status = results[:, 0].astype(int)
-    return Sweep(study, clock, design.labels, inputs, peak, peak_time, final, status)
+    return Sweep(study, clock, design.labels, inputs, peak, peak_time, final, status, design.notes)
 
 
-def _design(run: Run, grid: Any, random: Any, table: Any, samples: Any, seed: Any) -> Design:
+def _design(
+    run: Run,
+    grid: Any,
+    random: Any,
+    table: Any,
+    samples: Any,
+    seed: Any,
+    reading: Mapping[str, Any],
+) -> Design:
     if sum(design is not None for design in (grid, random, table)) != 1:
         raise StudyError(
             "sweep: needs one of `grid`, `random` and `table`. For a grid, write [sweep.grid] and "
@@ -119,10 +135,10 @@ def _design(run: Run, grid: Any, random: Any, table: Any, samples: Any, seed: An
         return random_design(run, random, 1000 if samples is None else samples, seed or 0)
     if samples is not None or seed is not None:
         raise StudyError(f"sweep.{'seed' if samples is None else 'samples'}: only for `random`.")
-    return table_design(run, table) if grid is None else grid_design(run, grid)
+    return table_design(run, table, reading) if grid is None else grid_design(run, grid)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@quick_jit(0, 1)
 def _solve_arguments(
     plan: Plan, region: RegionPlan, values: Array, places: Array, rows: Array
 ) -> SolveArguments:
@@ -148,7 +164,8 @@ def _summarize(
     over = ["args", *(name for name in refs if run.sources(refs[name]) & set(places))]
     batched = jax.device_get(_solve_arguments(run.plan, region, run.values, np.array(places), rows))
     shared = run.solve_arguments(region)
-    y0, operator, args, breaks = shared._replace(**{name: getattr(batched, name) for name in over})
+    varied = {name: getattr(batched, name) for name in over}
+    y0, operator, args, breaks, _ = shared._replace(**varied)
     return fracjax.summarize_batch(
         region.rhs,
         y0,
@@ -173,7 +190,7 @@ def _fingerprint(run: Run, design: Design, times: np.ndarray, size: int) -> str:
     program = jax.make_jaxpr(evaluate)(run.values, times[0])
     study = run.study
     settings = study.operator, study.start, study.method, study.method_options, study.rtol
-    text = repr((str(program), settings, design.places, run.columns, size))
+    text = repr((str(program), settings, study.max_steps, design.places, run.columns, size))
     digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", text).encode())
     for array in (*program.consts, run.values, times, design.rows):
         digest.update(np.ascontiguousarray(array).tobytes())

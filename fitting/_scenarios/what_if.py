@@ -10,10 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fitting._base.clock import origin
 from fitting._studies.checks import as_number
 from fitting._studies.data import StudyError, Time
-from fitting._studies.parameters import read_time
+from fitting._studies.dates import refuse_date, typed_time
 from fitting._studies.plan import Plan, RightHandSide, with_formulas
 from fitting._studies.resolution import ResolvedStudy
 from fitting._studies.study import Study
@@ -137,10 +136,11 @@ def read_changes(
             raise StudyError(f"scenarios: {quoted(name)} cannot name one; choose another name.")
         if not isinstance(scenario, Scenario) or not isinstance(scenario.changes, Mapping):
             raise StudyError(f"{key}: must be like Scenario({{'beta': '0.5 * beta'}}).")
-        span = _span(key, scenario, study, last, end)
+        span = _span(key, scenario, study, resolved.plan.origin, last, end)
         # A region's own change comes after one for all regions, and so overrides it.
         for target in sorted(scenario.changes, key=lambda target: "." in str(target)):
             at = f"{key}.changes.{target}"
+            refuse_date(at, scenario.changes[target], study.start)
             regions, rate = _target(at, str(target), study)
             for region in regions:
                 rhs, names = resolved.plan.regions[region].rhs, _names(study, resolved, region)
@@ -150,10 +150,12 @@ def read_changes(
     return changes
 
 
-def _span(key: str, given: Scenario, study: Study, last: float, end: float) -> tuple[float, float]:
-    start = last if given.start is None else read_time(f"{key}.start", given.start, study)
-    stop = math.inf if given.end is None else read_time(f"{key}.end", given.end, study)
-    if not origin(study.start) <= start < end:
+def _span(
+    key: str, given: Scenario, study: Study, first: float, last: float, end: float
+) -> tuple[float, float]:
+    start = last if given.start is None else typed_time(f"{key}.start", given.start, study)
+    stop = math.inf if given.end is None else typed_time(f"{key}.end", given.end, study)
+    if not first <= start < end:
         raise StudyError(
             f"{key}.start: must be from the study's start, {study.start}, to before the "
             f"forecast's end, got {given.start}."

@@ -12,8 +12,11 @@ import numpy as np
 
 import fracjax.methods
 from fitting._base.clock import origin, to_clock
-from fitting._studies.data import FitOptions, Observation, Region, StudyData, StudyError
+from fitting._studies.data import FitOptions, Fitted, Observation, Region, StudyData, StudyError
+from fitting._studies.failures import respelled
+from fitting._studies.reporting import begins_too_early, with_usable_counts
 from fitting.cases import CaseSeries
+from fitting.cases._intervals import lengths_of
 from fracjax.models import Model, quoted, suggestion
 
 OPERATORS = (
@@ -36,6 +39,7 @@ _COUNTS = {
     "max_iterations": (1, 1_000_000),
 }
 _MIN_BOOTSTRAP = 40
+_MOST_STEPS = 500_000_000
 
 
 def check_study(study: StudyData) -> None:
@@ -48,6 +52,12 @@ def check_study(study: StudyData) -> None:
         vars(study)[name] = _table(name, getattr(study, name))
     if isinstance(study.observations, Observation):
         vars(study)["observations"] = (study.observations,)
+    if isinstance(given := study.start, Fitted):
+        if given.start is None:
+            raise StudyError("model.start.start: is missing. Give a first guess of the start.")
+        vars(study).update(start=given.start, fitted_start=given)
+    if study.fitted_start is not None:
+        _check_type("model.fitted_start", study.fitted_start, Fitted, "a Fitted")
     vars(study).update(
         observations=as_list("observe", study.observations),
         local=as_list("model.local", study.local),
@@ -61,15 +71,25 @@ def check_study(study: StudyData) -> None:
         )
     if study.rtol is not None and not 1e-13 <= as_number("model.rtol", study.rtol) <= 0.1:
         raise StudyError(f"model.rtol: must be between 1e-13 and 0.1, got {study.rtol}.")
+    if study.max_steps is not None:
+        vars(study)["max_steps"] = _step_limit(study.max_steps)
     build_method(study.method, study.method_options)
     _check_regions(study)
-    labels: set[str] = set()
+    streams: dict[str, Observation] = {}
     for index, observation in enumerate(study.observations):
         key = f"observe[{index + 1}]"
         _check_observation(key, observation, study)
-        if observation.label in labels:
+        if observation.label in streams:
             raise StudyError(f"{key}.name: two streams are called {quoted(observation.label)}.")
-        labels.add(observation.label)
+        streams[observation.label] = with_usable_counts(study, observation)
+        _check_times(key, streams[observation.label], study)
+    vars(study)["observations"] = tuple(streams.values())
+
+
+def _step_limit(given: Any) -> int:
+    # TOML reads 1e6 as a float.
+    whole = int(given) if isinstance(given, float) and given.is_integer() else given
+    return whole_number("model.max_steps", whole, 1, _MOST_STEPS)
 
 
 def build_method(name: str | None, options: Mapping[str, Any]) -> Any:
@@ -90,7 +110,7 @@ def build_method(name: str | None, options: Mapping[str, Any]) -> Any:
     try:
         return classes[name](**options)
     except (TypeError, ValueError) as error:
-        raise StudyError(f"model.method_options: {error}") from None
+        raise StudyError(f"model.method_options: {respelled(str(error))}") from None
 
 
 def check_choice(key: str, value: Any, choices: Collection[str]) -> None:
@@ -155,7 +175,7 @@ def _start(value: Any) -> datetime.date | float:
     if isinstance(value, str):
         raise StudyError(
             f"model.start: must be a date or a number, got the text {quoted(value)}. "
-            "In a study file, write a date without quotes."
+            "In a study file, write a date as YYYY-MM-DD, without quotes."
         )
     return value if isinstance(value, datetime.date) else as_number("model.start", value)
 
@@ -198,35 +218,36 @@ def _check_observation(key: str, observation: Observation, study: StudyData) -> 
                 f"{key}.delay: a list holds at most {MAX_DELAY + 1} probabilities that sum to 1, "
                 f"got {len(chances)} that sum to {chances.sum():.4g}."
             )
-    _check_times(key, observation, study)
-
-
-def _check_times(key: str, observation: Observation, study: StudyData) -> None:
     data = observation.data
     if not len(data):
         raise StudyError(f"{key}: the series {quoted(data.name)} is empty.")
-    dated = isinstance(study.start, datetime.date)
-    if data.times.dtype.kind == "M" and not dated:
+    if data.times.dtype.kind == "M" and not isinstance(study.start, datetime.date):
         raise StudyError(
             f"model.start: must be a date, since the data of {key} are dated. "
             f"They begin on {data.times[0]}."
         )
-    first = to_clock(study.start, data.times[0]) - origin(study.start)
-    if first < 0:
-        raise StudyError(
-            f"model.start: {study.start} is after the first datum of {key}, at {data.times[0]}. "
-            "Start earlier, or leave out the earlier data."
-        )
-    needed = data.interval or 0.0
-    if observation.incidence is not None and (first == 0 or first < needed * (1 - 1e-9)):
-        raise StudyError(
-            f"model.start: the first count of {key} covers the reporting interval that ends at "
-            f"{data.times[0]}, which begins before the start, {study.start}. "
-            "Start earlier, or leave out that count."
-        )
+
+
+def _check_times(key: str, observation: Observation, study: StudyData) -> None:
+    data, counts = observation.data, observation.incidence is not None
+    # A fitted start has bounds of its own, which the data set.
+    if study.fitted_start is None:
+        if to_clock(study.start, data.times[0]) < origin(study.start):
+            raise StudyError(
+                f"model.start: {study.start} is after the first datum of {key}, at "
+                f"{data.times[0]}. Start earlier, or leave out the earlier data with `since`."
+            )
+        if counts and begins_too_early(study.start, data):
+            raise StudyError(
+                f"model.start: the first count of {key} covers the reporting interval that ends "
+                f"at {data.times[0]}, which begins before the start, {study.start}. "
+                "Start earlier, or leave out that count with `since`."
+            )
     if observation.weekday is False:
         return
-    if not dated or (observation.incidence is not None and data.interval != 1):
+    lengths = lengths_of(data)
+    daily = lengths.min() == 1 and (lengths % 1 == 0).all()
+    if not isinstance(study.start, datetime.date) or (counts and not daily):
         raise StudyError(f"{key}.weekday: needs a dated `start` and daily data.")
     if observation.weekday is not True:
         factors = as_weights(f"{key}.weekday", observation.weekday)

@@ -97,9 +97,10 @@ class Observation:
 
     Attributes:
         data: The series, from `read_cases`.
-        level: An expression of states and parameters, read at each time.
+        level: An expression of states, parameters and flows' running totals, such as
+            `infection.total`, read at each time.
         incidence: A flow's name, or an expression of flows, states and parameters, integrated
-            over the reporting interval that ends at each time.
+            over the interval that each count covers.
         likelihood: `normal`, `lognormal`, `poisson` or `negative_binomial`.
         sigma: The standard deviation of a normal likelihood, or of the logarithm in a lognormal
             one. Fitted if None.
@@ -149,8 +150,9 @@ class FitOptions:
         seed: Seeds the starts, the draws and the bootstrap.
         starts: How many searches to run. The first begins at the given starting values. From 8
             on, each of the others begins at the best of several points, scored in one batch.
-        intervals: `auto` profiles the likelihood for orders and wherever the Hessian is a poor
-            guide, as on a bound. Or `profile`, `hessian` or `bootstrap` for all, or `none`.
+        intervals: `auto` takes intervals from the profile likelihood, derived quantities' too, and
+            keeps the curves that matter most. Or `profile` with every curve, `hessian`,
+            `bootstrap` or `none`.
         profile: More parameters to profile, by name.
         bootstrap: How many simulated data sets to refit.
         draws: How many parameter draws to keep, for bands, derived quantities and forecasts.
@@ -187,3 +189,5 @@ class StudyData:
     rtol: float | None = None
     options: FitOptions = FitOptions()
     title: str = ""
+    max_steps: int | None = None
+    fitted_start: Fitted | None = None

@@ -70,6 +70,10 @@ class Parameter(NamedTuple):
 
 def read_time(key: str, value: Any, study: StudyData) -> float:
     """A date or a number, as a reading of the model's clock."""
+    if isinstance(value, str):
+        raise StudyError(
+            f"{key}: must be a finite number, or a date as YYYY-MM-DD, got {quoted(value)}."
+        )
     if not isinstance(value, datetime.date):
         return as_number(key, value)
     if not isinstance(study.start, datetime.date):

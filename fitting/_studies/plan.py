@@ -96,6 +96,11 @@ class RightHandSide:
         values |= self.model.parameters_at(t, self.model_args(t, numbers))
         return values | {state: y[..., index] for index, state in enumerate(self.model.states)}
 
+    def totals(self, y: Array) -> dict[str, Array]:
+        """The running total of each flow that is integrated, named as `infection.total`."""
+        flows = enumerate(self.integrands, len(self.model.states))
+        return {f"{flow}.total": y[..., at] for at, flow in flows if isinstance(flow, str)}
+
     def __call__(self, t: Array, y: Array, numbers: Array) -> Array:
         states, args = y[: len(self.model.states)], self.model_args(t, numbers)
         change = self.model(t, states, args)
@@ -132,10 +137,23 @@ class Plan(NamedTuple):
     streams: tuple[StreamPlan, ...]
     operator: str
     weight: Expression | None
+    #: The start; or the earliest that it can be, if it is fitted.
     origin: float
     method: str | None
     method_options: tuple[tuple[str, Any], ...]
     rtol: float | None
+    max_steps: int | None = None
+    #: The place of a fitted start.
+    start: Ref | None = None
+
+    def start_at(self, values: Any) -> Any:
+        """When the initial state holds, at these values."""
+        return self.origin if self.start is None else values[self.start]
+
+    @property
+    def times_move(self) -> bool:
+        """Whether the values decide when a solve begins or is read, which a batch cannot vary."""
+        return self.start is not None or any(stream.delay is not None for stream in self.streams)
 
 
 def with_formulas(formulas: Sequence[Formula], values: Any) -> Any:

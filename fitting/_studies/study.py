@@ -5,6 +5,7 @@ from typing import Any
 
 from fitting._studies.checks import check_choice, check_options, check_study
 from fitting._studies.data import FitOptions, StudyData
+from fitting._studies.dates import refuse_disguised_dates
 from fitting._studies.resolution import resolve
 
 
@@ -32,7 +33,8 @@ class Study(StudyData):
             take the model's defaults, or else 0.
         observations: The data streams. A study without any can be simulated.
         operator: The kind of derivative.
-        start: When the initial state holds.
+        start: When the initial state holds. A `Fitted` given here moves to `fitted_start`, and
+            leaves its own `start` behind as the time that the clock counts from.
         weight: For `distributed_order`, an expression of `order` and of parameters.
         phases: Whether a built-in model goes through its published phases, counted from `start`.
             Then `parameters` sets the first phase, unless it makes a rate change with time.
@@ -43,14 +45,28 @@ class Study(StudyData):
         rtol: The solver's tolerance; None for its default.
         options: How to fit.
         title: A heading for reports.
+        max_steps: The most steps that a solve may try; None for the solver's default.
+        fitted_start: Makes the time of the initial state a parameter, named `start`.
     """
 
     def __post_init__(self) -> None:
         check_study(self)
-        check_options(
-            self.options,
-            [parameter.name for parameter in resolve(self).parameters if parameter.fitted],
-        )
+        refuse_disguised_dates(self)
+        _check_resolved(self)
+
+
+def as_saved(data: StudyData) -> Study:
+    """The study of a saved result, which must open even if it holds a mistyped date."""
+    study = object.__new__(Study)
+    vars(study).update(vars(data))
+    check_study(study)
+    _check_resolved(study)
+    return study
+
+
+def _check_resolved(study: Study) -> None:
+    fitted = [parameter.name for parameter in resolve(study).parameters if parameter.fitted]
+    check_options(study.options, fitted)
 
 
 def with_options(study: Study, **options: Any) -> Study:

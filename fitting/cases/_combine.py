@@ -5,10 +5,17 @@ import pandas as pd
 
 from fitting.cases import _words
 from fitting.cases._errors import CaseFileError, count, listing, option, quote, quoted
-from fitting.cases._layout import NUMBER, column_kind, find_column
+from fitting.cases._layout import (
+    COUNT_ROWS,
+    NUMBER,
+    column_kind,
+    describes_patients,
+)
+from fitting.cases._names import find_column
 from fitting.cases._options import ReadOptions
-from fitting.cases._select import Observations, joint_codes
-from fitting.cases._table import text_of
+from fitting.cases._repeats import several_rows
+from fitting.cases._select import Observations
+from fitting.cases._table import joint_codes, text_of
 
 # Publishers' totals miss the sum of their parts by the few cases that no part claims.
 _TOTAL_MISMATCH = 0.02
@@ -35,7 +42,9 @@ def combine(
     labels = _varying_labels(found, slots)
     keys = _identifying(found, labels, slots)
     if options.combine is None:
-        raise _several_rows(found, slots, keys)
+        raise several_rows(found, slots, labels, keys)
+    if describes_patients(found.name):
+        raise CaseFileError(f"A sum of {quote(found.name)} counts nothing. {COUNT_ROWS}")
     kept = np.ones(len(slots), dtype=bool)
     for index in labels:
         kept &= ~_total_rows(found, index, slots, kept, options, notes)
@@ -74,28 +83,6 @@ def _identifying(found: Observations, labels: list[int], slots: np.ndarray) -> l
         labels = [index for index in labels if index != best]
         groups = joint_codes([groups, _codes(found, best)])
     return keys
-
-
-def _several_rows(found: Observations, slots: np.ndarray, keys: list[int]) -> CaseFileError:
-    clash = np.flatnonzero(slots == np.argmax(np.bincount(slots) > 1))
-    table, rows = found.table, pd.unique(found.rows[clash])
-    start = (
-        f"There are {len(clash)} values for {found.clock.show(found.times[clash[0]])}, on "
-        f"{table.places(rows)}."
-    )
-    if not keys:
-        return CaseFileError(
-            f"{start} No label tells them apart. Set {option('combine', 'sum')}, or "
-            f"{option('combine', 'last')} or 'first' to keep one."
-        )
-    differences = [
-        f"{quote(table.names[index])} ({quoted(list(map(text_of, table.column(index).cells)), 4)})"
-        for index in keys
-    ]
-    return CaseFileError(
-        f"{start} The rows differ in {listing(differences)}. Choose among them with "
-        f"{option('where')}, or add them up with {option('combine', 'sum')}."
-    )
 
 
 def _total_rows(

@@ -5,7 +5,7 @@ import datetime
 import re
 from collections.abc import Callable
 
-from fitting.cases._table import Cell, fold
+from fitting.cases._table import Cell, fold, text_of
 from fitting.cases._words import MONTHS
 
 # The key of a reading that no choice of format can change.
@@ -35,8 +35,8 @@ Readings = dict[str, int]
 def date_readings(cell: Cell) -> Readings | None:
     """The day, as an ordinal, that a cell means under each `time_format` that fits it.
 
-    Empty for an impossible date, and None for a cell that does not look like one. Numbers are
-    not dates here: only their whole column can show that they are.
+    Empty for a date that is impossible or lacks its year, and None for a cell that does not look
+    like one. Numbers are not dates here: only their whole column can show that they are.
     """
     if not isinstance(cell, str) or not 5 <= len(cell) <= 60:
         return None
@@ -61,7 +61,19 @@ def date_readings(cell: Cell) -> Readings | None:
         return period_readings(int(match[1]), int(match[2]))
     if match := _period_year(text):
         return period_readings(int(match[2]), int(match[1]))
+    if re.fullmatch(r"\d\d?/\d\d?|\d\d?\. ?\d\d?\.", text):
+        return {}
     return _named_month(text)
+
+
+def with_year(cell: Cell, year: int) -> str:
+    """The text of a day, a week or a month that lacks its year, with that year added."""
+    text = _WEEKDAY.sub("", _CLOCK.sub("", _fold_latin(text_of(cell))))
+    if match := re.fullmatch(r"(\d\d?)([-/.]) ?(\d\d?)\.?", text):
+        return f"{match[1]}/{match[3]}/{year}"
+    if match := re.fullmatch(rf"(?:{_W})?(\d\d?)", text):
+        return f"{year}-{match[1]}" if text.isdigit() else f"{year} week {match[1]}"
+    return f"{text} {year}"
 
 
 def period_readings(year: int, number: int) -> Readings:

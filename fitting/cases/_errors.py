@@ -1,6 +1,7 @@
 """The reader's error, and the phrases that its messages and notes share."""
 
 import json
+import re
 from collections.abc import Sequence
 
 from fitting._base.errors import InputError
@@ -18,6 +19,11 @@ def option(name: str, value: str | bool | None = None) -> str:
     if value is None or value is True:
         return f"`{name}` ({flag})"
     return f"{name} = {json.dumps(value, ensure_ascii=False)} ({flag} {value})"
+
+
+def without_flags(message: str) -> str:
+    """A message or a note for the author of a study, who has keys but no flags."""
+    return re.sub(r" \(--[a-z-]+(?: [^()]+)?\)", "", message)
 
 
 def quote(value: object) -> str:

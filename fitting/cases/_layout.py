@@ -1,22 +1,22 @@
-"""Where the header is, and which columns hold the times and the values."""
-
-import difflib
-from collections.abc import Sequence
-from dataclasses import replace
+"""Which columns hold the times and the values."""
 
 import numpy as np
 
 from fitting.cases import _words
 from fitting.cases._dates import date_readings
 from fitting.cases._errors import CaseFileError, option, quote, quoted
+from fitting.cases._names import find_column
 from fitting.cases._numbers import is_missing, is_number, readings
-from fitting.cases._options import ReadOptions, names_in
-from fitting.cases._table import Cell, Table, clean, fold, text_of
+from fitting.cases._options import SINCE_LAST, ReadOptions
+from fitting.cases._table import Cell, Table, fold
 from fitting.cases._times import DAY_NUMBERS
+from fitting.cases._years import season_year
 
-_HEADER_SEARCH = 200
 _SAMPLE = 200
 BLANK, NUMBER, DATE, TEXT = "blank", "number", "date", "text"
+COUNT_ROWS = f"If each row is one case, count the rows with {option('combine', 'count')}."
+_NO_TIMES = f"If there are no times, give {option('first_time')} and {option('time_step')}."
+ONE_COLUMN = f"{_NO_TIMES} {COUNT_ROWS}"
 
 
 def cell_kind(cell: Cell) -> str:
@@ -36,86 +36,7 @@ def column_kind(table: Table, index: int) -> str:
     return max((DATE, NUMBER, TEXT), key=filled.count) if filled else BLANK
 
 
-def find_header(table: Table, options: ReadOptions, notes: list[str]) -> Table:
-    """Name the columns, and take off the header and all above it."""
-    if not len(table):
-        raise CaseFileError("There is nothing in it.")
-    if options.header_line is None:
-        header = _search_header(table, options)
-    elif options.header_line == 0:
-        header = -1
-    elif options.header_line in table.lines:
-        header = int(np.argmax(table.lines == options.header_line))
-    else:
-        raise CaseFileError(
-            f"{option('header_line')} is {options.header_line}, but that {table.unit} is empty."
-        )
-    cells = table.row(header) if header >= 0 else [""] * table.codes.shape[1]
-    names = [text_of(cell) or f"column {index}" for index, cell in enumerate(cells, 1)]
-    if header < 0:
-        notes.append("The table has no header; its columns are 'column 1', 'column 2' and so on.")
-    if header > 0:
-        notes.append(f"Left out {table.places(np.arange(header))}, above the header.")
-    body = replace(table.take(slice(header + 1, None)), names=names)
-    if not len(body):
-        raise CaseFileError("There are no rows below the header.")
-    length = 0 if table.lengths is None else int(table.lengths[max(header, 0)])
-    return replace(body, header_line=int(table.lines[max(header, 0)]), header_length=length)
-
-
-def _search_header(table: Table, options: ReadOptions) -> int:
-    wanted = {fold(clean(name)) for name in names_in(options)}
-    rows: list[list[Cell]] = []
-    kinds: list[list[str]] = []
-    for index in range(min(len(table), _HEADER_SEARCH)):
-        rows.append(table.row(index))
-        kinds.append(kind := list(map(cell_kind, rows[-1])))
-        if NUMBER in kind and kind.count(NUMBER) + kind.count(DATE) > 1:
-            break
-    else:
-        # No row has both a time and a number. A later step can say why, given the header.
-        named = [index for index, row in enumerate(rows) if wanted & set(map(fold, row))]
-        dated = [index for index, kind in enumerate(kinds) if DATE in kind and kind[0] != TEXT]
-        if sum(table.codes[(named or [0])[0]] > 0) > 1 and (named or dated or NUMBER in kinds[-1]):
-            return (named or [0])[0]
-        raise CaseFileError(
-            "Found no rows of data, with a time and a number in separate columns. If there are "
-            f"some, set {option('header_line')} or {option('separator')}."
-        )
-    first, used = index, table.codes[index] > 0
-
-    def merit(row: int) -> tuple[bool, int, bool, int, int]:
-        names = {text_of(cell) for cell in rows[row]} - {""}
-        dated = sum(
-            a == DATE and b == NUMBER for a, b in zip(kinds[row], kinds[first], strict=True)
-        )
-        timed = any(_words.words(name) & _words.TIME for name in names)
-        return dated > 1, len(wanted & set(map(fold, names))), timed, len(names), row
-
-    def may_name(row: int) -> bool:
-        filled = table.codes[row] > 0
-        # A date above a date is an early row whose values are missing.
-        early = any(
-            a == b != TEXT for a, b in zip(kinds[row], kinds[first], strict=True) if a != BLANK
-        )
-        return not early and filled[1:].any() and 2 * (filled & used).sum() >= used.sum()
-
-    above = [row for row in range(first) if may_name(row)]
-    below = list(map(cell_kind, table.row(min(first + 1, len(table) - 1))))
-    # A header may itself hold numbers: years, ages, or the times of a wide table.
-    heads = [
-        text_of(cell)
-        for cell, a, b in zip(rows[first], kinds[first], below, strict=True)
-        if a == TEXT and b in (NUMBER, DATE)
-    ]
-    if heads and (not above or any(fold(name) in wanted | _words.TIME for name in heads)):
-        return first
-    if above:
-        return max(above, key=merit)
-    return first if _time_headers(list(map(text_of, rows[first]))) and DATE not in below else -1
-
-
-def _time_headers(names: list[str]) -> list[int]:
+def time_headers(names: list[str]) -> list[int]:
     kinds = list(map(cell_kind, names))
     if kinds.count(DATE) > 1:
         return [index for index, kind in enumerate(kinds) if kind == DATE]
@@ -127,8 +48,9 @@ def _time_headers(names: list[str]) -> list[int]:
 
 def wide_columns(table: Table, options: ReadOptions) -> list[int]:
     """The columns that are headed by times; none if the times run down the table."""
-    columns = _time_headers(table.names)
-    if columns and is_number(table.names[columns[0]]):
+    columns = time_headers(table.names)
+    # Age groups such as 10/14 or 5-9 head columns too, beside a column of times.
+    if columns and not date_readings(table.names[columns[0]]):
         labels = sorted(set(range(len(table.names))) - set(columns))
         if options.time or any(
             column_kind(table, index) == DATE or fold(table.names[index]) in _words.TIME
@@ -140,82 +62,112 @@ def wide_columns(table: Table, options: ReadOptions) -> list[int]:
     return columns
 
 
-def matches(wanted: str, cells: Sequence[Cell] | np.ndarray) -> list[int]:
-    """The cells that are `wanted`: exactly, or else in any case, without accents, or as numbers."""
-    name = text_of(clean(wanted))
-    for key in (text_of, lambda cell: text_of(cell).casefold(), fold, lambda c: readings(c)[0]):
-        target = key(name)
-        if target == target and (found := [i for i, c in enumerate(cells) if key(c) == target]):
-            return found
-    return []
-
-
-def suggest(wanted: str, choices: Sequence[Cell] | np.ndarray) -> str:
-    names = [text_of(choice) for choice in choices[:2000]]
-    folded = {fold(name[:80]): name for name in names}
-    close = difflib.get_close_matches(fold(wanted[:80]), folded, 1)
-    hint = f"Did you mean {quote(folded[close[0]])}? " if close else ""
-    if not wanted.isascii() and not all(name.isascii() for name in names):
-        hint += f"If names look wrong, set {option('encoding')}. "
-    return f"{hint}It has {quoted(names, 30)}."
-
-
-def find_column(table: Table, name: str, key: str) -> int:
-    found = matches(name, table.names)
-    if not found:
-        raise CaseFileError(
-            f"The table has no column {quote(name)}, which {option(key)} names. "
-            + suggest(name, table.names)
-        )
-    if any((table.codes[:, index] != table.codes[:, found[0]]).any() for index in found[1:]):
-        raise CaseFileError(
-            f"Columns {found[0] + 1} and {found[1] + 1} are both named {quote(name)}. Rename one."
-        )
-    return found[0]
-
-
-def long_columns(table: Table, options: ReadOptions, notes: list[str]) -> tuple[list[int], int]:
-    """The columns that make up the time, and the column of values."""
+def long_columns(
+    table: Table, options: ReadOptions, notes: list[str]
+) -> tuple[list[int], int | None]:
+    """The columns that make up the time, and that of the values; None where rows are counted."""
     value = None if options.column is None else find_column(table, options.column, "column")
     filtered = [find_column(table, name, "where") for name in options.where or {}]
-    free = [index for index in range(len(table.names)) if index != value]
-    if options.time is None:
-        time = _find_time(table, free, filtered, notes)
-    else:
+    counting = options.combine == "count"
+    free = [index for index in range(len(table.names)) if index != value or counting]
+    if isinstance(options.covers, str) and options.covers != SINCE_LAST:
+        lengths = find_column(table, options.covers, "covers")
+        free = [index for index in free if index != lengths]
+    if options.time is not None:
         names = [options.time] if isinstance(options.time, str) else options.time
         time = [find_column(table, name, "time") for name in names]
+    elif options.first_time is not None:
+        time = []
+        if dated := [index for index in free if column_kind(table, index) == DATE]:
+            notes.append(f"Did not use the dates in {quote(table.names[dated[0]])}.")
+    elif counting and value is not None and column_kind(table, value) == DATE:
+        time = [value]
+    else:
+        time = _find_time(table, free, filtered, options, notes)
+    if counting:
+        return time, None
     if value is None:
-        # Cells past the header's end are a fault, which a later step names.
-        width = table.header_length or len(table.names)
-        free = [index for index in free if index < width and index not in time + filtered]
-        numeric = [index for index in free if column_kind(table, index) == NUMBER] or free
-        if len(numeric) != 1:
-            choices = quoted([table.names[index] for index in numeric], 30) or "none"
-            raise CaseFileError(f"Choose the values with {option('column')}. There are {choices}.")
-        value = numeric[0]
+        value = _find_values(table, [i for i in free if i not in time + filtered], time)
     if value in time:
         raise CaseFileError(f"{option('column')} and {option('time')} name the same column.")
     return time, value
 
 
-def _find_time(table: Table, free: list[int], filtered: list[int], notes: list[str]) -> list[int]:
+def _find_values(table: Table, free: list[int], time: list[int]) -> int:
+    # Cells past the header's end are a fault, which a later step names.
+    free = [index for index in free if index < (table.header_length or len(table.names))]
+    numeric = [index for index in free if column_kind(table, index) == NUMBER]
+    counts = [index for index in numeric if not describes_patients(table.names[index])]
+    if numeric and not counts:
+        raise CaseFileError(
+            f"The numbers in {quoted([table.names[index] for index in numeric])} seem to count "
+            f"nothing. {COUNT_ROWS} To read them anyway, name them with {option('column')}."
+        )
+    texts = not numeric and any(column_kind(table, index) in (TEXT, DATE) for index in free)
+    repeats = len(time) == 1 and len(np.unique(table.codes[:, time[0]])) < len(table)
+    if len(numeric or free) != 1 or (texts and repeats):
+        choices = quoted([table.names[index] for index in numeric or free], 30) or "none"
+        listed = f" {COUNT_ROWS}" * (len(counts) < len(numeric) or not numeric)
+        raise CaseFileError(
+            f"Choose the values with {option('column')}. There are {choices}.{listed}"
+        )
+    return (numeric or free)[0]
+
+
+def describes_patients(name: str) -> bool:
+    """Whether a column's name is that of a patient's number or age, and of nothing more."""
+    said = _words.words(name)
+    plain = said - {"case", "patient", "person", "no", "number", "years", "in"} - _words.PATIENT
+    numbered = bool(said & {"patient", "person"}) or {"case", "no"} <= said
+    return name == "#" or (numbered or bool(said & _words.PATIENT)) and not plain
+
+
+def holds_seasons(table: Table, index: int) -> bool:
+    """Whether most of a column is seasons such as 2019/20. Months such as 2011/12 are not."""
+    cells = table.column(index).cells[:_SAMPLE]
+    seasons = sum(season_year(cell) is not None for cell in cells)
+    return seasons > 0 and seasons >= sum(cell_kind(cell) != TEXT for cell in cells if cell != "")
+
+
+def _find_time(
+    table: Table, free: list[int], filtered: list[int], options: ReadOptions, notes: list[str]
+) -> list[int]:
     kinds = {index: column_kind(table, index) for index in free}
     said = {index: _words.words(table.names[index]) for index in free}
     numeric = [index for index in free if kinds[index] == NUMBER]
 
     def named(vocabulary: frozenset[str]) -> list[int]:
         # "cases per day" and "7-day mean" are not times.
-        allowed = vocabulary | {"mmwr", "iso", "epi", "number", "no", "of", "report", "index"}
-        parts = {index: set(fold(table.names[index]).split()) for index in numeric}
+        allowed = vocabulary | _words.QUALIFIERS
+        parts = {index: set(fold(table.names[index]).split()) for index in free}
+        parts |= {
+            i: {"week"} for i in free if {"week", "of", "year"} <= said[i] and len(parts[i]) < 5
+        }
+        # Weeks and months may be written as W51 or January.
+        worded = vocabulary in (_words.WEEK, _words.MONTH)
         return [
             index
-            for index in numeric
+            for index in (free if worded else numeric)
             if said[index] & vocabulary and (parts[index] <= allowed or said[index] <= allowed)
         ]
 
-    found = [index for index in free if kinds[index] == DATE] or [
-        index for index in numeric if said[index] & _words.DATE and _numbers_dates(table, index)
-    ]
+    seasons = [index for index in free if kinds[index] != NUMBER and holds_seasons(table, index)]
+    dated = [index for index in free if kinds[index] == DATE and index not in seasons]
+    periods = named(_words.WEEK) or named(_words.MONTH)
+    if len(seasons) == len(periods) == 1 and seasons != periods and not dated:
+        return seasons + periods
+    if seasons and not dated and (said[seasons[0]] & _words.SEASON or len(numeric) > 1):
+        raise CaseFileError(
+            f"{quote(table.names[seasons[0]])} holds seasons, not weeks or months. Give it and the "
+            f"column of weeks or months to {option('time')}, the season first."
+        )
+    found = (
+        dated
+        or seasons
+        or [
+            index for index in numeric if said[index] & _words.DATE and _numbers_dates(table, index)
+        ]
+    )
     if not found:
         year, month, week, day = map(named, (_words.YEAR, _words.MONTH, _words.WEEK, _words.DAY))
         for parts in ((year, month, day), (year, week), (year, month)):
@@ -230,14 +182,20 @@ def _find_time(table: Table, free: list[int], filtered: list[int], notes: list[s
         found = changing or found
         if len(found) == 1:
             notes.append(f"Took the times from {quote(table.names[found[0]])}.")
-    if not found and numeric[:1] == [0] and _counts_up(table):
+    if not found and options.year is not None:
+        found = named(_words.WEEK) or named(_words.MONTH)
+    numbers_rows = numeric[:1] == [0] and not describes_patients(table.names[0])
+    if not found and numbers_rows and options.combine != "count" and _counts_up(table):
         notes.append(f"Took the times from {quote(table.names[0])}, whose numbers keep rising.")
         return [0]
     if len(found) == 1:
         return found
     choices = quoted([table.names[index] for index in found or free], 30) or "no other columns"
     cause = "Several columns hold times" if found else "No column clearly holds the times"
-    raise CaseFileError(f"{cause}. Choose one with {option('time')}. There are {choices}.")
+    raise CaseFileError(
+        f"{cause}. {'Choose one' if found else 'If one does, name it'} with {option('time')}. "
+        f"There are {choices}.{'' if found else f' {_NO_TIMES}'}"
+    )
 
 
 def _first_numbers(table: Table, index: int) -> np.ndarray:

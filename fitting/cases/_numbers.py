@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Iterator
-from itertools import chain
+from itertools import chain, pairwise, product
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from fitting.cases._options import ReadOptions
 from fitting.cases._table import Cell, Column, Table, clean, text_of
 
 _MARKS = {".": "point", ",": "comma"}
+_MOST_SUMMED = 2_000_000
 _NEITHER = (math.nan, math.nan)
 _SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'"})
 _NO_GROUPS = str.maketrans("", "", ",' ")
@@ -120,6 +121,7 @@ def _settle_mark(
     others = sorted(set(range(len(table.names))) - set(related))
     for columns in (related, others):
         found = found or dict(_evidence(table, columns))
+    found = found or dict(_totals_evidence(table))
     if len(found) != 1:
         point, comma = (text_of(float(value)) for value in both[doubtful[0]])
         raise CaseFileError(
@@ -150,3 +152,26 @@ def _evidence(table: Table, columns: list[int]) -> Iterator[tuple[str, str]]:
             if point != comma and (mark := "." if point else ",") in wanted:
                 wanted.remove(mark)
                 yield mark, block.cite(code)
+
+
+def _totals_evidence(table: Table) -> Iterator[tuple[str, str]]:
+    """Totals, of a column or of a row, that are their parts' sum under one decimal mark alone."""
+    if table.codes.size > _MOST_SUMMED:
+        return
+    values = np.nan_to_num(np.array([readings(cell) for cell in table.cells]))[table.codes]
+    labelled = np.fromiter(map(_words.is_total, table.cells), bool)[table.codes].any(axis=1)
+    sums: list[tuple[int, int, np.ndarray]] = []
+    for before, row in pairwise([-1, *np.flatnonzero(labelled)[:100].tolist()]):
+        for parts in (values[~labelled].sum(axis=0), values[before + 1 : row].sum(axis=0)):
+            sums += [(row, index, part) for index, part in enumerate(parts)]
+    for index, name in enumerate(table.names):
+        if _words.is_total(name):
+            # The first column may number the times.
+            for row, first in product(range(min(len(table), 1000)), {0, min(index, 1)}):
+                sums.append((row, index, values[row, first:].sum(axis=0) - values[row, index]))
+    for row, index, parts in sums:
+        total = values[row, index]
+        point, comma = (total != 0) & np.isclose(parts, total, rtol=1e-9, atol=0)
+        if point != comma:
+            cell = quote(text_of(table.row(row)[index]))
+            yield ".,"[int(comma)], f"the total {cell} on {table.places(np.array([row]))}"

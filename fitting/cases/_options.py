@@ -19,10 +19,12 @@ CHOICES = {
     "decimal": (".", ","),
     "time_format": ("dmy", "mdy", "ymd", "iso_week", "mmwr_week", "month", "spreadsheet", "number"),
     "dated_by": ("last_day", "first_day"),
-    "combine": ("sum", "sum_present", "first", "last"),
+    "combine": ("sum", "sum_present", "first", "last", "count"),
     "negatives": ("keep", "drop", "zero", "spread"),
     "week_ends": WEEKDAYS,
 }
+SINCE_LAST = "since_last"
+_EXCLUSIVE = (("first_time", "time"), ("first_time", "year"), ("covers", "cumulative"))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,14 +49,22 @@ class ReadOptions:
         dated_by: Whether weekly or monthly dates are each period's `"last_day"` or `"first_day"`.
         missing: Further cell texts that stand for a missing value, such as `"-99"` or `"<5"`.
         combine: For several rows of one time, take their `"sum"`, which is missing where a part is;
-            `"sum_present"`, the sum of what there is; the `"first"`; or the `"last"`.
-        cumulative: The values are running totals; turn them into new counts.
+            `"sum_present"`, the sum of what there is; the `"first"`; or the `"last"`. Or
+            `"count"` the rows, as in a line list, with 0 for the times between that have none.
+        cumulative: The values are running totals; turn them into new counts. A rise across a
+            gap is one count that covers the gap.
         negatives: `"keep"` negative values, `"drop"` them as missing, set them to `"zero"`, or
             `"spread"` each over the earlier counts in proportion, which keeps the total.
         since: The first time to keep, a date or a number.
         until: The last time to keep.
-        weekly: Sum daily counts over whole weeks.
-        week_ends: The last weekday of those weeks.
+        weekly: Sum counts over whole weeks.
+        week_ends: The last weekday of those weeks. Where no count ends on it, a week ends with its
+            last report.
+        covers: How long an interval each count covers, if not the step between reports: a number,
+            a column of numbers, or `"since_last"` for all the time since the value before.
+        year: The year of the earliest row, where dates, weeks or months are written without one.
+        first_time: The time of the first row, a date or a number, where no column holds times.
+        time_step: From one such row to the next: a number, `"day"`, `"week"` or `"month"`; else 1.
     """
 
     column: str | None = None
@@ -75,6 +85,10 @@ class ReadOptions:
     until: datetime.date | float | None = None
     weekly: bool = False
     week_ends: str = "sunday"
+    covers: float | str | None = None
+    year: int | None = None
+    first_time: datetime.date | float | None = None
+    time_step: float | str | None = None
 
     def __post_init__(self) -> None:
         # Values are stored in plain forms, so `dataclasses.asdict` gives them back as options.
@@ -90,8 +104,18 @@ class ReadOptions:
                 raise CaseFileError("`since` and `until` must both be dates or both be numbers.")
             if since > until:
                 raise CaseFileError(f"`since` ({since}) is later than `until` ({until}).")
-        if self.week_ends != "sunday" and not self.weekly:
-            raise CaseFileError(f"{option('week_ends')} has no effect without {option('weekly')}.")
+        given = {f.name for f in fields(self) if getattr(self, f.name) != f.default}
+        for name, needed in (("week_ends", "weekly"), ("time_step", "first_time")):
+            if name in given and needed not in given:
+                raise CaseFileError(f"{option(name)} has no effect without {option(needed)}.")
+        for name, other in _EXCLUSIVE:
+            if {name, other} <= given:
+                raise CaseFileError(f"Give {option(name)} or {option(other)}, not both.")
+        if self.combine == "count" and (clash := given & {"cumulative", "covers", "first_time"}):
+            raise CaseFileError(
+                f"{option('combine', 'count')} counts the rows of each time. Leave out "
+                f"{option(min(clash))}."
+            )
 
     @classmethod
     def _from_keywords(cls, keywords: Mapping[str, Any]) -> Self:
@@ -194,6 +218,35 @@ def _moment(name: str, value: Any) -> datetime.date | float:
     raise _wrong(name, value, "a date as YYYY-MM-DD, or a number")
 
 
+def _positive(value: Any) -> float | None:
+    try:
+        return float(value) if not isinstance(value, bool) and 0 < float(value) < 1e15 else None
+    except (TypeError, ValueError, OverflowError):
+        return None
+
+
+def _covers(name: str, value: object) -> float | str:
+    if length := _positive(value):
+        return length
+    if isinstance(value, str) and not re.fullmatch(r"[-\d.]*", value):
+        return value
+    raise _wrong(name, value, f'a positive number, a column, or "{SINCE_LAST}"')
+
+
+def _year(name: str, value: object) -> int:
+    if (year := _positive(value)) and year.is_integer() and 1000 <= year <= 3000:
+        return int(year)
+    raise _wrong(name, value, "a year of four digits")
+
+
+def _step(name: str, value: object) -> float | str:
+    if isinstance(value, str) and value.lower() in ("day", "week", "month"):
+        return value.lower()
+    if step := _positive(value):
+        return step
+    raise _wrong(name, value, 'a positive number, "day", "week" or "month"')
+
+
 _CHECKS = {
     "column": _text,
     "time": _time,
@@ -207,4 +260,8 @@ _CHECKS = {
     "since": _moment,
     "until": _moment,
     "weekly": _switch,
+    "covers": _covers,
+    "year": _year,
+    "first_time": _moment,
+    "time_step": _step,
 }

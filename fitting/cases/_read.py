@@ -2,18 +2,22 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from fitting.cases import _transform
+from fitting.cases import _counts, _transform
 from fitting.cases._combine import combine
 from fitting.cases._errors import CaseFileError, option, quote
+from fitting.cases._header import find_header
+from fitting.cases._intervals import with_lengths
 from fitting.cases._options import ReadOptions
 from fitting.cases._select import select, window_bounds
 from fitting.cases._series import CaseSeries
 from fitting.cases._sources import load_file, load_object
 from fitting.cases._table import Table
+from fitting.cases._times import as_dates
 
 
 def read_cases(
@@ -45,9 +49,11 @@ def read_cases(
     if not isinstance(source, str | os.PathLike):
         return _series(*load_object(source, chosen, notes), notes)
     try:
-        return _series(load_file(source, chosen, notes), chosen, notes)
+        return _series(load_file(source, chosen, notes, find_header), chosen, notes)
     except CaseFileError as error:
-        raise CaseFileError(f"{os.fsdecode(source)[:300]}: {error}") from error.__cause__
+        name = os.fsdecode(source)[:300]
+        shown = name if name.isprintable() else repr(name)
+        raise CaseFileError(f"{shown}: {error}") from error.__cause__
 
 
 # Values near the largest float may overflow on the way; the result is checked for that.
@@ -55,29 +61,38 @@ def read_cases(
 def _series(table: Table, options: ReadOptions, notes: list[str]) -> CaseSeries:
     found = select(table, options, notes)
     clock = found.clock
-    times, values = combine(found, options, notes)
-    within = times >= window_bounds(clock, options)[0]
+    counting = options.combine == "count"
+    times, values = _counts.count_rows(found, notes) if counting else combine(found, options, notes)
+    since, until = window_bounds(clock, options)
+    within = (times >= since) & (times <= until)
     if options.since is not None or options.until is not None:
-        first, last = clock.show(times[within][0]), clock.show(times[-1])
+        first, last = map(clock.show, times[within][[0, -1]])
         notes.append(f"Kept the times from {first} to {last}.")
     interval = _transform.find_interval(times[within] if within.sum() > 1 else times, clock)
-    _transform.note_gaps(times[within], values[within], interval, clock, notes)
+    interval = 1.0 if counting and not clock.period else interval
+    _counts.note_gaps(times[within], values[within], interval, clock, options, notes)
+    lengths = _counts.count_lengths(found, times, values, interval, options)
     if options.cumulative:
-        values = _transform.new_counts(times, values, interval, clock, notes)
-    times, values = times[within], values[within]
+        values = _counts.new_counts(times, values, clock, notes)
+    times, values, lengths = times[within], values[within], lengths[within]
     values = _transform.treat_negatives(times, values, clock, options.negatives, notes)
-    if options.weekly and not (clock.dated and interval == 7):
-        if not clock.dated or interval != 1:
-            raise CaseFileError(f"{option('weekly')} needs dates that are a day apart.")
-        times, values = _transform.weekly_sums(times, values, options.week_ends, notes)
-        interval = 7.0
-    known = ~np.isnan(values)
-    if not known.any():
+    if not (known := ~np.isnan(values)).any():
         raise CaseFileError(f"{quote(found.name)} has no values. {' '.join(notes)}".strip())
-    if np.isinf(values).any():
+    times, values, lengths = times[known], values[known], lengths[known]
+    if options.weekly and not (clock.dated and interval == 7):
+        if not clock.dated or not (lengths <= 7).any():
+            raise CaseFileError(
+                f"{option('weekly')} needs dates that are a day apart, or at most a week."
+            )
+        times, values, lengths = _counts.weekly_sums(
+            times, values, lengths, options.week_ends, notes
+        )
+        interval = 7.0
+    if not np.isfinite(values).all():
         raise CaseFileError(f"The values of {quote(found.name)} are too large to add up.")
-    times = _transform.as_dates(times) if clock.dated else times
+    dates = as_dates(times) if clock.dated else times
     # Adding zero turns -0 into 0.
-    return CaseSeries(
-        found.name, times[known], values[known] + 0.0, interval, tuple(dict.fromkeys(notes))
-    )
+    series = with_lengths(CaseSeries(found.name, dates, values + 0.0, interval), lengths)
+    if series.lengths is not None and (options.cumulative or options.covers or options.weekly):
+        _counts.note_lengths(times, lengths, interval, clock, notes)
+    return replace(series, notes=tuple(dict.fromkeys(notes)))

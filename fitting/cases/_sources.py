@@ -3,7 +3,7 @@
 import difflib
 import os
 import stat
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from fitting.cases._errors import CaseFileError, option, quote, quoted
-from fitting.cases._layout import find_header
 from fitting.cases._options import ReadOptions, names_in
 from fitting.cases._table import MAX_BYTES, CellPool, Table, check_size, clean, fold, text_of
 from fitting.cases._text import read_text
@@ -21,19 +20,24 @@ _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected workbook. Save it as xlsx or CSV",
     b"\x1f\x8b": "a gzip archive. Unpack it",
     b"%PDF": "a PDF. Download the table as CSV or xlsx",
-    b"PAR1": "a Parquet file. Read it with pandas and pass the frame",
+    b"PAR1": "a Parquet file. Save the table as CSV or xlsx",
 }
 
 
-def load_file(path: str | os.PathLike[str], options: ReadOptions, notes: list[str]) -> Table:
-    """A file's table, named by its header and with the rows above it taken off."""
-    data = read_bytes(path)
+def load_file(
+    path: str | os.PathLike[str],
+    options: ReadOptions,
+    notes: list[str],
+    named: Callable[[Table, ReadOptions, list[str]], Table],
+) -> Table:
+    """The one table in a file. `named` finds a table's header, or refuses what is no table."""
+    data = _read_bytes(path)
     for signature, advice in _OTHER_FORMATS.items():
         if data.startswith(signature):
             raise CaseFileError(f"This is {advice}.")
     if not data.startswith(b"PK\x03\x04"):
         _refuse_options(options, "a text file", "sheet")
-        return find_header(read_text(data, options, notes), options, notes)
+        return named(read_text(data, options, notes), options, notes)
     _refuse_options(options, "a workbook", "encoding", "separator")
     sheets = read_workbook(data, options.sheet)
     found: dict[str, tuple[Table, list[str]]] = {}
@@ -41,7 +45,7 @@ def load_file(path: str | os.PathLike[str], options: ReadOptions, notes: list[st
     for title, sheet in sheets.items():
         remarks = [f"Read the sheet {quote(title)}."] if len(sheets) > 1 else []
         try:
-            found[title] = find_header(sheet, options, remarks), remarks
+            found[title] = named(sheet, options, remarks), remarks
         except CaseFileError as error:
             failures.append(f"Sheet {quote(title)}: {error}")
     if not found:
@@ -57,7 +61,7 @@ def load_file(path: str | os.PathLike[str], options: ReadOptions, notes: list[st
     return table
 
 
-def read_bytes(path: str | os.PathLike[str]) -> bytes:
+def _read_bytes(path: str | os.PathLike[str]) -> bytes:
     try:
         with open(os.path.expanduser(path), "rb") as file:
             status = os.fstat(file.fileno())
@@ -112,6 +116,7 @@ def load_object(source: Any, options: ReadOptions, notes: list[str]) -> tuple[Ta
         grid[:, index] = pool.add(codes, distinct.tolist())
     table = pool.table(grid, np.arange(1, len(frame) + 1), None)
     names = [text_of(clean(name)) for name in frame.columns]
+    time = None if options.first_time is not None else time
     return replace(table, names=names), replace(options, time=options.time or time)
 
 
@@ -125,7 +130,7 @@ def _as_frame(
         source = pd.DataFrame(dict(source))
     if isinstance(source, pd.Series):
         name = name if source.name is None else str(source.name)
-        if source.index.nlevels == 1:
+        if source.index.nlevels == 1 and options.first_time is None and options.combine != "count":
             time = str(source.index.name or time)
             return _columns({time: source.index, name: source.array}), time
         source = source.to_frame(name)
@@ -143,6 +148,8 @@ def _as_frame(
     array = np.asarray(source, dtype=object if isinstance(source, list | tuple) else None)
     if array.dtype.names:
         return pd.DataFrame(array), None
+    if array.ndim == 1 and (options.first_time is not None or options.combine == "count"):
+        return pd.DataFrame({name: array}), None
     if array.ndim == 1:
         notes.append("Numbered the values from 1, since they came without times.")
         counted = _columns({time: np.arange(1, len(array) + 1), name: array})

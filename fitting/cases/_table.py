@@ -186,3 +186,11 @@ def table_of_rows(rows: Iterable[tuple[int, Sequence[object]]]) -> Table:
     grid = np.zeros((len(lines), width), dtype=np.int32)
     grid[np.arange(width) < counts[:, None]] = np.concatenate(pieces)
     return pool.table(grid, np.array(lines, dtype=np.int32), counts)
+
+
+def joint_codes(keys: list[np.ndarray]) -> np.ndarray:
+    """Number the distinct combinations of several arrays of codes, in order of appearance."""
+    joint = np.zeros(len(keys[0]), dtype=np.int64)
+    for key in keys:
+        joint = pd.factorize(joint * (int(key.max()) + 1) + key)[0]
+    return joint

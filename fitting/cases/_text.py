@@ -46,7 +46,7 @@ def read_text(data: bytes, options: ReadOptions, notes: list[str]) -> Table:
     declared = re.match(r'"?sep=([^\w\n"])"?\n', text)
     if declared:
         text = text[declared.end() - 1 :]
-    separator = options.separator or (declared[1] if declared else _find_separator(text))
+    separator = options.separator or (declared[1] if declared else _find_separator(text, options))
     if text.count(separator) > MAX_CELLS:
         check_size(text.count("\n") + 1, MAX_CELLS)
     if separator == " ":
@@ -114,7 +114,7 @@ def _check_line_lengths(text: str) -> None:
         start = end + 1
 
 
-def _find_separator(text: str) -> str:
+def _find_separator(text: str, options: ReadOptions) -> str:
     """The separator under which most of the opening text is numbers and dates."""
     lines = list(islice(filter(str.strip, text[:MAX_LINE].split("\n")), _SAMPLE_LINES))
 
@@ -127,6 +127,12 @@ def _find_separator(text: str) -> str:
         return total
 
     scores = {mark: sense(mark) for mark in _SEPARATORS if any(mark in line for line in lines)}
+    if options.combine == "count" or options.first_time is not None:
+        # A table of one column has no separator, whatever its dates and numbers hold.
+        whole = [is_number(cell := clean(row)) or date_readings(cell) is not None for row in lines]
+        rest = "".join(row for row, one in zip(lines, whole, strict=True) if not one)
+        if any(whole) and not whole[0] and not any(mark in rest for mark in _SEPARATORS):
+            return "\t"
     best = max(scores, key=scores.__getitem__, default=",")
     # Titles and dates hold spaces too, so the space must win by far.
     return " " if sense(" ") > 2 * scores.get(best, 0) and not _splits(lines, best) else best

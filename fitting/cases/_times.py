@@ -36,6 +36,10 @@ class Clock:
         return str(datetime.date.fromordinal(int(time))) if self.dated else text_of(float(time))
 
 
+def as_dates(times: np.ndarray) -> np.ndarray:
+    return (times - UNIX_EPOCH).astype(np.int64).astype("datetime64[D]")
+
+
 def read_times(
     column: Column, related: list[int], table: Table, options: ReadOptions, notes: list[str]
 ) -> tuple[np.ndarray, Clock]:
@@ -113,7 +117,7 @@ def _settle_format(
     if not found:
         return CERTAIN
     if (chosen := options.time_format) in _FORMATS:
-        notes.append(f"Read the times as {_FORMATS[chosen]}, as asked.")
+        notes.append(f"Read the times as {_FORMATS[chosen]}.")
         return chosen
     formats, reason = list(_FORMATS), ""
     witness = example = next(iter(found))
@@ -162,7 +166,7 @@ def _named_formats(name: str, example: str, formats: list[str]) -> list[str]:
     said = _words.words(name)
     if said & _words.MMWR_WEEK or {"epi", "week"} <= said:
         meant = ["mmwr_week"]
-    elif said & {"iso", "isoweek", "kw", "kalenderwoche", "meldewoche"} or (
+    elif said & {"iso", *_words.ISO_WEEK} or (
         "w" in example.lower() and not any(mark in example.lower() for mark in ("ew", "week", "wk"))
     ):
         meant = ["iso_week"]

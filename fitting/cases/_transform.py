@@ -4,22 +4,18 @@ import numpy as np
 
 from fitting.cases import _words
 from fitting.cases._errors import CaseFileError, count, listing, option, quote
-from fitting.cases._options import WEEKDAYS, ReadOptions
-from fitting.cases._times import UNIX_EPOCH, Clock
+from fitting.cases._options import ReadOptions
+from fitting.cases._times import UNIX_EPOCH, Clock, as_dates
 
 # Times that were printed with six digits still keep their step.
 _STEP_TOLERANCE = 1e-4
 
 
-def as_dates(times: np.ndarray) -> np.ndarray:
-    return (times - UNIX_EPOCH).astype(np.int64).astype("datetime64[D]")
-
-
-def _months(times: np.ndarray) -> np.ndarray:
+def months_of(times: np.ndarray) -> np.ndarray:
     return as_dates(times).astype("datetime64[M]").astype(np.int64)
 
 
-def _listed(times: np.ndarray, clock: Clock) -> str:
+def listed_times(times: np.ndarray, clock: Clock) -> str:
     return listing([clock.show(time) for time in times[:6]], total=len(times))
 
 
@@ -43,7 +39,7 @@ def find_interval(times: np.ndarray, clock: Clock) -> float | None:
 def skipped_steps(times: np.ndarray, interval: float | None, clock: Clock) -> np.ndarray:
     """How many reporting intervals are absent between each time and the next."""
     if clock.period == "month":
-        return np.diff(_months(times)) - 1
+        return np.diff(months_of(times)) - 1
     if interval is None:
         return np.zeros(len(times) - 1)
     return np.round(np.diff(times) / interval) - 1
@@ -59,9 +55,10 @@ def date_by_last_day(
         if find_interval(distinct, clock) == 7:
             period = "week"
         elif (len(distinct) > 2 or options.dated_by) and any(
-            (_months(distinct + shift) > _months(distinct + shift - 1)).all() for shift in (0, 1)
+            (months_of(distinct + shift) > months_of(distinct + shift - 1)).all()
+            for shift in (0, 1)
         ):
-            period = "month" if np.diff(_months(distinct)).min() == 1 else None
+            period = "month" if np.diff(months_of(distinct)).min() == 1 else None
     if period is None:
         if options.dated_by == "first_day":
             raise CaseFileError(
@@ -72,7 +69,7 @@ def date_by_last_day(
     if options.dated_by == "first_day" or options.dated_by is None and said:
         why = "asked" if options.dated_by else f"{quote(name)} says"
         notes.append(f"Each date opens a {period}, as {why}; moved it to the {period}'s last day.")
-        ends = (_months(times) + 1).astype("datetime64[M]").astype("datetime64[D]").astype(float)
+        ends = (months_of(times) + 1).astype("datetime64[M]").astype("datetime64[D]").astype(float)
         times = times + 6 if period == "week" else ends + UNIX_EPOCH - 1
     elif options.dated_by is None:
         notes.append(
@@ -80,36 +77,6 @@ def date_by_last_day(
             f"{option('dated_by', 'first_day')}."
         )
     return times, Clock(dated=True, period=period)
-
-
-def note_gaps(
-    times: np.ndarray, values: np.ndarray, interval: float | None, clock: Clock, notes: list[str]
-) -> None:
-    if (missing := np.isnan(values)).any():
-        when = _listed(times[missing], clock)
-        notes.append(f"Left out {count(missing.sum(), 'missing value')}, at {when}.")
-    if (skipped := skipped_steps(times, interval, clock)).any():
-        notes.append(
-            f"There is no row for {count(int(skipped.sum()), 'reporting interval')}, after "
-            f"{_listed(times[:-1][skipped > 0], clock)}: missing, not zero."
-        )
-    if interval is None and len(times) > 1 and clock.period is None:
-        notes.append("The times keep no regular interval.")
-
-
-def new_counts(
-    times: np.ndarray, totals: np.ndarray, interval: float | None, clock: Clock, notes: list[str]
-) -> np.ndarray:
-    """Differences of running totals, where both ends of a reporting interval are known."""
-    counts = np.diff(totals, prepend=np.nan)
-    counts[1:][skipped_steps(times, interval, clock) > 0] = np.nan
-    notes.append(
-        f"Turned running totals into new counts. The first total, at {clock.show(times[0])}, has "
-        "none before it and gives no count."
-    )
-    if len(lost := times[1:][(np.isnan(counts) & ~np.isnan(totals))[1:]]):
-        notes.append(f"There is no count at {_listed(lost, clock)}: the total before is missing.")
-    return counts
 
 
 def treat_negatives(
@@ -146,22 +113,3 @@ def treat_negatives(
         spread = np.diff(np.round(np.cumsum(spread)), prepend=0)
     notes.append(f"Set {which} to zero and took as much off the earlier counts, in proportion.")
     return np.where(np.isnan(values), np.nan, spread)
-
-
-def weekly_sums(
-    times: np.ndarray, values: np.ndarray, last_day: str, notes: list[str]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Sums over the weeks that have all seven days."""
-    # Day 1 of the ordinals is a Monday.
-    ends, weeks = np.unique(times + (WEEKDAYS.index(last_day) + 1 - times) % 7, return_inverse=True)
-    known = ~np.isnan(values)
-    days = np.bincount(weeks[known], minlength=len(ends))
-    if not (days == 7).any():
-        raise CaseFileError(f"No week has all seven days, which {option('weekly')} needs.")
-    notes.append(f"Summed the days into weeks, each dated by the {last_day.title()} that ends it.")
-    if len(partial := ends[(days > 0) & (days < 7)]):
-        notes.append(
-            f"Left out {count(len(partial), 'week')} with fewer than seven values, ending "
-            f"{_listed(partial, Clock(dated=True))}."
-        )
-    return ends, np.where(days == 7, np.bincount(weeks, np.where(known, values, 0)), np.nan)

@@ -12,15 +12,27 @@ def _any_of(text: str) -> frozenset[str]:
 DATE = _any_of(
     "date dates daterep datum meldedatum data fecha dato datetime timestamp дата 日期 日付"
 )
-YEAR = _any_of("year jahr meldejahr anno ano annee jaar")
+YEAR = _any_of("year yr isoyear epiyear mmwryear jahr meldejahr anno ano annee jaar")
+SEASON = _any_of("season saison stagione temporada seizoen")
 MONTH = _any_of("month monat mese mes mois maand")
 MMWR_WEEK = _any_of("mmwr mmwrweek epiweek")
-WEEK = MMWR_WEEK | _any_of(
-    "week weeks wk isoweek yearweek woche meldewoche kalenderwoche kw settimana semana semaine"
+ISO_WEEK = _any_of("isoweek weekofyear woy kw kalenderwoche meldewoche")
+WEEK = (
+    MMWR_WEEK
+    | ISO_WEEK
+    | _any_of("week weeks wk yearweek weeknum weekno weeknumber woche settimana semana semaine")
 )
 DAY = _any_of("day days tag giorno dia jour dag")
 TIME = DATE | YEAR | MONTH | WEEK | DAY | _any_of("t time times zeit tempo tiempo temps")
 START = _any_of("start starting begin beginning commencing beginn inizio inicio debut")
+QUALIFIERS = _any_of("mmwr iso epi calendar number num no nr of the report index")
+# Labels under these names, or with these values, tell different quantities apart.
+MEASURES = _any_of(
+    "type indicator measure metric variable series status outcome "
+    "cases confirmed deaths recovered tests admissions"
+)
+# What a line list says of a patient, in numbers that count nothing.
+PATIENT = _any_of("id ids identifier caseid patientid nr record age alter eta edad idade")
 
 # Beside any error of a spreadsheet, such as #N/A.
 MISSING = frozenset(

@@ -18,6 +18,8 @@ MAX_DEPTH = 50
 
 _NUMBER = re.compile(r"([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _SYMBOL = re.compile(r"\*\*|[-+*/^(),]")
+# `infection.total` is one name, which must be declared like any other.
+_TOTAL = re.compile(r"\.total\b")
 _HINTS = {
     **dict.fromkeys("<>=≤≥", " For a switch, write step(t - 10): 0 up to t = 10, then 1."),
     **dict.fromkeys("×·⋅∗", " Write * to multiply."),
@@ -88,6 +90,8 @@ class _Parser:
             elif text[start].isidentifier():
                 while end < len(text) and f"_{text[end]}".isidentifier():
                     end += 1
+                if total := _TOTAL.match(text, end):
+                    end = total.end()
                 yield _Token("name", text[start:end], start)
             elif not text[start].isspace():
                 self._fail(start, f"{text[start]!r} is not allowed.{_HINTS.get(text[start], '')}")
@@ -149,6 +153,8 @@ class _Parser:
             self._fail(token.position, f"{token.text} is a function; write {token.text}(...).")
         else:
             hint = suggestion(token.text, [*self.names, "t"])
+            if token.text.endswith(".total") and not any("." in name for name in self.names):
+                hint = "Only an observed `level` can read a flow's running total."
             self._fail(token.position, f"unknown name {quoted(token.text)}. {hint}")
 
     def _call(self, name: _Token, depth: int) -> None:

@@ -12,11 +12,13 @@ from fitting._base.errors import InputError
 from fitting._formats.study_file.model import MODEL_KEYS, read_model
 from fitting._formats.study_file.parameters import read_initial, read_parameters, read_value
 from fitting._formats.study_file.runs import read_fuzzy, read_simulate, read_sweep
-from fitting._formats.study_file.toml import as_table, as_text, read_toml, unquote_date
+from fitting._formats.study_file.toml import as_path, as_table, read_toml
 from fitting._studies.checks import as_list
 from fitting._studies.data import FitOptions, Observation, Region, StudyError
+from fitting._studies.failures import respelled
 from fitting._studies.study import Study
 from fitting.cases import CaseFileError, ReadOptions, read_cases
+from fitting.cases._errors import without_flags
 
 MAX_STREAMS = 5_000
 
@@ -29,7 +31,10 @@ _TABLES = (
     *("title", "model", "flows", "initial", "parameters", "regions", "observe"),
     *("fit", "simulate", "fuzzy", "sweep"),
 )
-_SETTINGS = ("operator", "start", "weight", "phases", "local", "method", "method_options", "rtol")
+_SETTINGS = (
+    *("operator", "start", "weight", "phases", "local"),
+    *("method", "method_options", "rtol", "max_steps"),
+)
 _OBSERVING = tuple(name for name in _fields(Observation) if name != "data")
 _HOMES = {
     **dict.fromkeys((*MODEL_KEYS, *_SETTINGS), "under [model]"),
@@ -87,13 +92,13 @@ def naming(path: Path) -> Iterator[None]:
         *_, (frame, _) = traceback.walk_tb(error.__traceback__)
         if not frame.f_globals["__name__"].startswith("fracjax."):
             raise
-        raise StudyError(f"{str(path)[:300]}: model: {error}") from error
+        raise StudyError(f"{str(path)[:300]}: model: {respelled(str(error))}") from error
 
 
 def _study(document: dict[str, Any], folder: Path, data: Path | None) -> Study:
     model = as_table("model", document.get("model", {}), MODEL_KEYS + _SETTINGS, homes=_HOMES)
     settings = {name: model[name] for name in _SETTINGS if name in model}
-    settings["start"] = unquote_date("model.start", settings.get("start", 0.0))
+    settings["start"] = read_value("model.start", settings.get("start", 0.0))
     shared = _region("", {key: document.get(key, {}) for key in _fields(Region)})
     regions = {
         name: _region(f"regions.{name}.", table)
@@ -105,7 +110,7 @@ def _study(document: dict[str, Any], folder: Path, data: Path | None) -> Study:
     options = as_table("fit", document.get("fit", {}), _fields(FitOptions), homes=_HOMES)
     options["profile"] = as_list("fit.profile", options.get("profile", ()))
     return Study(
-        read_model(model, document.get("flows"), states, parameters),
+        read_model(model, document.get("flows"), states, parameters, settings["start"]),
         shared.parameters,
         shared.initial,
         _observations(document.get("observe", []), folder, data),
@@ -136,14 +141,21 @@ def _observations(given: Any, folder: Path, data: Path | None) -> tuple[Observat
 
 def _observation(key: str, given: Any, folder: Path, data: Path | None) -> Observation:
     reading = as_table(key, given, ("file", *_OBSERVING, *_fields(ReadOptions)), ["file"], _HOMES)
-    path = folder / as_text(f"{key}.file", reading.pop("file"))
+    path = as_path(f"{key}.file", reading.pop("file"), folder)
     fields = {name: reading.pop(name) for name in _OBSERVING if name in reading}
     for name, value in fields.items():
         if isinstance(value, list):
             fields[name] = tuple(value)
         elif name in ("sigma", "overdispersion", "reporting", "delay"):
             fields[name] = read_value(f"{key}.{name}", value)
+    if reading.get("cumulative") is True and str(fields.get("level")).strip().endswith(".total"):
+        raise StudyError(
+            f"{key}.cumulative: turns the totals into new counts, which a `level` of a total does "
+            "not describe. Give the flow as `incidence`, or leave out `cumulative`."
+        )
     try:
-        return Observation(read_cases(data or path, **reading), **fields)
+        series = read_cases(data or path, **reading)
     except CaseFileError as error:
-        raise StudyError(f"{key}: {error}") from None
+        raise StudyError(f"{key}: {without_flags(str(error))}") from None
+    notes = tuple(map(without_flags, series.notes))
+    return Observation(dataclasses.replace(series, notes=notes), **fields)

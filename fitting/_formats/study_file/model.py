@@ -1,11 +1,13 @@
 """The model of a study file: a built-in one by name, or the user's own from `[flows]`."""
 
+import datetime
 from collections.abc import Collection, Mapping
 from typing import Any
 
 from fitting._formats.study_file.toml import as_table, as_text
 from fitting._studies.checks import as_list, check_choice
 from fitting._studies.data import StudyError
+from fitting._studies.dates import refuse_date
 from fracjax.models import (
     BUILT_IN,
     MAX_FLOWS,
@@ -22,7 +24,11 @@ MODEL_KEYS = ("name", "states", "infected", "citation")
 
 
 def read_model(
-    table: Mapping[str, Any], flows: Any, states: Collection[str], parameters: Collection[str]
+    table: Mapping[str, Any],
+    flows: Any,
+    states: Collection[str],
+    parameters: Collection[str],
+    start: Any,
 ) -> Model:
     """The model, given the names that the study declares under [initial] and [parameters]."""
     name = as_text("model.name", table.get("name", "model"))
@@ -34,7 +40,7 @@ def read_model(
             "Leave out one of them, or give your model another name."
         )
     else:
-        model = _own(name, flows, _states(table, states), parameters)
+        model = _own(name, flows, _states(table, states), parameters, start)
     if "citation" in table:
         model = model.replace(citation=as_text("model.citation", table["citation"]))
     if "infected" in table:
@@ -72,7 +78,9 @@ def _states(table: Mapping[str, Any], initial: Collection[str]) -> tuple[str, ..
     return states
 
 
-def _own(name: str, given: Any, states: tuple[str, ...], parameters: Collection[str]) -> Model:
+def _own(
+    name: str, given: Any, states: tuple[str, ...], parameters: Collection[str], start: Any
+) -> Model:
     tables = as_table("flows", given)
     if not 1 <= len(tables) <= MAX_FLOWS:
         raise StudyError(f"flows: needs 1 to {MAX_FLOWS:,} flows, got {len(tables):,}.")
@@ -86,6 +94,8 @@ def _own(name: str, given: Any, states: tuple[str, ...], parameters: Collection[
         try:
             used |= Expression(str(flow.rate), names).names
         except ExpressionError as error:
+            if isinstance(start, datetime.date):
+                refuse_date(f"{key}.rate", flow.rate, start)
             raise StudyError(f"{key}.rate: {error}") from None
     used -= {*states, "t"}
     return Model(states, flows, [other for other in parameters if other in used], name=name)

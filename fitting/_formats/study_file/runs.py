@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from fitting._formats.study_file.toml import as_table, as_text, unquote_date
+from fitting._formats.study_file.toml import as_path, as_table, unquote_date
 from fitting._scenarios.design import MAX_SCENARIOS
 from fitting._studies.checks import as_list, as_number
 from fitting._studies.data import StudyError
+from fitting.cases._columns import FORMAT_OPTIONS
 from fracjax.fuzzy import Interval, Trapezoidal, Triangular
 from fracjax.models import quoted
 
@@ -43,7 +44,10 @@ def read_fuzzy(given: Any) -> dict[str, Any]:
 
 
 def read_sweep(given: Any, folder: Path) -> dict[str, Any]:
-    table = as_table("sweep", given, ("grid", "random", "table", "samples", "seed", "chunk"))
+    keys = ("grid", "random", "table", "samples", "seed", "chunk")
+    table = as_table("sweep", given, keys + FORMAT_OPTIONS)
+    if reading := {name: table.pop(name) for name in FORMAT_OPTIONS if name in table}:
+        table["table_options"] = reading
     for design, read in (("grid", _axis), ("random", _range)):
         if design in table:
             entries = _by_full_name(f"sweep.{design}", table[design]).items()
@@ -51,7 +55,7 @@ def read_sweep(given: Any, folder: Path) -> dict[str, Any]:
     if sum(len(axis) for axis in table.get("grid", {}).values()) > MAX_SCENARIOS:
         raise StudyError(f"sweep.grid: has more than the limit of {MAX_SCENARIOS:,} scenarios.")
     if "table" in table:
-        table["table"] = folder / as_text("sweep.table", table["table"])
+        table["table"] = as_path("sweep.table", table["table"], folder)
     return table
 
 

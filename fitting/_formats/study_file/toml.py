@@ -2,6 +2,8 @@
 
 import codecs
 import datetime
+import json
+import os
 import re
 import tomllib
 from collections.abc import Collection, Mapping
@@ -21,7 +23,7 @@ _HINTS = {
     r"^```": "Remove the lines of backticks that were copied with the study.",
     r"[“”‘’„]": "Use straight quotes.",
     r"[\u00a0\u202f\u200b\u3000]": "The line holds an invisible character; retype its spaces.",
-    r'"[^"]*\\': "Write a path with /, not \\.",
+    r'"[^"]*\\': "Between double quotes a backslash begins an escape. Write a path with /, not \\.",
     r"=\s*-?\d+,\d": "Write numbers with a decimal point and no thousands marks.",
     r"=\s*-?\.\d|\d\.(?!\d)": "A decimal point needs a digit on each side, as in 0.5 and 1.0.",
     r"=\s*\d{1,4}[-/.]\d\d?[-/.]\d": "Write a date as YYYY-MM-DD.",
@@ -144,6 +146,20 @@ def as_text(key: str, value: Any) -> str:
     if not isinstance(value, str):
         raise StudyError(f"{key}: must be text in quotes, got {quoted(value)}.")
     return value
+
+
+def as_path(key: str, value: Any, folder: Path) -> Path:
+    """A file's path, from the study's `folder`. It may be written as on Windows."""
+    text = as_text(key, value)
+    if re.search(r"[\x00-\x1f]", text):
+        typed = json.dumps(text, ensure_ascii=False)[:200]
+        raise StudyError(
+            f"{key}: in {typed} a backslash begins an escape, such as \\n for a new line. Write "
+            f"the path with /, as {typed.replace(chr(92), '/')}."
+        )
+    if "\\" in text and not os.path.exists(folder / text):
+        text = text.replace("\\", "/")
+    return folder / os.path.expanduser(text)
 
 
 def unquote_date(key: str, value: Any) -> Any:

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fitting._base.clock import origin
 from fitting._studies.data import Region, StudyData
 from fitting._studies.parameters import RANGES, Parameter
 from fitting._studies.plan import Plan, Ref, StreamPlan, with_formulas
@@ -53,10 +52,12 @@ def resolve(study: StudyData) -> ResolvedStudy:
         tuple(streams),
         study.operator,
         table.weight,
-        origin(study.start),
+        table.earliest,
         study.method,
         tuple(sorted(study.method_options.items())),
         study.rtol,
+        study.max_steps,
+        table.start,
     )
     ascending = {(key, tuple(refs)): None for r in regions for key, refs in r.scope.ascending}
     resolved = ResolvedStudy(tuple(table.parameters), plan, tuple(ascending))

@@ -6,6 +6,7 @@ import numpy as np
 
 from fitting._studies.data import Fitted, Observation, StudyError
 from fitting._studies.plan import Ref, StreamPlan
+from fitting._studies.reporting import reporting_days
 from fitting._studies.resolution.regions import RegionReader
 from fitting._studies.resolution.scope import read_expression
 from fitting.cases._options import WEEKDAYS
@@ -30,39 +31,60 @@ def read_stream(region: RegionReader, key: str, observation: Observation, place:
     delay = None
     if not isinstance(observation.delay, list | tuple | np.ndarray) and observation.delay != 0:
         delay = value("delay", "not negative", observation.delay, 1.0)
-    factors: Any = observation.weekday
-    if isinstance(factors, bool):
-        factors = [1.0 if day == "wednesday" else Fitted() for day in WEEKDAYS] * factors
-    weekday = tuple(
-        value(day, "not negative", factor, 1.0)
-        for day, factor in zip(WEEKDAYS, factors, strict=False)
-    )
+    weekday: tuple[Ref, ...] = ()
+    if observation.weekday is True:
+        start: Any = region.study.start
+        days = reporting_days(start, observation)
+        fixed = days[WEEKDAYS.index("wednesday")]
+        weekday = tuple(
+            value(WEEKDAYS[day], "not negative", 1.0 if day == fixed else Fitted(), 1.0)
+            for day in days
+        )
+    elif observation.weekday is not False:
+        factors = zip(WEEKDAYS, observation.weekday, strict=True)
+        weekday = tuple(value(day, "not negative", factor) for day, factor in factors)
     source = _observed(region, key, observation)
     return StreamPlan(place, source, scale, reporting, delay, weekday)
 
 
 def _observed(region: RegionReader, key: str, observation: Observation) -> Expression | int:
     states, flows = region.study.model.states, region.study.model.flows
-    source: str | Expression
-    if observation.level is not None:
-        if isinstance(observation.level, str) and observation.level in set(flows) - {*states}:
-            raise StudyError(f"{key}.level: {observation.level} is a flow; use `incidence`.")
-        source = read_expression(f"{key}.level", observation.level, [*states, *region.scope.names])
-    elif isinstance(observation.incidence, str) and observation.incidence in flows:
-        source = observation.incidence
-    else:
-        names = [*flows, *states, *region.scope.names]
-        source = read_expression(f"{key}.incidence", observation.incidence, names)
-        if source.text.strip() in states:
+    totals = {f"{flow}.total": flow for flow in flows}
+    level, incidence = observation.level, observation.incidence
+    if level is not None:
+        if isinstance(level, str) and level in set(flows) - {*states}:
             raise StudyError(
-                f"{key}.incidence: {source} is a state. Use `level`, or name a flow. "
-                f"{suggestion('', flows)}"
+                f"{key}.level: {level} is a flow; use `incidence` for new counts, or "
+                f'level = "{level}.total" for a running total.'
             )
-    if isinstance(source, Expression):
-        for name in sorted(source.names & set(region.scope.names)):
-            region.scope.supply(name)
-        if observation.level is not None:
-            return source
-    if source not in region.integrands:
-        region.integrands.append(source)
-    return region.integrands.index(source)
+        source = _expression(region, f"{key}.level", level, [*states, *totals])
+        for name in sorted(source.names & totals.keys()):
+            _integral(region, totals[name])
+        return source
+    if isinstance(incidence, str) and incidence in flows:
+        return _integral(region, incidence)
+    if isinstance(incidence, str) and incidence in totals:
+        raise StudyError(
+            f"{key}.incidence: {incidence} is a running total. Use `level`; or, which is better "
+            f'for data that are totals, incidence = "{totals[incidence]}" with cumulative = true.'
+        )
+    source = _expression(region, f"{key}.incidence", incidence, [*flows, *states])
+    if source.text.strip() in states:
+        raise StudyError(
+            f"{key}.incidence: {source} is a state. Use `level`, or name a flow. "
+            f"{suggestion('', flows)}"
+        )
+    return _integral(region, source)
+
+
+def _expression(region: RegionReader, key: str, text: Any, names: list[str]) -> Expression:
+    expression = read_expression(key, text, [*names, *region.scope.names])
+    for name in sorted(expression.names & set(region.scope.names)):
+        region.scope.supply(name)
+    return expression
+
+
+def _integral(region: RegionReader, integrand: str | Expression) -> int:
+    if integrand not in region.integrands:
+        region.integrands.append(integrand)
+    return region.integrands.index(integrand)

@@ -20,19 +20,6 @@ def regions(**columns):
     return "\n".join(["t,region,cases", *rows])
 
 
-def test_differences_stop_at_gaps():
-    series = read_cases(
-        ([1, 2, 3, 5, 6, 7, 8, 9], [1, 3, 6, 15, 21, None, 36, 45]), cumulative=True
-    )
-    assert (pairs(series), series.interval) == ({2: 2, 3: 3, 6: 6, 9: 9}, 1)
-    assert "no count at 5 and 8" in series.notes[-1]
-
-
-def test_differences_stop_at_a_missing_month(read):
-    series = read("month,n\n2020-01,1\n2020-02,3\n2020-04,9\n2020-05,10", cumulative=True)
-    assert series.values.tolist() == [2, 1]
-
-
 def test_window_keeps_its_first_count_and_ignores_faults_outside(read):
     series = read("t,n\n0,?!\n1,1\n2,3\n3,6\n4,7\n4,8", cumulative=True, since=2, until=3)
     assert pairs(series) == {2: 2, 3: 3}

@@ -18,7 +18,7 @@ def run(tmp_path, text, *flags):
 
 def test_every_option_is_a_flag_with_the_same_default():
     flags = {name: p.default for name, p in inspect.signature(data).parameters.items()}
-    del flags["file"]
+    del flags["file"], flags["lengths"], flags["quiet"]
     assert list(flags) == [field.name for field in dataclasses.fields(ReadOptions)]
     assert ReadOptions(**flags | {"missing": ()}) == ReadOptions()
 

@@ -48,7 +48,7 @@ def test_forecast_with_scenarios(run, fitted):
     file.write_text("format = 1\n[scenarios.pause]\nchanges = { beta = 0 }\nend = 92")
     flags = "--horizon", 4, "--scenarios", file, "--change", "beta=2*beta", "--out", folder
     run("forecast", folder / "fit", *flags)
-    medians = pd.read_csv(folder / "forecast.csv").groupby("scenario")["median"].agg(np.array)
+    medians = pd.read_csv(folder / "forecast.csv").groupby("scenario")["median"].apply(np.array)
     assert (medians["pause"] == 0).tolist() == [True, True, False, False]
     assert (medians["beta=2*beta"] > 1.5 * medians["baseline"]).all()
 

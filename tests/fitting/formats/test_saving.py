@@ -20,6 +20,7 @@ from fitting._formats.result_file import result_text
 from fitting._formats.study_text import study_text
 from fitting._inference.result import Estimate
 from fitting._reports.tables import fit_csv
+from fitting.cases._intervals import lengths_of
 from fracjax.models import Flow, Model, seir, sidarthe, sir
 from tests.fitting.made_up import START, daily, full_result, result_of, small_result
 from tests.reference import DATA
@@ -279,16 +280,46 @@ def test_the_study_in_the_report_reads_back_as_the_same_problem(tmp_path, study)
         assert dataclasses.replace(first, data=second.data, name=first.label) == second
 
 
-def test_no_study_file_is_offered_that_would_read_the_counts_otherwise():
-    def text(interval):
-        data = dataclasses.replace(daily(), times=daily().times + 5, interval=interval)
-        return study_text(
-            Study(sir, {}, {}, (Observation(data, incidence="infection"),), start=START)
-        )
+@pytest.mark.parametrize(
+    "timing", [{"interval": 1.0}, {}, {"interval": 1.0, "lengths": [2, 1, 3]}, {"interval": 0.5}]
+)
+def test_the_study_in_the_report_keeps_each_interval_and_a_fitted_start(tmp_path, timing):
+    days = np.array(["1978-01-27", "1978-01-28", "1978-01-31"], "datetime64[D]")
+    stream = Observation(CaseSeries("n", days, [5, 6, 7], **timing), incidence="infection")
+    start = Fitted(START, min=datetime.date(1978, 1, 1))
+    study = Study(sir, observations=(stream,), start=start, max_steps=500)
+    replace_files(tmp_path, {"a.toml": study_text(study), "fit.csv": fit_csv(result_of(study))})
+    for again in (
+        fitting.load_study(tmp_path / "a.toml"),
+        reloaded(result_of(study), tmp_path).study,
+    ):
+        assert (again.start, again.fitted_start, again.max_steps) == (START, start, 500)
+        assert_same(lengths_of(again.observations[0].data), lengths_of(stream.data))
 
-    assert "fit.csv" in text(1.0)
-    # Without an interval, the first count covers the six days since the start.
-    assert text(None) is None
+
+def as_format_1(document):
+    """The document as the first release wrote it, without the keys that came later."""
+    del document["study"]["max_steps"], document["study"]["fitted_start"]
+    del document["study"]["observations"][0]["data"]["lengths"]
+    return json.dumps(document | {"format": 1})
+
+
+def test_the_curve_of_irregular_counts_in_format_1_becomes_one_per_day(tmp_path):
+    stream = Observation(CaseSeries("n", [2.0, 5, 10], [20, 60, 150]), incidence="infection")
+    result = result_of(Study(sir, observations=(stream,)))
+    write_atomically(tmp_path / "result.json", as_format_1(json.loads(result_text(result))))
+    migrated = fitting.load_result(tmp_path).streams["n"]
+    assert migrated.curve.upper.tolist() == [10, 20, 30]
+    assert migrated.curve.times.tolist() == [1.5, 4, 8]
+    assert_same(migrated.fitted, result.streams["n"].fitted)
+
+
+def test_a_result_of_format_1_opens_though_its_study_took_a_date_for_a_sum(tmp_path):
+    document = json.loads(result_text(small_result()))
+    document["study"]["parameters"]["N"] = "763 + 2020-03-15"
+    del document["values"]["N"]
+    write_atomically(tmp_path / "result.json", as_format_1(document))
+    assert fitting.load_result(tmp_path).study.parameters["N"] == "763 + 2020-03-15"
 
 
 @pytest.mark.parametrize("name", ["forecast", "backtest", "posterior"])

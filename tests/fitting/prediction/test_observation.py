@@ -7,7 +7,7 @@ import pytest
 from scipy import integrate, interpolate
 
 from fitting import CaseSeries, Fitted, Observation, Piecewise, Region, Spline, Study, fit
-from fitting._prediction.predictor import windows
+from fitting._studies.reporting import lengths_at
 from fracjax.models import sir
 from tests.fitting.inference.studies import BARE, estimates
 
@@ -29,7 +29,7 @@ def outbreak(beta, seeds):
 
 
 def dated(name, days, values, interval):
-    return CaseSeries(name, np.datetime64(MONDAY) + days, values, interval)
+    return CaseSeries(name, np.datetime64(MONDAY) + days.astype("timedelta64[D]"), values, interval)
 
 
 @pytest.fixture(scope="module")
@@ -100,9 +100,8 @@ def test_streams_on_different_dates_are_each_matched_and_summed(surveillance):
 def test_a_count_without_a_regular_interval_covers_its_month_or_the_time_since_the_last(
     ends, beginnings
 ):
-    counts = Observation(dated("cases", np.array(ends), [1, 2, 3], None), incidence="infection")
-    study = Study(sir, observations=(counts,), start=MONDAY)
-    assert windows(study, counts, np.array(ends, float)).tolist() == beginnings
+    counts = dated("cases", np.array(ends), [1, 2, 3], None)
+    assert np.nan_to_num(ends - lengths_at(MONDAY, counts, ends)).tolist() == beginnings
 
 
 def test_regions_with_a_shared_spline_and_local_parameters():

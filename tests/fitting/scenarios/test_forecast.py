@@ -11,8 +11,8 @@ from scipy import integrate, special, stats
 import fitting
 from fitting import CaseSeries, Fitted, Observation, Piecewise, Region, Scenario, Spline, Study
 from fitting._scenarios.backtest import known_at
-from fitting._scenarios.forecast import _times
 from fitting._scenarios.scores import LEVELS, random_walk, weighted_interval_score
+from fitting._studies.reporting import due_times
 from fracjax.models import Flow, Model, sir
 from tests.fitting.made_up import IN_BED, START, daily, result_of, small_result
 from tests.reference import DATA
@@ -148,8 +148,8 @@ def test_reports_fall_due_as_the_data_did(times, interval, due):
     stream = Observation(CaseSeries("x", times, [1, 2], interval), level="I")
     study = Study(sir, observations=(stream,), start=START)
     end = (datetime.date.fromisoformat(due[-1]) - START).days
-    assert _times(study, stream, 50, end).astype(str).tolist() == due
-    assert _times(study, stream, 50, end - 1).astype(str).tolist() == due[:-1]
+    assert due_times(study.start, stream, 50, end).astype(str).tolist() == due
+    assert due_times(study.start, stream, 50, end - 1).astype(str).tolist() == due[:-1]
 
 
 @pytest.mark.parametrize(

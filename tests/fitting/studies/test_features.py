@@ -114,7 +114,12 @@ def test_format_1_runs():
 def test_no_field_of_a_study_is_out_of_a_files_reach(read):
     document = tomllib.loads(FORMAT_1.read_text())
     keys = {*document, *document["model"], "observations", "options", "weight", "phases"}
-    assert {field.name for field in dataclasses.fields(Study)} <= keys
+    assert {field.name for field in dataclasses.fields(Study)} <= keys | {
+        "max_steps",
+        "fitted_start",
+    }
+    study = read('format = 1\n[model]\nname = "sir"\nmax_steps = 1e6\nstart = { start = 3 }').study
+    assert (study.max_steps, study.start, study.fitted_start.start) == (1_000_000, 3, 3)
     assert read('format = 1\n[model]\nname = "sidarthe"\nphases = true').study.phases
 
 
