@@ -9,9 +9,9 @@ from typing import Any
 import jax
 import jaxlib
 
-_KNOWN = jaxlib.__version__ == "0.10.2"
-# XLA's older emitters compile a quarter sooner.
-_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if _KNOWN else {}
+_KNOWN = jaxlib.__version__ in ("0.10.2", "0.12.1")
+# XLA's older emitters compile a quarter sooner. Later releases have dropped them.
+_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__ == "0.10.2" else {}
 
 
 def wide_vectors() -> dict[str, Any]:

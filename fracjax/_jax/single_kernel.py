@@ -23,7 +23,7 @@ from fracjax._jax.releases import open_jaxpr
 T = TypeVar("T")
 
 # The attribute is not a public interface of XLA, so only releases that the tests ran on get it.
-_TESTED_JAXLIB = ("0.10.2",)
+_TESTED_JAXLIB = ("0.10.2", "0.12.1")
 # From this size XLA hands a reduction to a library, which a single kernel cannot call.
 _LARGEST_REDUCTION = 4095
 _LARGEST_MATRIX = 16384
