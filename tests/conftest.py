@@ -11,6 +11,7 @@ import pytest
 
 # Set by `make test-defaults`: compile as a user's program does.
 XLA_DEFAULTS = os.environ.get("FRACJAX_TEST_XLA_DEFAULTS") == "1"
+_LONGEST = {"test_benchmarks.py", "test_docs.py", "test_notebooks.py", "test_surface.py"}
 
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")
@@ -19,12 +20,21 @@ matplotlib.use("Agg")
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="fracjax-tests-")
     os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
-jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+_SETTINGS = {
+    "jax_compilation_cache_dir": os.environ["JAX_COMPILATION_CACHE_DIR"],
+    "jax_persistent_cache_min_compile_time_secs": 0.1,
+    # Noting where in Python each operation comes from is much of the work of lowering.
+    "jax_traceback_in_locations_limit": 0,
+}
+for _name, _value in _SETTINGS.items():
+    jax.config.update(_name, _value)
+    os.environ[_name.upper()] = str(_value)
 jax.config.update("jax_disable_most_optimizations", not XLA_DEFAULTS)
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
-# The older emitters compile faster. XLA aborts on a flag that it no longer knows.
+# The older emitters compile faster, and the other worker has the other core. XLA aborts on a flag
+# that it no longer knows.
 if jaxlib.__version__.startswith("0.10.") and not XLA_DEFAULTS:
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    _flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    os.environ.setdefault("XLA_FLAGS", _flags)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Tracing leaves millions of lasting objects, which are not worth searching for cycles.
 gc.set_threshold(100_000, 20, 100)
@@ -35,3 +45,8 @@ def _optimisation(request):
     """Unoptimised code compiles four times as fast and runs ten times as slowly."""
     optimised = XLA_DEFAULTS or request.node.get_closest_marker("optimised") is not None
     jax.config.update("jax_disable_most_optimizations", not optimised)
+
+
+def pytest_collection_modifyitems(items):
+    """Workers take whole files in this order, so the longest go first and none is left to last."""
+    items.sort(key=lambda item: item.path.name not in _LONGEST)

@@ -2,6 +2,7 @@
 
 import gc
 import io
+import os
 import sys
 from typing import Annotated, Any
 
@@ -59,6 +60,8 @@ def main() -> None:
             stream.reconfigure(errors="backslashreplace")
     # Importing JAX and tracing make millions of lasting objects, which are not worth searching.
     gc.set_threshold(100_000)
+    # Nobody reads where in Python a compiled operation came from, and noting it slows lowering.
+    os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
     watch_for_interrupts()
     enable_compilation_cache()
     try:
