@@ -1,8 +1,6 @@
 """For programs built on fracjax: the cores to share work among, and quicker compilation."""
 
 import contextlib
-import functools
-import logging
 import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -12,14 +10,10 @@ import jax
 
 from fracjax._jax import cache_folder
 from fracjax._jax.compiler import quick_options
-from fracjax._jax.stored import Source, Store
+from fracjax._jax.stored import Store, stored_jit, storing_in
 from fracjax._jax.threads import with_caller_settings
-from fracjax._jax.tracing import under_trace
 
 __all__ = ["cores", "quick_jit", "stored_programs", "with_caller_settings"]
-
-_log = logging.getLogger(__name__)
-_store: Store | None = None
 
 
 def cores() -> int:
@@ -39,26 +33,7 @@ def quick_jit(
         static: The places of the static arguments.
         optimise: Whether to keep XLA's defaults, for a program that runs long.
     """
-
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        @functools.wraps(function)
-        def announced(*arguments: Any) -> Any:
-            _log.info("Compiling %s", getattr(function, "__name__", function))
-            return function(*arguments)
-
-        jitted = functools.cache(Source.jit)
-
-        @functools.wraps(function)
-        def call(*arguments: Any) -> Any:
-            nested = under_trace()  # only the outermost `jit` takes options
-            options = {} if optimise or nested else quick_options()
-            source = Source(announced, static, tuple(options.items()))
-            stored = _store.program(call, source, arguments) if _store and not nested else None
-            return stored() if stored else jitted(source)(*arguments)
-
-        return call
-
-    return decorate
+    return stored_jit(*static, options=dict if optimise else quick_options)
 
 
 @contextlib.contextmanager
@@ -75,7 +50,6 @@ def stored_programs(max_bytes: float = 5e8, *, own_folder: bool = False) -> Iter
         max_bytes: At the end, the least recently used programs are deleted down to this size.
         own_folder: Whether JAX's entries count too, since no other project keeps its own there.
     """
-    global _store
     if not max_bytes >= 0:
         raise ValueError(f"`max_bytes` must be 0 or more, got {max_bytes!r}.")
     settings = jax.config.values
@@ -83,12 +57,11 @@ def stored_programs(max_bytes: float = 5e8, *, own_folder: bool = False) -> Iter
     if not place or "://" in place or not settings["jax_enable_compilation_cache"]:
         yield
         return
-    cache, outer = Path(place).absolute(), _store
+    cache = Path(place).absolute()
     folder = cache_folder.programs_folder(cache)
     cache_folder.heal(cache)
-    _store = None if folder is None else Store(folder, cores())
     try:
-        yield
+        with storing_in(None if folder is None else Store(folder, cores())):
+            yield
     finally:
-        _store = outer
         cache_folder.trim(cache, max_bytes, jax_entries=own_folder)

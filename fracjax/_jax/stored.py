@@ -8,10 +8,13 @@ or read is left to `jit`.
 
 import contextlib
 import functools
+import io
+import logging
 import math
 import pickle
+import sys
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,12 +23,14 @@ from jax.experimental import serialize_executable
 
 from fracjax._jax.cache_folder import read_program, write_program
 from fracjax._jax.fingerprint import fingerprint, trace_settings
+from fracjax._jax.tracing import under_trace
 
+_log = logging.getLogger("fracjax.runtime")
 # A stored program cannot be run eagerly or looked into, as these settings ask.
 _DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
 
 
-class Source(NamedTuple):
+class _Source(NamedTuple):
     """What `jit` is given."""
 
     function: Callable[..., Any]
@@ -49,9 +54,9 @@ class Store:
         self._locks: dict[Any, threading.Lock] = {}
 
     def program(
-        self, name: Callable[..., Any], source: Source, arguments: Sequence[Any]
+        self, name: Callable[..., Any], source: _Source, arguments: Sequence[Any]
     ) -> Callable[[], Any] | None:
-        """The call with these arguments, if it can be stored. `name` is what its module exports."""
+        """The call with these arguments, if it can be stored. `name` is what its module holds."""
         if any(getattr(jax.config, setting) for setting in _DEBUGGING):
             return None
         places = range(len(arguments))
@@ -79,8 +84,67 @@ class Store:
         return None if loaded is None else functools.partial(loaded, *dynamic)
 
 
+_store: Store | None = None
+
+
+@contextlib.contextmanager
+def storing_in(store: Store | None) -> Iterator[None]:
+    """For all threads."""
+    global _store
+    outer, _store = _store, store
+    try:
+        yield
+    finally:
+        _store = outer
+
+
+def stored_jit(
+    *static: int, options: Callable[[], Mapping[str, Any]] = dict
+) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """`jax.jit` for positional arguments, which logs each trace and uses the store in force.
+
+    `static` gives the places of the static arguments, and `options()` the compiler's options.
+    """
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(function)
+        def logged(*arguments: Any) -> Any:
+            _log.info("Compiling %s", logged.__name__)
+            return function(*arguments)
+
+        jitted = functools.cache(lambda chosen: _Source(logged, static, chosen).jit())
+
+        @functools.wraps(function)
+        def call(*arguments: Any) -> Any:
+            if under_trace():  # only the outermost `jit` takes options
+                return jitted(())(*arguments)
+            chosen, store = tuple(options().items()), _store
+            if store is not None:
+                name = function if _global_name(function, logged.__module__) else call
+                if stored := store.program(name, _Source(logged, static, chosen), arguments):
+                    return stored()
+            return jitted(chosen)(*arguments)
+
+        return call
+
+    return decorate
+
+
+def _global_name(value: Any, module: str) -> str | None:
+    names = getattr(sys.modules.get(module), "__dict__", {})
+    return next((name for name, other in list(names.items()) if other is value), None)
+
+
+class _TreePickler(pickle.Pickler):
+    """Keeps the identity of sentinels, such as those in the structure of an Equinox module."""
+
+    def reducer_override(self, value: Any) -> Any:
+        is_sentinel = not callable(value) and type(value).__eq__ is object.__eq__
+        return (is_sentinel and _global_name(value, type(value).__module__)) or NotImplemented
+
+
 def _fetch(
-    path: Path, source: Source, arguments: Sequence[Any], dynamic: tuple[Any, ...]
+    path: Path, source: _Source, arguments: Sequence[Any], dynamic: tuple[Any, ...]
 ) -> Callable[..., Any] | None:
     if (content := read_program(path)) is not None:
         with contextlib.suppress(Exception):
@@ -93,7 +157,7 @@ def _fetch(
     return compiled
 
 
-def _compile_afresh(source: Source, arguments: Sequence[Any]) -> Any:
+def _compile_afresh(source: _Source, arguments: Sequence[Any]) -> Any:
     """An executable from JAX's cache loses its code when it is serialised again.
 
     So this one has a name of its own, under which nothing is ever written there.
@@ -116,9 +180,10 @@ def _dump(compiled: Any) -> bytes:
     if compiled._executable._unloaded_executable.host_callbacks:
         raise pickle.PicklingError("A callback is an address in this process.")
     executable, _, results = serialize_executable.serialize(compiled)
-    if pickle.loads(pickle.dumps(results)) != results:
+    _TreePickler(file := io.BytesIO()).dump((executable, results))
+    if pickle.loads(file.getvalue())[1] != results:
         raise pickle.PicklingError("The structure of the results would come back changed.")
-    return pickle.dumps((executable, results))
+    return file.getvalue()
 
 
 def _load(content: bytes, dynamic: tuple[Any, ...]) -> Callable[..., Any]:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from fracjax import runtime
+from fracjax import Caputo
 from fracjax._jax import cache_folder, fingerprint
 from fracjax.models import Flow, Model
 from fracjax.runtime import quick_jit, stored_programs
@@ -30,6 +30,11 @@ def decay(rate="k * y", k=2.0):
 @quick_jit(0)
 def change(model, y):
     return {"change": model(0.0, y)}
+
+
+@quick_jit()
+def halved(operator):
+    return Caputo(operator.order / 2)
 
 
 @quick_jit()
@@ -161,8 +166,15 @@ def test_nothing_is_read_that_others_could_have_written(run, cache):
     path.chmod(0o666)
     assert [run()[1], run()[1]] == [True, False]
     path.parent.chmod(0o777)
-    with stored_programs():
-        assert runtime._store is None
+    assert run(decay(k=7.0)) == ([-21], True) and programs(cache) == [path]
+
+
+def test_an_operator_comes_back_whole(cache, caplog):
+    for _ in range(2):
+        with stored_programs():
+            found = halved(Caputo(0.8))
+        assert found.order == 0.4 and jax.tree.structure(found) == jax.tree.structure(Caputo(1.0))
+    assert caplog.messages.count("Compiling halved") == 1
 
 
 def test_threads_compile_once_and_transformations_pass_through(cache, caplog):
