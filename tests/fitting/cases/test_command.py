@@ -34,3 +34,8 @@ def test_repeated_where_lists_values(tmp_path):
     result = run(tmp_path, text, "--where", "g=a=b", "--where", "g=c", "--combine", "sum")
     assert result.stdout == "time,value\n1,3\n2.5,4\n"
     assert isinstance(run(tmp_path, text, "--where", "g").exception, InputError)
+
+
+def test_lengths_are_a_column_on_request_and_quiet_hides_the_notes(tmp_path):
+    result = run(tmp_path, "t,n\n1,1\n2,3\n5,9\n6,10", "--cumulative", "--lengths", "--quiet")
+    assert (result.stdout, result.stderr) == ("time,value,length\n2,2,1\n5,6,3\n6,1,1\n", "")

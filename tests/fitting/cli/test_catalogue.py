@@ -3,6 +3,7 @@
 import importlib.metadata
 
 import pytest
+import typer
 
 from fitting import load_study
 from fitting._cli import app
@@ -43,3 +44,8 @@ def test_models(run):
     assert set(BUILT_IN) <= set(run("models").stdout.splitlines())
     assert "beta * S * I / N" in run("models", "sir").stdout
     assert "Did you mean" in run("models", "sier", status=1).stderr
+
+
+def test_every_command_takes_quiet():
+    for name, command in typer.main.get_command(app).commands.items():
+        assert any("--quiet" in option.opts for option in command.params), name
