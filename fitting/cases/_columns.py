@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from fitting.cases import _words
 from fitting.cases._errors import CaseFileError, quote
 from fitting.cases._header import find_header
 from fitting.cases._numbers import declared_missing, is_number, read_numbers, readings
@@ -81,8 +82,8 @@ def read_columns(
 
 
 def _without_footnotes(table: Table, label: str, notes: list[str]) -> Table:
-    """Take off the last rows if they hold only a remark. A label alone is a row like any other."""
-    end = len(table)
+    """Take off the last rows if they hold only a remark or sums. A label alone is a row."""
+    end = len(table) - _ends_with_sums(table)
     while end > 1 and not table.codes[end - 1, 1:].any():
         text = text_of(table.row(end - 1)[0])
         short = table.lengths is not None and table.lengths[end - 1] < table.header_length
@@ -97,6 +98,13 @@ def _without_footnotes(table: Table, label: str, notes: list[str]) -> Table:
     if end < len(table):
         notes.append(f"Left out {table.places(np.arange(end, len(table)))}, below the table.")
     return table.take(slice(end))
+
+
+def _ends_with_sums(table: Table) -> bool:
+    if len(table) < 3 or not any(map(_words.is_total, table.row(len(table) - 1))):
+        return False
+    values = np.array([readings(cell) for cell in table.cells])[table.codes]
+    return bool(np.isclose(np.nansum(values[:-1], axis=0), values[-1], rtol=1e-6, atol=0).any())
 
 
 def _values(

@@ -44,7 +44,7 @@ def combine(
     if options.combine is None:
         raise several_rows(found, slots, labels, keys)
     if describes_patients(found.name):
-        raise CaseFileError(f"A sum of {quote(found.name)} counts nothing. {COUNT_ROWS}")
+        notes.append(f"A sum of {quote(found.name)} may count nothing. {COUNT_ROWS}")
     kept = np.ones(len(slots), dtype=bool)
     for index in labels:
         kept &= ~_total_rows(found, index, slots, kept, options, notes)

@@ -68,7 +68,7 @@ def date_readings(cell: Cell) -> Readings | None:
 
 def with_year(cell: Cell, year: int) -> str:
     """The text of a day, a week or a month that lacks its year, with that year added."""
-    text = _WEEKDAY.sub("", _CLOCK.sub("", _fold_latin(text_of(cell))))
+    text = _WEEKDAY.sub("", _CLOCK.sub("", _fold_latin(text_of(cell)))).removesuffix(".0")
     if match := re.fullmatch(r"(\d\d?)([-/.]) ?(\d\d?)\.?", text):
         return f"{match[1]}/{match[3]}/{year}"
     if match := re.fullmatch(rf"(?:{_W})?(\d\d?)", text):

@@ -10,7 +10,7 @@ from fitting.cases._numbers import is_missing, is_number, readings
 from fitting.cases._options import SINCE_LAST, ReadOptions
 from fitting.cases._table import Cell, Table, fold
 from fitting.cases._times import DAY_NUMBERS
-from fitting.cases._years import season_year
+from fitting.cases._years import ask_for_year, season_year
 
 _SAMPLE = 200
 BLANK, NUMBER, DATE, TEXT = "blank", "number", "date", "text"
@@ -76,6 +76,9 @@ def long_columns(
     if options.time is not None:
         names = [options.time] if isinstance(options.time, str) else options.time
         time = [find_column(table, name, "time") for name in names]
+        seasonal = _words.words(table.names[time[0]]) & _words.SEASON
+        if len(time) == 1 and seasonal and holds_seasons(table, time[0]):
+            raise _only_seasons(table.names[time[0]])
     elif options.first_time is not None:
         time = []
         if dated := [index for index in free if column_kind(table, index) == DATE]:
@@ -104,8 +107,8 @@ def _find_values(table: Table, free: list[int], time: list[int]) -> int:
             f"nothing. {COUNT_ROWS} To read them anyway, name them with {option('column')}."
         )
     texts = not numeric and any(column_kind(table, index) in (TEXT, DATE) for index in free)
-    repeats = len(time) == 1 and len(np.unique(table.codes[:, time[0]])) < len(table)
-    if len(numeric or free) != 1 or (texts and repeats):
+    worded = texts and not any(is_number(cell) for cell in table.block(free, "").cells)
+    if len(numeric or free) != 1 or worded:
         choices = quoted([table.names[index] for index in numeric or free], 30) or "none"
         listed = f" {COUNT_ROWS}" * (len(counts) < len(numeric) or not numeric)
         raise CaseFileError(
@@ -119,7 +122,9 @@ def describes_patients(name: str) -> bool:
     said = _words.words(name)
     plain = said - {"case", "patient", "person", "no", "number", "years", "in"} - _words.PATIENT
     numbered = bool(said & {"patient", "person"}) or {"case", "no"} <= said
-    return name == "#" or (numbered or bool(said & _words.PATIENT)) and not plain
+    return (
+        fold(name) in ("#", "no.", "nr.") or (numbered or bool(said & _words.PATIENT)) and not plain
+    )
 
 
 def holds_seasons(table: Table, index: int) -> bool:
@@ -127,6 +132,14 @@ def holds_seasons(table: Table, index: int) -> bool:
     cells = table.column(index).cells[:_SAMPLE]
     seasons = sum(season_year(cell) is not None for cell in cells)
     return seasons > 0 and seasons >= sum(cell_kind(cell) != TEXT for cell in cells if cell != "")
+
+
+def _only_seasons(name: str) -> CaseFileError:
+    return CaseFileError(
+        f"{quote(name)} holds seasons, not weeks or months. Give it and the column of weeks or "
+        f"months to {option('time')}, the season first; or, for one count a season, give "
+        f"{option('first_time')}."
+    )
 
 
 def _find_time(
@@ -151,22 +164,18 @@ def _find_time(
             if said[index] & vocabulary and (parts[index] <= allowed or said[index] <= allowed)
         ]
 
+    dating = _words.DATED if options.combine == "count" else _words.DATE
     seasons = [index for index in free if kinds[index] != NUMBER and holds_seasons(table, index)]
     dated = [index for index in free if kinds[index] == DATE and index not in seasons]
     periods = named(_words.WEEK) or named(_words.MONTH)
     if len(seasons) == len(periods) == 1 and seasons != periods and not dated:
         return seasons + periods
     if seasons and not dated and (said[seasons[0]] & _words.SEASON or len(numeric) > 1):
-        raise CaseFileError(
-            f"{quote(table.names[seasons[0]])} holds seasons, not weeks or months. Give it and the "
-            f"column of weeks or months to {option('time')}, the season first."
-        )
+        raise _only_seasons(table.names[seasons[0]])
     found = (
         dated
         or seasons
-        or [
-            index for index in numeric if said[index] & _words.DATE and _numbers_dates(table, index)
-        ]
+        or [index for index in numeric if said[index] & dating and _numbers_dates(table, index)]
     )
     if not found:
         year, month, week, day = map(named, (_words.YEAR, _words.MONTH, _words.WEEK, _words.DAY))
@@ -175,6 +184,10 @@ def _find_time(
                 names = quoted([table.names[part[0]] for part in parts])
                 notes.append(f"Took the times from the columns {names}.")
                 return [part[0] for part in parts]
+        if len(month) == len(day) == 1 and month != day:
+            if options.year is None:
+                raise ask_for_year(f"The date in {quoted([table.names[i] for i in month + day])}")
+            return month + day
         found = named(_words.TIME) or [i for i in free if fold(table.names[i]) in _words.TIME]
     if len(found) > 1:
         # A date that never changes, or that `where` fixes, is the date of the export.
@@ -211,6 +224,12 @@ def _numbers_dates(table: Table, index: int) -> bool:
 
 
 def _counts_up(table: Table) -> bool:
-    """Whether the first column rises, by even steps unless there is just one other column."""
+    """Whether the first column rises, by even steps unless there is just one other column.
+
+    Counts rise too as an outbreak grows, so they must not be named like counts, or like places.
+    """
     steps = np.diff(_first_numbers(table, 0))
-    return bool((steps > 0).all()) and (len(table.names) == 2 or np.allclose(steps, steps[:1]))
+    said = _words.words(table.names[0])
+    places = all(map(str.istitle, table.names)) and not said & (_words.TIME | _words.ELAPSED)
+    uneven = len(table.names) == 2 and not places and not said & _words.MEASURES
+    return bool((steps > 0).all()) and (uneven or np.allclose(steps, steps[:1]))

@@ -31,7 +31,7 @@ def several_rows(
     advice = (
         _part_of_the_time(found, slots, labels)
         or _line_list(found)
-        or (_labelled(found, keys) if keys else _unlabelled(found, slots))
+        or (_labelled(found, slots, keys) if keys else _unlabelled(found, slots))
     )
     return CaseFileError(f"{start} {advice}")
 
@@ -39,15 +39,16 @@ def several_rows(
 def _part_of_the_time(found: Observations, slots: np.ndarray, labels: list[int]) -> str | None:
     """Advice where the times are years or weeks, and another column holds the rest of them."""
     table = found.table
-    if found.clock.dated and found.clock.period != "month" or not found.time_name:
+    if (found.clock.dated and not found.clock.period) or not found.time_name:
         return None
     years = bool(_words.words(found.time_name) & _words.YEAR) and not found.clock.dated
     for index in found.labels:
         name, codes = table.names[index], table.codes[found.rows, index]
         if joint_codes([slots, codes]).max() == slots.max():
             continue
-        named = bool(_words.words(name) & (_words.TIME | _words.SEASON))
-        numbered = years and column_kind(table, index) == NUMBER and index in labels
+        said = set(fold(name).split()) - _words.QUALIFIERS
+        named = bool(said) and said <= _words.TIME | _words.SEASON
+        numbered = years and column_kind(table, index) == NUMBER
         if named or numbered or holds_seasons(table, index):
             cure = "give the columns of year and week, or of year, month and day, to"
             cure = f"{cure} {option('time')}, in that order"
@@ -63,18 +64,20 @@ def _part_of_the_time(found: Observations, slots: np.ndarray, labels: list[int])
 
 
 def _line_list(found: Observations) -> str | None:
-    serial = len(found.values) > 3 and (np.diff(np.sort(found.values)) == 1).all()
-    if describes_patients(found.name) or (serial and len(found.labels) < 1):
+    serial = len(found.values) > 2 and (np.diff(np.sort(found.values)) == 1).all()
+    if describes_patients(found.name) or serial:
         return f"The numbers in {quote(found.name)} seem to count nothing. {COUNT_ROWS}"
     return None
 
 
-def _labelled(found: Observations, keys: list[int]) -> str:
+def _labelled(found: Observations, slots: np.ndarray, keys: list[int]) -> str:
     table = found.table
     shown = {index: list(map(text_of, table.column(index).cells)) for index in keys}
     differences = [f"{quote(table.names[i])} ({quoted(cells, 4)})" for i, cells in shown.items()]
     advice = f"The rows differ in {listing(differences)}. Choose among them with {option('where')}"
-    if any(describes_patients(table.names[index]) for index in found.labels):
+    groups = joint_codes([slots, *(table.codes[found.rows, index] for index in keys)])
+    alike = groups.max() + 1 < len(groups)
+    if alike or any(describes_patients(table.names[index]) for index in found.labels):
         return (
             f"{advice}. {COUNT_ROWS} Only if {quote(found.name)} counts cases, add it up with "
             f"{option('combine', 'sum')}."

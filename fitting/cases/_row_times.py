@@ -1,6 +1,7 @@
 """The time of each row of a long table, from one column, from several, or from its place."""
 
 import datetime
+from dataclasses import replace
 
 import numpy as np
 
@@ -41,7 +42,9 @@ def row_times(
         others = set(range(len(table.names))) - {*columns, value}
         labels = [table.codes[:, index] for index in others if column_kind(table, index) == TEXT]
         groups = joint_codes(labels) if labels else np.zeros(len(table))
-        cells, timing = add_years(cells, np.flatnonzero(chosen), groups, options, notes)
+        # Two columns are those of month and day.
+        timing = replace(options, time_format="mdy") if len(columns) == 2 else options
+        cells, timing = add_years(cells, np.flatnonzero(chosen), groups, timing, notes)
     times, clock = read_times(cells, columns, table, timing, notes)
     timed = ~np.isnan(times)
     check_lengths(table, timed)
@@ -65,6 +68,11 @@ def _by_place(
     rows = np.flatnonzero(chosen & data)
     if not len(rows):
         raise CaseFileError("The rows chosen hold no numbers.")
+    if not any(map(is_number, table.row(rows[0]))):
+        raise CaseFileError(
+            f"There is no number on {table.places(rows[:1])}, which may hold units or missing "
+            f"values. Remove it, and give the time of the first numbers as {option('first_time')}."
+        )
     skips = np.diff(table.lines[data])
     if len(skips) and not options.where and skips.max() > skips.min():
         place = table.places(np.flatnonzero(data)[1:][skips > skips.min()][:1])
@@ -142,13 +150,14 @@ def _explain_untimed(
     for row in rows.tolist():
         text = text_of(cells[row])
         undated = not any(letter.isdigit() for letter in text)
+        vague = undated or (row > last >= 0 and is_number(text))
         # A footnote of a line list has no number to miss, but stands alone on its row.
         alone = value is None and 1 == np.count_nonzero(table.codes[row]) < len(table.names)
         if value is not None and not is_number(table.cells[table.codes[row, value]]) and last >= 0:
             reason = "with neither a time nor a number"
         elif declared[cells.codes[row]]:
             reason = "whose time is missing"
-        elif _words.is_total(text) or undated and any(map(_words.is_total, table.row(row))):
+        elif _words.is_total(text) or vague and any(map(_words.is_total, table.row(row))):
             reason = "with a total"
         elif value is None and is_missing(cells[row]) and row < last:
             reason = "whose time is missing"

@@ -60,7 +60,7 @@ def read_times(
             return times[column.codes], Clock(dated=False)
         if wanted != "spreadsheet" and (packed := _packed_dates(times[codes], wanted)):
             found = dict(zip(codes.tolist(), packed, strict=True))
-        elif wanted == "spreadsheet" or _are_day_numbers(column, times, wanted):
+        elif wanted == "spreadsheet" or _are_day_numbers(column, times, options):
             times = np.floor(np.where((times > 60) & (times < 2e6), times, np.nan))
             times += table.epoch.toordinal()
             notes.append(f"Read {quote(column.name)} as a spreadsheet's day numbers.")
@@ -86,7 +86,8 @@ def _packed_dates(numbers: np.ndarray, wanted: str | None) -> list[Readings]:
     return []
 
 
-def _are_day_numbers(column: Column, numbers: np.ndarray, wanted: str | None) -> bool:
+def _are_day_numbers(column: Column, numbers: np.ndarray, options: ReadOptions) -> bool:
+    wanted, counting = options.time_format, options.combine == "count"
     code = int(np.argmax(~np.isnan(numbers)))
     if wanted:
         raise CaseFileError(
@@ -96,7 +97,7 @@ def _are_day_numbers(column: Column, numbers: np.ndarray, wanted: str | None) ->
         )
     if not DAY_NUMBERS[0] <= np.nanmin(numbers) <= np.nanmax(numbers) <= DAY_NUMBERS[1]:
         return False
-    if _words.words(column.name) & _words.DATE:
+    if _words.words(column.name) & (_words.DATED if counting else _words.DATE):
         return True
     raise CaseFileError(
         f"{column.cite(code)} may be a spreadsheet's number for a date, or a plain time. "

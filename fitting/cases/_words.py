@@ -12,6 +12,8 @@ def _any_of(text: str) -> frozenset[str]:
 DATE = _any_of(
     "date dates daterep datum meldedatum data fecha dato datetime timestamp дата 日期 日付"
 )
+# What a line list calls its dates.
+DATED = DATE | _any_of("onset admitted reported notified")
 YEAR = _any_of("year yr isoyear epiyear mmwryear jahr meldejahr anno ano annee jaar")
 SEASON = _any_of("season saison stagione temporada seizoen")
 MONTH = _any_of("month monat mese mes mois maand")
@@ -25,6 +27,8 @@ WEEK = (
 DAY = _any_of("day days tag giorno dia jour dag")
 TIME = DATE | YEAR | MONTH | WEEK | DAY | _any_of("t time times zeit tempo tiempo temps")
 START = _any_of("start starting begin beginning commencing beginn inizio inicio debut")
+# Units and names of a plain clock, which alone do not make a column that of the times.
+ELAPSED = _any_of("h hr hour hours min minute minutes s sec seconds x step period elapsed stunde")
 QUALIFIERS = _any_of("mmwr iso epi calendar number num no nr of the report index")
 # Labels under these names, or with these values, tell different quantities apart.
 MEASURES = _any_of(

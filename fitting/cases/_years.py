@@ -10,6 +10,7 @@ import pandas as pd
 from fitting.cases import _words
 from fitting.cases._dates import date_readings, with_year
 from fitting.cases._errors import CaseFileError, option, quote
+from fitting.cases._numbers import is_number
 from fitting.cases._options import ReadOptions
 from fitting.cases._table import Cell, Column, text_of
 
@@ -100,7 +101,7 @@ def add_years(
             f"No time in {quote(column.name)} lacks only its year. Leave out {option('year')}."
         )
     formats = set.intersection(*map(set, readings.values())) - {"ymd"}
-    if {"iso_week", "month"} & formats and text_of(column.cells[min(readings)]).isdigit():
+    if {"iso_week", "month"} & formats and is_number(column.cells[min(readings)]):
         if period is None and options.time_format is None:
             raise CaseFileError(
                 f"{quote(column.name)} may hold weeks or months. Set {option('time_format')}."
@@ -164,7 +165,7 @@ def add_seasons(
 
 
 def _period_number(cell: Cell) -> int:
-    text = text_of(cell).lower()
+    text = text_of(cell).lower().removesuffix(".0")
     digits = re.fullmatch(r"[a-z .-]{0,6}(\d\d?)", text)
     return int(digits[1]) if digits else _words.MONTHS.get(text, 0)
 
