@@ -7,6 +7,9 @@ forward mode can pass through, and its pull-back, every derivative is one of
 
 and this family is closed under differentiation and transposition. It is one JAX primitive here.
 Each member is a whole program, so nothing is stored between the passes.
+
+Reason: only a primitive can have both modes, and JAX does not promise its tables of rules.
+Fallback: none; the tests show if a table has moved.
 """
 
 import dataclasses
@@ -189,7 +192,9 @@ def _transpose(cotangents: Sequence, *operands: Any, form: _Form) -> list:
     return result
 
 
-def _batch(operands: Sequence, axes: Sequence, *, form: _Form) -> tuple[list, list]:
+def _batch(_: Any, operands: Sequence, axes: Sequence, *, form: _Form) -> tuple[list, list]:
+    if all(axis is None for axis in axes):
+        return _loop_p.bind(*operands, form=form), [None] * len(form.results)
     size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
     count = len(form.input_shapes)
 
@@ -215,7 +220,7 @@ _loop_p.def_abstract_eval(_abstract)
 _loop_p.def_impl(functools.partial(_lowered, cpu=False))
 ad.primitive_jvps[_loop_p] = _jvp
 ad.primitive_transposes[_loop_p] = _transpose
-batching.primitive_batchers[_loop_p] = _batch
+batching.fancy_primitive_batchers[_loop_p] = _batch
 mlir.register_lowering(_loop_p, mlir.lower_fun(functools.partial(_lowered, cpu=False)))
 mlir.register_lowering(_loop_p, _lower_for_cpu, "cpu")
 

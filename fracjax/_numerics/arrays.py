@@ -63,3 +63,19 @@ def as_above(value: Any, name: str, bound: float) -> Any:
 def precision() -> Any:
     """The limits of the floats in use. `jnp.finfo(float)` has those of 64-bit in 32-bit too."""
     return jnp.finfo(jnp.result_type(float))
+
+
+def no_derivative(inputs: Any, where: Any) -> Any:
+    """Zeros like `where`. Where it is true, their derivative in any of the `inputs` is NaN."""
+    return _nan_tangent(sum(jnp.sum(x).real for x in jax.tree.leaves(inputs)), where)
+
+
+@jax.custom_jvp
+def _nan_tangent(x: Any, where: Any) -> Any:
+    return jnp.zeros(jnp.shape(where), jnp.result_type(x))
+
+
+@_nan_tangent.defjvp
+def _nan_tangent_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    x, where = primals
+    return _nan_tangent(x, where), jnp.where(where, jnp.nan, 0).astype(x.dtype) * tangents[0]

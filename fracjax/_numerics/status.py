@@ -17,6 +17,7 @@ class Status(enum.IntEnum):
     JUMP_FAILED = 7
     KERNEL_INACCURATE = 8
     TOLERANCE_NOT_MET = 9
+    SLIDING = 10
 
     @property
     def message(self) -> str:
@@ -33,16 +34,16 @@ _MESSAGES = {
     Status.MAX_STEPS: "All of `max_steps` were taken. Raise `max_steps` or loosen `rtol`.",
     Status.BLOW_UP: "The solution blows up: it grows without bound.",
     Status.NEWTON_FAILED: (
-        "Newton's iteration did not converge. The equation may have no solution past this time, "
-        "as when `f` jumps with the state. At the start, a very low order can change the solution "
+        "Newton's iteration did not converge. The equation may have no solution past this time. "
+        "At the start, a very low order can change the solution "
         "faster than the shortest step: pass `method=fracjax.Radau(resolution=1e-60)`."
     ),
     Status.NOT_FINITE: (
         "`f` returned NaN or infinity. Check `args`, and roots, logarithms and divisions in `f`."
     ),
     Status.STEP_TOO_SMALL: (
-        "The step became too small to go on. If `f` jumps at this time, add the time to `breaks`. "
-        "If the solution really changes this fast, as it can at a very low order, pass "
+        "The step became too small to go on. If the solution really changes this fast, "
+        "as it can at a very low order, pass "
         "`method=fracjax.Radau(resolution=1e-60)`."
     ),
     Status.JUMP_FAILED: (
@@ -56,6 +57,10 @@ _MESSAGES = {
     Status.TOLERANCE_NOT_MET: (
         "The method's estimate of its error exceeds the tolerance. Refine the method (its degree, "
         "level or steps), loosen `rtol`, or use the default method."
+    ),
+    Status.SLIDING: (
+        "The solution slides along a switch: on either side, the rates drive it back across. "
+        "Make the switch gradual, such as S / (S + 1) in place of step(S) or `S > 0`."
     ),
 }
 

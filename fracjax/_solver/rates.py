@@ -1,6 +1,5 @@
 """A user's right-hand side: as a key of the compilation cache, and traced to a flat function."""
 
-import dataclasses
 import functools
 import inspect
 import types
@@ -12,11 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal
 
-from fracjax._jax.compatibility import solvable
-from fracjax._jax.settings import full_precision_by_default
 from fracjax._jax.tracing import is_tracer
+from fracjax._numerics.rates import Rates, trace_flat
 from fracjax._solver.state import StateLayout
 
 _PLAIN = (bool, int, float, complex, str, bytes, type(None), np.generic)
@@ -99,18 +96,6 @@ def _contents(cell: types.CellType) -> Any:
         return None
 
 
-@functools.partial(jax.tree_util.register_dataclass, data_fields=["inputs"], meta_fields=["jaxpr"])
-@dataclasses.dataclass(frozen=True)
-class Rates:
-    """f(t, y) on flat states. Every array that it reads is a leaf, closed-over ones too."""
-
-    jaxpr: Any
-    inputs: list[Array]
-
-    def __call__(self, t: Array, y: Array) -> Array:
-        return jax.core.eval_jaxpr(self.jaxpr, self.inputs, jnp.asarray(t, y.dtype), y)[0]
-
-
 def _check_signature(f: Callable) -> None:
     try:
         inspect.signature(f).bind(0, 0, 0)
@@ -123,25 +108,6 @@ def _check_signature(f: Callable) -> None:
         ) from None
 
 
-def _check_indices(jaxpr: Any) -> None:
-    """JAX reads past the end of an array without complaint, so look for a fixed index that does."""
-    # A fixed index i is traced as select(i < 0, i, i + length).
-    signs: set[Any] = set()
-    fixed: dict[Any, int] = {}
-    for equation in jaxpr.eqns:
-        name, operands = equation.primitive.name, equation.invars
-        literal = [isinstance(operand, Literal) for operand in operands]
-        if name == "lt" and all(literal):
-            signs.add(equation.outvars[0])
-        elif name == "select_n" and literal[:2] == [False, True] and operands[0] in signs:
-            fixed[equation.outvars[0]] = int(operands[1].val)
-        elif name == "dynamic_slice":
-            for size, start in zip(operands[0].aval.shape, operands[1:], strict=True):
-                index = 0 if isinstance(start, Literal) else fixed.get(start, 0)
-                if size and not -size <= index < size:
-                    raise IndexError(f"`f` reads entry {index:d} of an array of length {size}.")
-
-
 def trace_rates(f: Callable, args: Any, layout: StateLayout, y0: Array) -> Rates:
     def flat(t: Array, y: Array) -> Array:
         rates = layout.flatten(f(t, layout.unflatten(y), args), "f(t, y, args)")
@@ -149,12 +115,11 @@ def trace_rates(f: Callable, args: Any, layout: StateLayout, y0: Array) -> Rates
 
     _check_signature(f)
     try:
-        with full_precision_by_default():
-            traced = jax.make_jaxpr(flat)(jax.ShapeDtypeStruct((), y0.dtype), y0)
+        return trace_flat(flat, y0)
     except jax.errors.TracerBoolConversionError as error:
         raise TypeError(
             "`f` branches on t, y or args with a Python `if`, `min` or `max`, which JAX cannot "
-            "compile. Use jnp.where(condition, a, b), and list times of jumps in `breaks`."
+            "compile. Use jnp.where(condition, a, b)."
         ) from error
     except (TypeError, ValueError) as error:
         # NumPy wraps the error when a traced value is assigned to an entry of its array.
@@ -164,5 +129,3 @@ def trace_rates(f: Callable, args: Any, layout: StateLayout, y0: Array) -> Rates
             "`f` passes t, y or args to NumPy, `math` or `float`, which JAX cannot compile. "
             "Use `jax.numpy` in their place: jnp.array, jnp.exp and so on."
         ) from error
-    _check_indices(traced.jaxpr)
-    return Rates(solvable(traced.jaxpr), [jnp.asarray(value) for value in traced.consts])

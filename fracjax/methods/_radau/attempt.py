@@ -1,139 +1,47 @@
-"""One attempt at a step: solve it, judge it, and keep it or try a shorter one."""
+"""One attempt at a step: solve the stages, estimate the error, and accept or reject."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from fracjax._numerics.status import Status
-from fracjax.methods._base import Settings
-from fracjax.methods._radau import control, error
-from fracjax.methods._radau.control import Controller, select
-from fracjax.methods._radau.error import ErrorWeights, Sizes
-from fracjax.methods._radau.linear import is_regular, linearise
-from fracjax.methods._radau.modes import finest_error
-from fracjax.methods._radau.probe import Probe
-from fracjax.methods._radau.stages import Convergence, StageEquations, Stages, newton
+from fracjax.methods._radau import control
+from fracjax.methods._radau.control import select
+from fracjax.methods._radau.crossings import Crossing, find_crossing, watch_after, without_parting
+from fracjax.methods._radau.linear import is_regular
+from fracjax.methods._radau.probe import Leaves, Probe
+from fracjax.methods._radau.rules import Rules
 from fracjax.methods._radau.step import (
+    Cut,
     Equation,
+    Hold,
     Polynomial,
+    SolvedStep,
     State,
     complete,
+    on_branch,
     shortest_step,
     stage_equations,
 )
-from fracjax.methods._radau.tableau import radau_tableau
-from fracjax.methods._radau.timeline import Step
+from fracjax.methods._radau.timeline import slack
+from fracjax.methods._radau.tracking import Tracking, after_jump, after_step, failure, kernel_lost
+from fracjax.methods._radau.trial import Trial, solve_stages
+from fracjax.methods._radau.unlocated import passes_jump
 
 # The error charged to a step that left the solution's branch: enough to halve it.
 _IRREGULAR = 50.0
-
-
-class Rules(NamedTuple):
-    """What is fixed at compile time."""
-
-    settings: Settings
-    bandwidth: int | None
-    #: ln(span × the fastest mode's rate)
-    reach: float
-    #: How many steps of the mesh to return.
-    recorded: int = 0
-
-
-class Tracking(NamedTuple):
-    """The part of a solve's state that is not differentiated."""
-
-    controller: Controller
-    sizes: Sizes
-    #: Newton starts from anchor + slope · (time into the step).
-    anchor: Array
-    slope: Array
-    soaring: Array
-    status: Array
-    accepted: Array
-    rejected: Array
-    iterations: Array
-    probe: Probe | None
 
 
 class Attempt(NamedTuple):
     state: State
     tracking: Tracking
     kept: Array
-    #: Whether the step was kept and ended its segment.
-    closed: Array
-    step: Step
-    root: Stages
+    #: Whether the step reaches the end of its segment; and whether that or a switch ends it.
+    closes: Array
+    ends: Array
+    solved: SolvedStep
     polynomial: Polynomial
-
-
-def start_tracking(
-    equation: Equation, controller: Controller, status: Array, probe: Probe | None
-) -> Tracking:
-    y0, zero = equation.y0, jnp.int32(0)
-    sizes = Sizes.opening(y0, abs(y0))
-    return Tracking(
-        controller,
-        sizes,
-        y0,
-        jnp.zeros_like(y0),
-        jnp.asarray(False),
-        status,
-        zero,
-        zero,
-        zero,
-        probe,
-    )
-
-
-def _carried(equation: Equation, state: State, tracking: Tracking) -> Array:
-    """The size of the terms that the history sums. Above order 1 they outgrow the solution."""
-    slowest = jnp.where(equation.modes.growth > 0, 0, abs(state.memory.modes.re[:, 0]))
-    return jnp.maximum(tracking.sizes.peak, slowest)
-
-
-def _find_root(
-    equation: Equation,
-    equations: StageEquations,
-    tracking: Tracking,
-    step: Step,
-    wait: Array,
-    carried: Array,
-    rules: Rules,
-) -> tuple[Stages, Convergence, ErrorWeights]:
-    nodes = radau_tableau(wait.dtype).nodes
-    guess = tracking.anchor + tracking.slope * (step.length * nodes[:, None])
-    middle = nodes.size // 2
-    linearisation = linearise(
-        lambda y: equations.f(equations.times[middle], y),
-        guess[middle],
-        equations.gains,
-        rules.bandwidth,
-    )
-    error_weights = error.weigh_errors(
-        error.kernel_weights(equation, step, wait),
-        linearisation.diagonal()[: tracking.anchor.size],
-        linearisation.absolute_times(tracking.anchor),
-        tracking.anchor,
-        carried,
-        rules.settings.rtol,
-    )
-
-    def allowed(values: Array) -> Array:
-        size = jnp.maximum(error.magnitude(values), abs(tracking.anchor))
-        return error.newton_tolerance(size, tracking.sizes, error_weights, rules.settings)
-
-    return *newton(equations, linearisation, guess, allowed), error_weights
-
-
-def _kernel_lost(equation: Equation, state: State, allowed: Array) -> Array:
-    """Whether growing modes have outgrown the solution that is left when they cancel."""
-    if equation.operator.growth() is None:
-        return jnp.asarray(False)
-    held = state.memory.modes
-    cancelling = jnp.sum(abs(held.re) + abs(held.im), axis=1)
-    lost = jnp.any(finest_error(allowed.dtype) * cancelling > 10 * allowed)
-    return lost & (equation.modes.growth > 0)
 
 
 def attempt(
@@ -142,76 +50,141 @@ def attempt(
     tracking: Tracking,
     output: Array,
     max_step: Array,
-    direction: Any,
+    direction: Leaves,
     rules: Rules,
 ) -> Attempt:
     """Try the next step. `output` is the next output time; `direction` is the probe's."""
-    settings, controller = rules.settings, tracking.controller
-    fixed, fixed_state = lax.stop_gradient((equation, state))
+    controller, hold = tracking.controller, _hold(equation, tracking)
+    held = on_branch(equation, state, hold)
+    fixed, before = lax.stop_gradient((held, state))
     step, closes = control.propose(fixed, controller, max_step)
     wait = control.wait_for_output(fixed, step.segment, step.start, output)
-    shortest = shortest_step(fixed, step)
 
-    assembled = stage_equations(equation, state, step, controller.next_share)
-    equations, carried = lax.stop_gradient(assembled[0]), _carried(fixed, fixed_state, tracking)
-    root, convergence, error_weights = _find_root(
-        fixed, equations, tracking, step, wait, carried, rules
+    # Solve the stages, and cut the step at the first switch that it crosses.
+    assembled = stage_equations(held, state, step, controller.next_share)
+    equations = lax.stop_gradient(assembled[0])
+    trial = solve_stages(
+        fixed, before, step, wait, equations, tracking.guess, tracking.sizes, rules
     )
-    reached, polynomial = complete(equation, state, step, assembled, root, settings.rtol)
+    trial, crossing, closes = _at_switches(trial, tracking, closes, rules)
+    solved = SolvedStep(step, hold, trial.stages, _cut(crossing, closes, rules))
+    reached, polynomial = complete(held, state, solved, assembled, rules.settings.rtol)
+    ends = closes if crossing is None else closes | crossing.found
 
-    values = lax.stop_gradient(polynomial.values)
-    size = error.magnitude(values)
-    estimate, allowed = error.assess(
-        values, root.rates, fixed_state.rate, tracking.sizes, error_weights, settings
-    )
-    excess = jnp.max(estimate / allowed)
-    probe = tracking.probe
+    # Estimate the error, of the solution and of its derivative.
+    estimate, allowed = trial.errors(rules.settings)
+    excess, probe = jnp.max(estimate / allowed), tracking.probe
     if probe is not None:
-        probe, probe_excess = probe.follow(
-            fixed, direction, fixed_state, step, root, error_weights, settings
-        )
-        # The derivative of a kink is a jump, which need not stop a solve that can go on.
-        excess = jnp.where(step.length > 1000 * shortest, jnp.maximum(excess, probe_excess), excess)
-    regular = is_regular(root.linearisation.flips, step)
-    excess = jnp.where(convergence.converged, jnp.where(regular, excess, _IRREGULAR), jnp.nan)
+        probe, drift, probe_excess = _follow(probe, equation, direction, trial, solved, rules)
+        excess = jnp.maximum(excess, probe_excess)
+        if crossing is not None and tracking.watch is not None:
+            crossing = without_parting(crossing, tracking.watch, drift)
 
-    solved_jump = controller.jumping & convergence.converged & regular
-    kept = jnp.where(controller.jumping, solved_jump & (controller.next_share == 1), excess <= 1)
-    stepped = kept & ~controller.jumping
-    next_controller = select(
-        controller.jumping,
-        control.after_jump(controller, solved_jump),
-        control.after_step(controller, step, excess, wait, shortest),
-    )
-    closed = kept & closes
-    stalled = (
-        ~controller.jumping
-        & ~closed
-        & (next_controller.length < shortest)
-        & (step.length < 2 * shortest)
-    )
-
-    peak = jnp.where(kept, jnp.maximum(tracking.sizes.peak, size), tracking.sizes.peak)
-    soaring = jnp.where(
-        stepped, control.is_soaring(values[0], values[-1], peak, step), tracking.soaring
-    )
-    status = control.verdict(next_controller, stalled, convergence, soaring, peak)
-    lost = _kernel_lost(fixed, lax.stop_gradient(reached), settings.rtol * peak + allowed) & kept
-    last_gap = (1 - radau_tableau(wait.dtype).nodes[-2]) * step.length
-    slope = jnp.where(stepped, (values[-1] - values[-2]) / last_gap, tracking.slope)
-    kept &= ~lost
-    tracking = Tracking(
-        controller=select(lost, controller, next_controller),
-        sizes=tracking.sizes._replace(peak=peak),
-        anchor=jnp.where(kept | solved_jump, values[-1], tracking.anchor),
-        slope=jnp.where(convergence.converged & ~closed, slope, 0),
-        soaring=soaring,
-        status=jnp.where(lost, jnp.int32(Status.KERNEL_INACCURATE), status),
+    # Accept or reject.
+    after = lax.stop_gradient(reached)
+    kept, judged = _judge(tracking, trial, after.y, excess, ends)
+    judged = select(kept, _noted(judged, trial, crossing, closes, probe, rules), judged)
+    judged = judged._replace(status=failure(judged, trial, kept & ends))
+    if fixed.operator.growth() is not None:
+        lost = kept & kernel_lost(fixed, after, rules.settings.rtol * judged.sizes.peak + allowed)
+        stopped = tracking._replace(status=jnp.int32(Status.KERNEL_INACCURATE))
+        kept, judged = kept & ~lost, select(lost, stopped, judged)
+    judged = judged._replace(
         accepted=tracking.accepted + kept,
         rejected=tracking.rejected + ~kept,
-        iterations=tracking.iterations + convergence.iterations,
-        probe=select(kept, probe, tracking.probe),
+        iterations=tracking.iterations + trial.convergence.iterations,
     )
-    return Attempt(
-        select(kept, reached, state), tracking, kept, closed & kept, step, root, polynomial
+    return Attempt(select(kept, reached, state), judged, kept, closes, ends, solved, polynomial)
+
+
+def _hold(equation: Equation, tracking: Tracking) -> Hold | None:
+    if (watch := tracking.watch) is None:
+        return None
+    if equation.operator.jump() is None:
+        return Hold(watch.sides, None)
+    # A jump may have no root on the near side of a corner that caps a rate.
+    switches = equation.f.switches
+    free = tracking.controller.jumping & watch.armed & switches.corners & ~switches.timed
+    return Hold(watch.sides, free)
+
+
+def _at_switches(
+    trial: Trial, tracking: Tracking, closes: Array, rules: Rules
+) -> tuple[Trial, Crossing | None, Array]:
+    """The trial as it must be judged, its crossing, and whether it still closes its segment."""
+    if tracking.watch is None:
+        return trial, None, closes
+    step, timeline, rtol = trial.step, trial.equation.timeline, rules.settings.rtol
+    opening, closing = timeline.bounds(step.segment)
+    crossing = find_crossing(
+        trial.equation.f,
+        tracking.watch,
+        trial.polynomial,
+        trial.resolution(rules.settings),
+        trial.gain(),
+        opening == timeline.edges[0],
+        rtol,
     )
+    least = jnp.maximum(100 * shortest_step(trial.equation, step), 1e-3 * rtol * timeline.span)
+    exact = trial.weights._replace(fading=jnp.ones_like(least), rise=jnp.ones_like(least))
+    weights = select(crossing.exacting & (step.length > least), exact, trial.weights)
+    closes &= (1 - crossing.fraction) * step.length <= 4 * slack(closing)
+    return trial._replace(weights=weights), crossing, closes
+
+
+def _cut(crossing: Crossing | None, closes: Array, rules: Rules) -> Cut | None:
+    if crossing is not None:
+        return Cut(closes, crossing.found, crossing.fraction, crossing.lead)
+    return Cut(closes) if rules.cuts else None
+
+
+def _follow(
+    probe: Probe,
+    equation: Equation,
+    direction: Leaves,
+    trial: Trial,
+    solved: SolvedStep,
+    rules: Rules,
+) -> tuple[Probe, Array, Array]:
+    """The probe after the step, the margins' drift, and its error over what is allowed."""
+    probe, drift, excess = probe.follow(
+        lax.stop_gradient(equation), direction, trial.before, solved, trial.weights, rules.settings
+    )
+    step, fixed = trial.step, trial.equation
+    # The derivative of a corner that is not located is a jump, which need not stop the solve.
+    excess = jnp.where(step.length > 1000 * shortest_step(fixed, step), excess, 0)
+    return probe, drift * (step.length / fixed.timeline.span), excess
+
+
+def _judge(
+    tracking: Tracking, trial: Trial, y: Array, excess: Array, ends: Array
+) -> tuple[Array, Tracking]:
+    """Whether the step is kept, and where the next one lies."""
+    converged, controller = trial.convergence.converged, tracking.controller
+    regular = is_regular(trial.stages.linearisation.flips, trial.step)
+    excess = jnp.where(converged, jnp.where(regular, excess, _IRREGULAR), jnp.nan)
+    stepped = excess <= 1, after_step(tracking, trial, y, excess, ends)
+    if trial.equation.operator.jump() is None:
+        return stepped
+    solved = converged & regular
+    jumped = solved & (controller.next_share == 1), after_jump(tracking, y, solved)
+    return select(controller.jumping, jumped, stepped)
+
+
+def _noted(
+    tracking: Tracking,
+    trial: Trial,
+    crossing: Crossing | None,
+    closes: Array,
+    probe: Probe | None,
+    rules: Rules,
+) -> Tracking:
+    """What a kept step adds to the tracking: its probe, its crossing, and any jump that it hid."""
+    f, watch, unlocated = trial.equation.f, tracking.watch, tracking.unlocated
+    if crossing is not None and watch is not None:
+        watch = watch_after(crossing, watch, f.switches.timed, closes)
+    if unlocated is not None:
+        closing = trial.equation.timeline.bounds(trial.step.segment)[1]
+        weights = trial.gain() / (100 * trial.resolution(rules.settings))
+        unlocated += passes_jump(f, trial.polynomial, closing, weights)
+    return tracking._replace(probe=probe, watch=watch, unlocated=unlocated)

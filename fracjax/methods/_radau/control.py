@@ -1,4 +1,4 @@
-"""Choosing where the next step lies, and when to give up."""
+"""Choosing where the next step lies."""
 
 import math
 from typing import NamedTuple, TypeVar
@@ -8,9 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fracjax._numerics.status import Status
-from fracjax.methods._radau.error import largest_state
-from fracjax.methods._radau.stages import Convergence
 from fracjax.methods._radau.step import Equation
 from fracjax.methods._radau.tableau import stage_count
 from fracjax.methods._radau.timeline import Step, entry
@@ -24,7 +21,7 @@ _LEAST_SHARE = 1e-9
 
 
 def select(condition: Array, chosen: T, otherwise: T) -> T:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
 
 
 class Controller(NamedTuple):
@@ -48,6 +45,10 @@ class Controller(NamedTuple):
     @property
     def next_share(self) -> Array:
         return jnp.minimum(self.share + self.advance, 1)
+
+    @property
+    def stuck(self) -> Array:
+        return self.jumping & (self.advance < max(_LEAST_SHARE, np.finfo(self.share.dtype).eps))
 
 
 def wait_for_output(equation: Equation, segment: Array, start: Array, output: Array) -> Array:
@@ -103,7 +104,7 @@ def after_step(
     singular = first | controller.just_rejected
     factor = jnp.where(singular, 0.6 * jnp.exp(-log_error / 2), _SAFETY * ideal / h)
     shorter = h * jnp.where(jnp.isnan(error), 0.3, jnp.clip(factor, 0.05, 0.8))
-    # Undeclared jumps tend to fall on output times; a step that ends there gets past them.
+    # Jumps that f hides tend to fall on output times; a step that ends there gets past them.
     lands = (error > 100) & ~first & (wait < 0.9 * h) & (wait > shortest)
     rejected = controller._replace(
         length=jnp.where(lands, wait, shorter), just_rejected=jnp.asarray(True)
@@ -122,26 +123,3 @@ def is_soaring(before: Array, after: Array, peak: Array, step: Step) -> Array:
     """Whether a component is setting records on a time scale far below the time elapsed."""
     climbs = (abs(after) >= peak) & (abs(after) > 1.002 * abs(before)) & (before != 0)
     return jnp.any(climbs) & (step.length < 0.05 * step.start)
-
-
-def verdict(
-    controller: Controller, stalled: Array, convergence: Convergence, soaring: Array, peak: Array
-) -> Array:
-    """The status after an attempt: SUCCESS while the solve can go on."""
-    overflows = jnp.max(peak) > largest_state(peak.dtype)
-    stuck = controller.jumping & (controller.advance < max(_LEAST_SHARE, np.finfo(peak.dtype).eps))
-    causes = [
-        (overflows | (stalled & soaring), Status.BLOW_UP),
-        ((stalled | stuck) & ~convergence.finite, Status.NOT_FINITE),
-        (stuck, Status.JUMP_FAILED),
-        (stalled & ~convergence.converged, Status.NEWTON_FAILED),
-        (stalled, Status.STEP_TOO_SMALL),
-    ]
-    return first_cause(causes)
-
-
-def first_cause(causes: list[tuple[Array, Status]]) -> Array:
-    status = jnp.int32(Status.SUCCESS)
-    for happened, cause in reversed(causes):
-        status = jnp.where(happened, jnp.int32(cause), status)
-    return status

@@ -10,14 +10,19 @@ import numpy as np
 from jax import Array, lax
 
 from fracjax._jax.loop import run_loop
+from fracjax._numerics.rates import Rates, trace_flat
 from fracjax._numerics.status import Status
 from fracjax.methods._base import Method, Outcome, Problem, Settings
-from fracjax.methods._radau.attempt import Attempt, Rules
+from fracjax.methods._radau.attempt import Attempt
 from fracjax.methods._radau.march import WINDOW, Task, march
 from fracjax.methods._radau.program import RadauLoop, prepare
-from fracjax.methods._radau.step import Equation, State, defect
+from fracjax.methods._radau.rules import Rules
+from fracjax.methods._radau.step import Equation, State, defect, on_branch
 from fracjax.methods._radau.tableau import stage_count
 from fracjax.methods._radau.timeline import Timeline, entry, slack
+
+# The least `log_range` with switches, which can fall just before an output.
+_SWITCHED_RANGE = 16
 
 
 class Radau(Method):
@@ -26,7 +31,8 @@ class Radau(Method):
     It takes every operator and stiff systems, and its work grows linearly with the span.
 
     Attributes:
-        max_step: The longest step. Set it below the width of a pulse that could be stepped over.
+        max_step: The longest step. Set it below the width of a smooth pulse, which has no switch
+            to find.
         resolution: The shortest step that must be possible, as a fraction of the span. By
             default about 1e-9 of the shortest wait for an output; finer costs more modes.
         bandwidth: If f[i] depends only on y[j] with |i − j| ≤ bandwidth, the work is linear in
@@ -57,23 +63,26 @@ class Radau(Method):
 
     def residual(self, problem: Problem, settings: Settings, data: Any, ts: Array) -> Array:
         def read(task: Task, before: State, tried: Attempt, ts: Array) -> Array:
-            return defect(task.equation, before, tried.step, tried.polynomial, ts)
+            equation = on_branch(task.equation, before, tried.solved.hold)
+            return defect(equation, before, tried.solved.step, tried.polynomial, ts)
 
         both, restore = in_order(jnp.concatenate([ts, problem.ts]), False)
-        rules = rules_of(self, settings, ts.dtype)
+        task = task_of(self, problem, both)
+        rules = rules_of(self, settings, ts.dtype, bool(task.equation.f.switches))
         # At t0 the equation holds by definition, and the rows keep their initial zeros.
-        rows, _ = march(prepare(task_of(self, problem, both), rules), {}, rules, read)
+        rows, _ = march(prepare(task, rules), {}, rules, read)
         return rows[: both.size][restore][: ts.size]
 
 
-def rules_of(method: Radau, settings: Settings, dtype: np.dtype) -> Rules:
+def rules_of(method: Radau, settings: Settings, dtype: np.dtype, switches: bool = False) -> Rules:
     # Loose tolerances still meet fast transients, and their modes are widely spaced anyway.
     digits = max(-math.log(settings.rtol), 18 if stage_count(dtype) > 3 else 10)
-    reach = digits + settings.log_range + 3
+    reach = digits + max(settings.log_range, _SWITCHED_RANGE * switches) + 3
     if method.resolution is not None:
         reach = max(reach, 4 - math.log(method.resolution))
     # Responses hold the square of the fastest rate.
-    return Rules(settings, method.bandwidth, min(reach, math.log(np.finfo(dtype).max) / 2 - 2))
+    reach = min(reach, math.log(np.finfo(dtype).max) / 2 - 2)
+    return Rules(settings, method.bandwidth, reach, cuts=switches)
 
 
 def task_of(method: Radau, problem: Problem, ts: Array) -> Task:
@@ -82,8 +91,9 @@ def task_of(method: Radau, problem: Problem, ts: Array) -> Task:
     end = lax.stop_gradient(jnp.maximum(ts[-1], t0))
     timeline = Timeline.build(t0, end, problem.breaks)
     first = lax.stop_gradient(entry(timeline.edges, timeline.next_live[0]))
+    f = problem.f if isinstance(problem.f, Rates) else trace_flat(problem.f, problem.y0)
     return Task(
-        equation=Equation(problem.f, problem.y0, problem.dy0, problem.operator, timeline, None),
+        equation=Equation(f, problem.y0, problem.dy0, problem.operator, timeline, None),
         ts=jnp.concatenate([ts, jnp.full(WINDOW, jnp.inf, dtype)]),
         skipped=jnp.sum(ts <= first + slack(first), dtype=jnp.int32),
         max_step=jnp.asarray(method.max_step or jnp.inf, dtype),
@@ -102,13 +112,17 @@ def run_radau(
     ts, restore = in_order(problem.ts, settings.in_order)
     task = task_of(method, problem, ts)
     leaves, structure = jax.tree.flatten(task)
-    rules = rules_of(method, settings, ts.dtype)._replace(recorded=recorded)
+    rules = rules_of(method, settings, ts.dtype, bool(task.equation.f.switches))._replace(
+        recorded=recorded
+    )
     loop = RadauLoop(structure, rules)
     rows, summary = run_loop(loop, leaves) if differentiable else loop.forward(leaves, ())
     at_start = jnp.arange(ts.size)[:, None] < task.skipped
     ys = jnp.where(at_start, problem.y0, rows[: ts.size])
     stats = stats_of(summary.accepted, summary.rejected, summary.iterations, ts.dtype)
-    return Outcome(ys[restore], summary.status, summary.t_reached, stats, summary.mesh)
+    return Outcome(
+        ys[restore], summary.status, summary.t_reached, stats | summary.events, summary.mesh
+    )
 
 
 def in_order(ts: Array, already: bool) -> tuple[Array, Array | slice]:

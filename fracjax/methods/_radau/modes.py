@@ -191,19 +191,20 @@ def remember(
     tableau: Tableau,
     modes: Modes,
     memory: Memory,
-    response: Pair,
+    response: Pair | None,
     h: Array,
     rates: Array | None,
 ) -> Memory:
     """The memory after a step of length h with these values of f at its stages, or with none."""
 
-    def spread(amounts: Array | np.ndarray) -> Pair:
-        terms = ([amounts[k, :, None] * part[k] for k in stages] for part in response)
-        return Pair(*(functools.reduce(jnp.add, part) for part in terms))
-
-    stages = range(tableau.nodes.size)
-
     def advanced() -> Pair:
+        phi = responses(tableau, modes.rates, h) if response is None else response
+
+        def spread(amounts: Array | np.ndarray) -> Pair:
+            stages = range(tableau.nodes.size)
+            terms = ([amounts[k, :, None] * part[k] for k in stages] for part in phi)
+            return Pair(*(functools.reduce(jnp.add, part) for part in terms))
+
         # As an increment, so that slow modes do not gather a rounding error with every step.
         flow = modes.rates.times(memory.modes)
         change = spread(tableau.to_modes.sum(1, keepdims=True)).times(flow)

@@ -17,9 +17,7 @@ from jax import Array
 from fracjax.methods._base import Settings
 from fracjax.methods._radau import error
 from fracjax.methods._radau.error import ErrorWeights
-from fracjax.methods._radau.stages import Stages
-from fracjax.methods._radau.step import Equation, State, initial_state, replay
-from fracjax.methods._radau.timeline import Step
+from fracjax.methods._radau.step import Equation, SolvedStep, State, initial_state, replay
 
 # Derivatives are held to this multiple of `rtol`, relative to their largest value.
 _LOOSENING = 10.0
@@ -52,9 +50,9 @@ class Probe(NamedTuple):
     peak: Array
 
     @classmethod
-    def start(cls, equation: Equation, direction: Leaves) -> "Probe":
+    def start(cls, equation: Equation, direction: Leaves, cuts: bool) -> "Probe":
         _, tangent = jax.jvp(
-            lambda changed: initial_state(with_leaves(equation, changed)),
+            lambda changed: initial_state(with_leaves(equation, changed), cuts),
             (some_leaves(equation, direction),),
             (direction,),
         )
@@ -65,21 +63,22 @@ class Probe(NamedTuple):
         equation: Equation,
         direction: Leaves,
         state: State,
-        step: Step,
-        root: Stages,
+        solved: SolvedStep,
         error_weights: ErrorWeights,
         settings: Settings,
-    ) -> tuple["Probe", Array]:
-        """The probe after a step, and its error as a multiple of what is allowed."""
+    ) -> tuple["Probe", Array, Array]:
+        """The probe after a step, its margins' tangents, and its error over what is allowed."""
 
-        def advance(changed: Leaves, state: State) -> tuple[State, Array]:
-            state, polynomial = replay(
-                with_leaves(equation, changed), state, step, root, settings.rtol
-            )
-            return state, polynomial.values
+        def advance(changed: Leaves, state: State) -> tuple[State, Array, Array]:
+            moved = with_leaves(equation, changed)
+            state, polynomial = replay(moved, state, solved, settings.rtol)
+            margins = state.y[:0]
+            if solved.hold is not None:
+                margins = moved.f.held(*solved.hold).margins(state.opening, state.y)
+            return state, polynomial.values, margins
 
         inputs = (some_leaves(equation, direction), state)
-        _, (tangent, values) = jax.jvp(advance, inputs, (direction, self.tangent))
+        _, (tangent, values, drift) = jax.jvp(advance, inputs, (direction, self.tangent))
         peak = jnp.maximum(self.peak, error.magnitude(values))
         size = peak * jnp.maximum(error_weights.rise, 1)
         allowed = _LOOSENING * (
@@ -89,4 +88,4 @@ class Probe(NamedTuple):
         # Once the tangent is lost the derivative is NaN too, and there is nothing left to steer.
         was_lost = ~jnp.all(jnp.isfinite(self.peak))
         excess = jnp.where(jnp.all(jnp.isfinite(values)), excess, jnp.nan)
-        return Probe(tangent, peak), jnp.where(was_lost, 0, excess)
+        return Probe(tangent, peak), drift, jnp.where(was_lost, 0, excess)

@@ -10,8 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fracjax._numerics.status import Status
-from fracjax.methods._radau.attempt import Rules
-from fracjax.methods._radau.march import Summary, Task, blank_mesh, march
+from fracjax.methods._radau.march import Summary, Task, blank_mesh, event_counts, march
 from fracjax.methods._radau.modes import build_modes
 from fracjax.methods._radau.probe import (
     Leaves,
@@ -20,6 +19,7 @@ from fracjax.methods._radau.probe import (
     with_leaves,
 )
 from fracjax.methods._radau.reverse import pull_back
+from fracjax.methods._radau.rules import Rules
 from fracjax.methods._radau.step import Equation
 
 
@@ -38,10 +38,14 @@ def prepare(task: Task, rules: Rules) -> Task:
     return task._replace(equation=equation, status=status)
 
 
-def _in_operator(equation: Equation) -> set[int]:
-    """The indices of the operator's numbers among the equation's leaves."""
+def _places(equation: Equation, part: Callable[[Equation], Any]) -> set[int]:
+    """The indices of a part's numbers among the equation's leaves."""
     leaves, structure = jax.tree.flatten(equation)
-    return set(jax.tree.leaves(jax.tree.unflatten(structure, range(len(leaves))).operator))
+    return set(jax.tree.leaves(part(jax.tree.unflatten(structure, range(len(leaves))))))
+
+
+def _in_operator(equation: Equation) -> set[int]:
+    return _places(equation, lambda equation: equation.operator)
 
 
 def _with_idle_modes_skipped(task: Task) -> Task:
@@ -71,6 +75,11 @@ class RadauLoop:
     structure: Any
     rules: Rules
 
+    def _rules(self, equation: Equation, active: Sequence[int]) -> Rules:
+        edges_move = not _places(equation, lambda e: e.timeline.edges).isdisjoint(active)
+        cuts = self.rules.cuts or (edges_move and equation.timeline.segments > 1)
+        return self.rules._replace(cuts=cuts)
+
     def _direction(self, equation: Equation, active: Sequence[int]) -> Leaves:
         equation = lax.stop_gradient(equation)
         count = len(jax.tree.leaves(equation))
@@ -82,14 +91,18 @@ class RadauLoop:
         prepared = prepare(task, self.rules)
         if _in_operator(task.equation).isdisjoint(active):
             prepared = _with_idle_modes_skipped(prepared)
-        return march(prepared, self._direction(task.equation, active), self.rules)
+        return march(
+            prepared, self._direction(task.equation, active), self._rules(task.equation, active)
+        )
 
     def shapes(self, inputs: Sequence[Array]) -> tuple[Any, Any]:
         task = self.structure.unflatten(inputs)
         real: Any = functools.partial(jax.ShapeDtypeStruct, dtype=task.ts.dtype)
         count: Any = jax.ShapeDtypeStruct((), jnp.int32)
         mesh = jax.eval_shape(lambda: blank_mesh(self.rules.recorded, task.ts.dtype))
-        summary = Summary(count, real(()), count, count, count, mesh)
+        summary = Summary(
+            count, real(()), count, count, count, event_counts(task.equation.f, count, count), mesh
+        )
         return real((task.ts.size, task.equation.y0.size)), summary
 
     def pull_back(
@@ -105,7 +118,11 @@ class RadauLoop:
         moved, pull = jax.vjp(_dependents(task.equation, self.rules), leaves)
         direction = self._direction(task.equation, active)
         d_moved, d_ts = pull_back(
-            prepare(task, self.rules), cotangent, tuple(moved), direction, self.rules
+            prepare(task, self.rules),
+            cotangent,
+            tuple(moved),
+            direction,
+            self._rules(task.equation, active),
         )
         found = pull(d_moved)[0] | {times_index: d_ts}
         # A failed solve that the loss ignores must not leave NaN in inputs shared with others.

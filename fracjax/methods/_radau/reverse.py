@@ -13,13 +13,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fracjax.methods._radau import march
-from fracjax.methods._radau.attempt import Rules
 from fracjax.methods._radau.control import select
 from fracjax.methods._radau.march import WINDOW, Position, Task, blank, fetch, store
 from fracjax.methods._radau.probe import Leaves, some_leaves, with_leaves
-from fracjax.methods._radau.stages import Stages
-from fracjax.methods._radau.step import Polynomial, State, initial_state, interpolate, replay
-from fracjax.methods._radau.timeline import Step
+from fracjax.methods._radau.rules import Rules
+from fracjax.methods._radau.step import (
+    Polynomial,
+    SolvedStep,
+    State,
+    initial_state,
+    interpolate,
+    replay,
+)
 
 _BLOCK = 64
 _BLOCK_BYTES = 2**26
@@ -29,8 +34,7 @@ class Record(NamedTuple):
     """What is needed to differentiate one step."""
 
     state: State
-    step: Step
-    root: Stages
+    solved: SolvedStep
     first_output: Array
     next_output: Array
 
@@ -49,7 +53,7 @@ def _step_back(
     task: Task, record: Record, adjoint: Adjoint, cotangent: Array, rtol: float
 ) -> Adjoint:
     def advance(changed: Leaves, state: State) -> tuple[State, Polynomial]:
-        return replay(with_leaves(task.equation, changed), state, record.step, record.root, rtol)
+        return replay(with_leaves(task.equation, changed), state, record.solved, rtol)
 
     inputs = some_leaves(task.equation, adjoint.inputs)
     (_, polynomial), pull = jax.vjp(advance, inputs, record.state)
@@ -80,7 +84,7 @@ def pull_back(
     @jax.jit
     def attempt(position: Position) -> tuple[Position, Record]:
         moved, tried = march.advance(task, position, direction, rules)
-        return moved, Record(position.state, tried.step, tried.root, position.output, moved.output)
+        return moved, Record(position.state, tried.solved, position.output, moved.output)
 
     origin = march.start(task, direction, rules)
     record_shape = attempt.eval_shape(origin)[1]
@@ -120,7 +124,8 @@ def pull_back(
         # The last slot is spare, for when there is nothing to save.
         slot = jnp.where(reverses, slots, lax.population_count(index + 1))
         index, target = select(reverses, (index & (index - 1), index - 1), (index + 1, target))
-        reached = jnp.maximum(reached, position.output)
+        sound = position.output if position.differentiable is None else position.differentiable
+        reached = jnp.maximum(reached, jnp.minimum(position.output, sound))
         return index, target, store(starts, position, slot), records, adjoint, reached
 
     inputs = some_leaves(task.equation, wanted)
@@ -135,7 +140,9 @@ def pull_back(
     )
     *_, adjoint, reached = lax.while_loop(lambda c: c[1] >= 0, visit, (*carry, origin.output))
 
-    _, pull = jax.vjp(lambda changed: initial_state(with_leaves(task.equation, changed)), inputs)
+    _, pull = jax.vjp(
+        lambda changed: initial_state(with_leaves(task.equation, changed), rules.cuts), inputs
+    )
     result = _add(adjoint.inputs, pull(adjoint.state)[0]), adjoint.ts
     return jax.tree.map(
         lambda x: x * jnp.where(reached < needed, jnp.nan, 1).astype(x.dtype), result

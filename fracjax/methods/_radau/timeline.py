@@ -1,8 +1,7 @@
 """The span, cut at the breaks into segments.
 
-Time within a segment is counted from its start, so that the tiny first steps keep their digits
-however large t is. Steps are fixed fractions of their segment, so they move with the breaks and
-the derivative in a break follows from the collocation equations like any other.
+Time is counted from the last break or switch, so that the tiny first steps after one keep their
+digits however large t is. Steps move with that opening and keep their lengths.
 """
 
 from typing import NamedTuple
@@ -38,6 +37,8 @@ class Timeline(NamedTuple):
     edges: Array
     #: For each segment, the first from there on that is longer than a rounding error.
     next_live: Array
+    #: Where the current segment's time is counted from, if not from its edge.
+    opening: Array | None = None
 
     @classmethod
     def build(cls, t0: Array, end: Array, breaks: Array) -> "Timeline":
@@ -56,23 +57,18 @@ class Timeline(NamedTuple):
     def segments(self) -> int:
         return self.edges.size - 1
 
-    def bounds(self, segment: Array) -> tuple[Array, Array]:
-        return entry(self.edges, segment), entry(self.edges, segment + 1)
+    @property
+    def span(self) -> Array:
+        return self.edges[-1] - self.edges[0]
 
-    def place(self, step: Step) -> tuple[Array, Array, Array]:
-        """The segment's start, and the step's offset from it and length, all differentiable."""
-        opening, closing = self.bounds(step.segment)
-        if self.segments == 1:
-            return opening, step.start, step.length
-        length = closing - opening
-        stretch = 1 + (length - lax.stop_gradient(length)) / lax.stop_gradient(length)
-        return opening, step.start * stretch, step.length * stretch
+    def bounds(self, segment: Array) -> tuple[Array, Array]:
+        opening = entry(self.edges, segment) if self.opening is None else self.opening
+        return opening, entry(self.edges, segment + 1)
 
     def stage_times(self, step: Step, nodes: Array) -> Array:
         """Times strictly inside the segment, so that `t > b` and `t >= b` mean the same."""
-        opening, start, length = self.place(step)
-        closing = self.bounds(step.segment)[1]
-        times = opening + (start + nodes * length)
+        opening, closing = self.bounds(step.segment)
+        times = opening + (step.start + nodes * step.length)
         tiny, end = jnp.finfo(times.dtype).tiny, jnp.minimum(times[-1], closing)
         earliest, latest = (
             opening + slack(opening) / 2 + tiny,
