@@ -138,13 +138,21 @@ def find_crossing(
     since = jnp.where(armed | ((risen > _PARTS) & (margins[-1] < -band)), 0, risen)
     watched = stepping & (np.arange(_PARTS + 1, dtype=np.int32)[:, None] >= since)
 
-    negative = _first(jnp.any(watched & (margins < 0), axis=1)).astype(dtype)
+    # A corner that is passed by less than the error, as when a state dies away, changes nothing.
+    floor = jnp.where(switches.corners & ~switches.timed, -band, 0)
+    deep = jnp.any(watched & (margins < floor), axis=0)
+    negative = _first(jnp.any(watched & deep & (margins < 0), axis=1)).astype(dtype)
     dip = _lowest_dip(margins, watched)
-    dipped = (branch.margins(*_point(polynomial, dip / _PARTS)) < 0) & (since <= dip)
-    high = jnp.where(stepping & jnp.any(dipped), jnp.minimum(dip, negative), negative)
+    dipped = stepping & (branch.margins(*_point(polynomial, dip / _PARTS)) < floor) & (since <= dip)
+    high = jnp.where(jnp.any(dipped), jnp.minimum(dip, negative), negative)
     found = high <= _PARTS
     low = jnp.clip(jnp.ceil(high) - 1, 0, _PARTS)
-    watched = stepping & (since <= low)
+    part = jnp.minimum(low, _PARTS - 1).astype(jnp.int32)
+    at_low, slopes = (
+        entry(margins, part),
+        _PARTS * abs(entry(margins, part + 1) - entry(margins, part)),
+    )
+    watched = stepping & (since <= low) & (deep | dipped | (at_low > band))
     fraction = _bisect(branch, polynomial, watched, (low / _PARTS, jnp.minimum(high / _PARTS, 1)))
 
     t, y = _point(polynomial, fraction, 2)
@@ -156,12 +164,9 @@ def find_crossing(
     negligible = jnp.all(abs(after - before) * gain <= 100 * allowed)
     continuous = negligible | jnp.all(switches.corners | ~changed)
 
-    part = jnp.minimum(low, _PARTS - 1).astype(jnp.int32)
-    slopes = _PARTS * abs(entry(margins, part + 1) - entry(margins, part))
     immediate = (polynomial.start == 0) & (fraction < 1e-6)
     # A margin that a jump has carried over has no zero to follow, nor has one that starts at 0.
-    at_cut = branch.margins(t, y)
-    on_zero = changed & (at_cut <= 0) & (at_cut >= -2 * band - 1e-6 * slopes)
+    on_zero = changed & (branch.margins(t, y) <= 0) & (at_low >= -2 * band - 1e-6 * slopes)
     on_zero &= switches.timed | ~(immediate & at_origin)
     on_zero &= ~continuous | (~immediate & (slopes * rtol > _STEEP * band))
     moves = found & jnp.any(on_zero)

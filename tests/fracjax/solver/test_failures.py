@@ -21,7 +21,7 @@ def solved(c, order=1.0, **options):
     ("c", "status", "time"),
     [
         ([1, 0, 0, 9, 0], Status.BLOW_UP, 1.0),
-        ([0, -1, 0, 9, 0], Status.NEWTON_FAILED, 1.0),
+        ([0, -1, 0, 9, 0], Status.SLIDING, 1.0),
         ([0, 0, 1, 1.5, 0], Status.NOT_FINITE, 1.5),
     ],
 )
