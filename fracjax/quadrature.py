@@ -10,8 +10,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
-from scipy.special import roots_sh_legendre
 
 from fracjax._numerics import jacobi
 from fracjax._numerics.arrays import as_above, as_count
@@ -31,7 +31,7 @@ def simpson(intervals: int) -> tuple[Array, Array]:
 
 def gauss_legendre(points: int) -> tuple[Array, Array]:
     """The Gauss-Legendre rule, exact for polynomials of degree below 2·points."""
-    nodes, weights = roots_sh_legendre(as_count(points, "points", 1))
+    nodes, weights = scipy.special.roots_sh_legendre(as_count(points, "points", 1))
     return jnp.asarray(nodes), jnp.asarray(weights)
 
 

@@ -13,9 +13,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
 from numpy.polynomial import chebyshev
-from scipy.special import betainc, roots_sh_legendre
 
 from fracjax import quadrature
 from fracjax._numerics.arrays import precision
@@ -98,13 +98,13 @@ class Rule(NamedTuple):
 
 
 def _substituted(nodes: np.ndarray, weights: np.ndarray) -> Rule:
-    short = betainc(4, 4, np.minimum(nodes, 1 - nodes))
+    short = scipy.special.betainc(4, 4, np.minimum(nodes, 1 - nodes))
     log_nodes = np.where(nodes < 0.5, np.log(short), np.log1p(-short))
     return Rule(jnp.asarray(log_nodes), jnp.asarray(weights * 140 * (nodes * (1 - nodes)) ** 3))
 
 
 def gauss_rule(points: int) -> Rule:
-    return _substituted(*roots_sh_legendre(points))
+    return _substituted(*scipy.special.roots_sh_legendre(points))
 
 
 def simpson_rule(intervals: int) -> Rule:

@@ -3,8 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
-from scipy.sparse.csgraph import connected_components
+import scipy
 
 from fracjax._operators.composite import TimeScaled
 from fracjax._operators.symbols import Caputo, Operator
@@ -63,7 +62,9 @@ def stability(
     if np.ptp(orders) == 0:
         verdicts = {_by_angles(angles, orders[0])}
     else:
-        count, labels = connected_components(jacobian != 0, connection="strong")
+        count, labels = scipy.sparse.csgraph.connected_components(
+            jacobian != 0, connection="strong"
+        )
         blocks = [labels == label for label in range(count)]
         verdicts = {_of_block(jacobian[np.ix_(block, block)], orders[block]) for block in blocks}
     verdict = next(v for v in ("unstable", "undecided", "stable") if v in verdicts)

@@ -8,7 +8,7 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.csgraph import shortest_path
+import scipy
 
 from fracjax.analysis._rates import AnalysisError, host_rates, stoichiometry
 from fracjax.models._model import Model
@@ -130,7 +130,11 @@ def _transfers(model: Model) -> np.ndarray:
 
 
 def _closure(edges: np.ndarray) -> np.ndarray:
-    return np.isfinite(shortest_path(np.ascontiguousarray(edges, dtype=float), unweighted=True))
+    return np.isfinite(
+        scipy.sparse.csgraph.shortest_path(
+            np.ascontiguousarray(edges, dtype=float), unweighted=True
+        )
+    )
 
 
 def _runs(model: Model, populated: np.ndarray) -> np.ndarray:

@@ -7,8 +7,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
-from scipy.special import eval_sh_legendre, roots_sh_legendre
 
 from fracjax import bases
 from fracjax._numerics.arrays import as_count
@@ -42,9 +42,11 @@ def _legendre_projection(degree: int) -> tuple[Array, np.ndarray]:
 
     The nodes are squares of Gauss points, since D y has powers of t at the start.
     """
-    roots, weights = roots_sh_legendre(2 * degree + 12)
+    roots, weights = scipy.special.roots_sh_legendre(2 * degree + 12)
     k = np.arange(degree + 1)[:, None]
-    return jnp.asarray(roots**2), (2 * k + 1) * eval_sh_legendre(k, roots**2) * 2 * roots * weights
+    return jnp.asarray(roots**2), (2 * k + 1) * scipy.special.eval_sh_legendre(
+        k, roots**2
+    ) * 2 * roots * weights
 
 
 class LegendreTau(SpectralMethod):
@@ -144,8 +146,8 @@ class LegendreOperational(_WithQuadrature):
     def _scheme(self, refinement: int) -> Scheme:
         degree = refinement * self.degree
         samples, projection = _legendre_projection(degree)
-        nodes = roots_sh_legendre(degree)[0]
-        at_nodes = eval_sh_legendre(np.arange(degree + 1), nodes[:, None])
+        nodes = scipy.special.roots_sh_legendre(degree)[0]
+        at_nodes = scipy.special.eval_sh_legendre(np.arange(degree + 1), nodes[:, None])
         return Scheme(
             bases.Legendre(degree),
             self._rule(refinement),
