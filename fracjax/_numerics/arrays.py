@@ -67,7 +67,8 @@ def precision() -> Any:
 
 def no_derivative(inputs: Any, where: Any) -> Any:
     """Zeros like `where`. Where it is true, their derivative in any of the `inputs` is NaN."""
-    return _nan_tangent(sum(jnp.sum(x).real for x in jax.tree.leaves(inputs)), where)
+    numbers = (x for x in jax.tree.leaves(inputs) if jnp.issubdtype(x.dtype, jnp.inexact))
+    return _nan_tangent(sum(jnp.sum(x).real for x in numbers), where)
 
 
 @jax.custom_jvp

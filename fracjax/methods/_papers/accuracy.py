@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fracjax._numerics.arrays import precision
+from fracjax._numerics.arrays import no_derivative, precision
 from fracjax._numerics.status import Status
 from fracjax._operators.symbols import Operator
 from fracjax.methods._base import Outcome, Problem, Settings
@@ -116,6 +116,28 @@ def estimate_error(
     return jnp.where(jnp.isnan(relative), jnp.inf, relative).max()
 
 
+def _without_jump_derivatives(problem: Problem, ys: Array) -> Array:
+    """A fixed mesh does not move with a jump of f, so derivatives that should are NaN."""
+    f: Any = problem.f
+    if getattr(f, "switches", None) is None:
+        return ys
+    t0, y0, ts = frozen((problem.t0, problem.y0, problem.ts))
+    sides, timed, jumps = f.sides(t0, y0), f.switches.timed, ~f.switches.corners
+    # A jump in time that is among the breaks does move.
+    edges = jnp.sort(jnp.clip(jnp.r_[t0, frozen(problem.breaks), ts.max()], t0, ts.max()))
+    starts, ends = edges[:-1], edges[1:]
+    first, last = (
+        jax.vmap(f.sides, (0, None))(inside(t, starts, ends), y0) for t in (starts, ends)
+    )
+    moves = jnp.any((first != last) & timed & jumps)
+    if (timed & jumps).any():
+        ys += no_derivative(f.held(sides).margins(t0, y0)[timed & jumps], moves)
+    if (~timed & jumps).any():
+        crossed = jnp.any((jax.vmap(f.sides)(ts, frozen(ys)) != sides) & ~timed & jumps)
+        ys += no_derivative((ys, f.inputs), crossed)
+    return ys
+
+
 def judged(problem: Problem, settings: Settings, outcome: Outcome, estimate: Array) -> Outcome:
     """The outcome with its estimate, and the failure that this implies, if any."""
     eps, growth = precision().eps, problem.operator.growth()
@@ -132,7 +154,8 @@ def judged(problem: Problem, settings: Settings, outcome: Outcome, estimate: Arr
     t_reached = jnp.where(lost, problem.t0, outcome.t_reached)
     return outcome._replace(
         # A product, so that derivatives past a failure are NaN too.
-        ys=outcome.ys * jnp.where(problem.ts > t_reached, jnp.nan, 1)[:, None],
+        ys=_without_jump_derivatives(problem, outcome.ys)
+        * jnp.where(problem.ts > t_reached, jnp.nan, 1)[:, None],
         status=status,
         t_reached=t_reached,
         stats=outcome.stats | {"error_estimate": estimate},

@@ -179,6 +179,16 @@ def test_a_jump_that_cannot_be_located_has_no_derivative(mode):
     assert slopes.tolist() == [0, 0] and count == 0
 
 
+def test_a_fixed_mesh_has_no_derivative_through_a_jump():
+    def solved(a):
+        method = fracjax.methods.TwoStepLagrange(64)
+        return solve(countdown, [1, 0], 1, Caputo(1), a, method=method, rtol=0.5).ys[0]
+
+    slopes = jax.jit(jax.jacfwd(solved))
+    assert np.isnan(slopes(2.0)).all()
+    np.testing.assert_allclose(slopes(0.5), [-1, 0], atol=1e-9)
+
+
 def test_a_smooth_f_has_no_switches():
     def f(t, y, rate):
         return jnp.where(rate > 0, rate, 0) * jnp.tanh(y) * (lax.stop_gradient(t) >= 0)
