@@ -33,7 +33,6 @@ class Run:
         values: The vector of the study's numbers.
         regions: Each region's plan, under the prefix of its outputs' names.
         columns: For each output, its place in a region's state.
-        start: When the initial state holds, on the model's clock.
     """
 
     def __init__(self, study: Study, outputs: Any = None, values: Mapping[str, Any] | None = None):
@@ -51,8 +50,15 @@ class Run:
             prefix: region._replace(rhs=dataclasses.replace(region.rhs, integrands=flows))
             for prefix, region in zip(prefixes, self.plan.regions, strict=True)
         }
-        self.start = float(self.plan.start_at(self.values))
-        self.options = {"t0": self.start, **solver_options(self.plan)}
+
+    @property
+    def start(self) -> float:
+        """When the initial state holds, on the model's clock."""
+        return float(self.plan.start_at(self.values))
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return {"t0": self.start, **solver_options(self.plan)}
 
     @property
     def outputs(self) -> list[str]:
@@ -78,13 +84,13 @@ class Run:
 
     def places(self, key: str, names: Iterable[str]) -> list[int]:
         """Where these names stand in `values`. One that could change nothing is refused."""
-        used = set().union(*map(self.inputs, self.regions.values()))
+        used = set().union(*map(self.inputs, self.regions.values()), [self.plan.start])
         known = {name: place for name, place in self._places.items() if place in used}
         for name in names:
             if name == "start" and name not in known:
                 raise StudyError(
-                    f"{key}: the start cannot be varied, since all runs share their times. Vary "
-                    "an initial value, or the breaks."
+                    f"{key}: to vary the start, write it as a table under [model]: "
+                    f"start = {{ start = {self.study.start} }}."
                 )
             if name not in known:
                 raise StudyError(

@@ -127,8 +127,9 @@ def _fuzzy_inputs(run: Run, fuzzy: Mapping[str, Fuzzy]) -> dict[int, Fuzzy]:
     for place, (name, number) in zip(places, fuzzy.items(), strict=True):
         if not isinstance(number, Fuzzy):
             raise StudyError(f"fuzzy.{name}: must be from fracjax.fuzzy, got {quoted(number)}.")
-        if place in breaks:
-            raise StudyError(f"fuzzy.{name}: a break cannot be fuzzy. Vary it in a sweep.")
+        if place in breaks or place == run.plan.start:
+            kind = "a break" if place in breaks else "the start"
+            raise StudyError(f"fuzzy.{name}: {kind} cannot be fuzzy. Vary it in a sweep.")
         run.checked(f"fuzzy.{name}", place, number.cut(0))
     return dict(zip(places, fuzzy.values(), strict=True))
 

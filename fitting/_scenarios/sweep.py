@@ -98,10 +98,12 @@ def sweep(
             `encoding`, `separator`, `decimal`, `time_format` and `missing`.
     """
     run = Run(study, outputs, values)
-    clock = output_times(run, until, step, times, _STEPS)
     if table_options and not isinstance(table, str | os.PathLike):
         raise StudyError(f"sweep.{min(table_options)}: only for a `table` that is a file.")
     design = _design(run, grid, random, table, samples, seed, table_options or {})
+    if (start := run.plan.start) is not None and start in design.places:
+        run.values[start] = design.rows[:, design.places.index(start)].min()
+    clock = output_times(run, until, step, times, _STEPS)
     count = len(design.rows)
     size = min(count, whole_number("sweep.chunk", chunk, 1, MAX_SCENARIOS))
     store = Checkpoint(checkpoint, _fingerprint(run, design, clock, size))
@@ -147,9 +149,23 @@ def _solve_arguments(
 
 def _solve_chunk(run: Run, places: list[int], times: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """For each row: its status, and then the summaries of each output in turn."""
+    starts = np.full(len(rows), run.start)
+    if run.plan.start is not None and run.plan.start in places:
+        starts = rows[:, places.index(run.plan.start)]
+    # The members of a batch share their start.
+    results = np.empty((len(rows), 1 + len(SUMMARIES) * len(run.outputs)))
+    for start in np.unique(starts).tolist():
+        own = starts == start
+        results[own] = _solve_from(run, start, places, np.maximum(times, start), rows[own])
+    return results
+
+
+def _solve_from(
+    run: Run, start: float, places: list[int], times: np.ndarray, rows: np.ndarray
+) -> np.ndarray:
     status, parts = np.zeros(len(rows)), []
     for region in run.regions.values():
-        summary = _summarize(run, region, places, times, rows)
+        summary = _summarize(run, region, start, places, times, rows)
         status = np.where(status == 0, summary.status, status)
         stacked = np.stack([getattr(summary, name) for name in SUMMARIES], axis=-1)
         parts.append(stacked[:, list(run.columns.values())].reshape(len(rows), -1))
@@ -157,7 +173,12 @@ def _solve_chunk(run: Run, places: list[int], times: np.ndarray, rows: np.ndarra
 
 
 def _summarize(
-    run: Run, region: RegionPlan, places: list[int], times: np.ndarray, rows: np.ndarray
+    run: Run,
+    region: RegionPlan,
+    start: float,
+    places: list[int],
+    times: np.ndarray,
+    rows: np.ndarray,
 ) -> Any:
     # Members that share their operator and their breaks are the cheapest, so batch what varies.
     refs = {"y0": region.initial, "operator": operator_refs(region), "breaks": region.breaks}
@@ -176,7 +197,7 @@ def _summarize(
         breaks=breaks if breaks.size else None,
         quantiles=(),
         throw=False,
-        **run.options,
+        **(run.options | {"t0": start}),
     )
 
 

@@ -20,6 +20,7 @@ from fracjax.models import Expression, ExpressionError, quoted, suggestion
 
 BASELINE = "baseline"
 MAX_SCENARIOS = 100
+_DATING = "Give dates as a scenario's `start` and `end`, as YYYY-MM-DD (see --scenarios)."
 
 
 @dataclass(frozen=True)
@@ -140,7 +141,7 @@ def read_changes(
         # A region's own change comes after one for all regions, and so overrides it.
         for target in sorted(scenario.changes, key=lambda target: "." in str(target)):
             at = f"{key}.changes.{target}"
-            refuse_date(at, scenario.changes[target], study.start)
+            refuse_date(at, scenario.changes[target], study.start, cure=_DATING)
             regions, rate = _target(at, str(target), study)
             for region in regions:
                 rhs, names = resolved.plan.regions[region].rhs, _names(study, resolved, region)

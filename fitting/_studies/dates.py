@@ -41,8 +41,11 @@ def typed_time(key: str, value: Any, study: StudyData) -> float:
     return read_time(key, value, study)
 
 
-def refuse_date(key: str, value: Any, start: Any, is_time: bool = False) -> None:
-    """Refuse a number or an expression that holds a date. `is_time` if it stands for a time."""
+def refuse_date(key: str, value: Any, start: Any, is_time: bool = False, cure: str = "") -> None:
+    """Refuse a number or an expression that holds a date. `is_time` if it stands for a time.
+
+    `cure` replaces the advice, where the study itself can no longer be edited.
+    """
     if isinstance(value, int | float) and is_time and abs(value) < 1e9 and value % 1 == 0:
         if _is_packed_date(str(int(value)), start):
             raise _mistake(key, str(int(value)), start, alone=True)
@@ -53,7 +56,7 @@ def refuse_date(key: str, value: Any, start: Any, is_time: bool = False) -> None
             raise _mistake(key, text, start, alone=True)
         for match in _FIGURES.finditer(text):
             if _is_date(match[0], start, is_time or _set_against_time(text, *match.span())):
-                raise _mistake(key, match[0], start, alone=match[0] == text)
+                raise _mistake(key, match[0], start, alone=match[0] == text, instead=cure)
 
 
 def _entries(study: StudyData) -> Iterator[tuple[str, str, Any, bool]]:
@@ -148,7 +151,7 @@ def _any_near(days: Iterable[int], start: Any) -> bool:
     )
 
 
-def _mistake(key: str, text: str, start: Any, alone: bool) -> StudyError:
+def _mistake(key: str, text: str, start: Any, alone: bool, instead: str = "") -> StudyError:
     days = set((date_readings(text.replace(" ", "")) or {}).values())
     days = {day for day in days if _any_near([day], start)} or days
     date = datetime.date.fromordinal(min(days)) if len(days) == 1 else "YYYY-MM-DD"
@@ -158,6 +161,7 @@ def _mistake(key: str, text: str, start: Any, alone: bool) -> StudyError:
             f"An expression cannot hold one: declare it under [parameters], as in `day = {date}` "
             "(YYYY-MM-DD, without quotes), and write `day` here."
         )
+    cure = instead or cure
     if not isinstance(start, datetime.date) and key != "model.start":
         cure += " Dates need a model.start that is a date."
     if re.fullmatch(r"[\d /-]+", text) and not text.isdigit():

@@ -149,3 +149,11 @@ def test_two_processes_give_the_result_of_one(run, start, study, tmp_path):
 )
 def test_mistakes_in_the_cluster_flags(run, study, flags, message):
     assert message in run("sweep", study(GRID), *flags.split(), status=1).stderr
+
+
+def test_the_start_can_be_varied(study):
+    fitted = load_study(study(DECAY + "[model]\nstart = { start = 0 }"))
+    starts = np.array([-5.0, 0, 3, 0])
+    result = sweep(fitted, times=[0, 1, 4], table={"start": starts})
+    np.testing.assert_allclose(result.final["y"], 2 * erfcx(np.sqrt(4 - starts)), rtol=1e-6)
+    assert result.peak_time["y"].tolist() == [0, 0, 3, 0]
