@@ -14,7 +14,7 @@ from jax import Array
 
 import fracjax
 from fitting._base.progress import Progress
-from fitting._prediction.predictor import SolveArguments
+from fitting._prediction.predictor import SolveArguments, solver_options
 from fitting._scenarios.chunks import Checkpoint, run_chunks
 from fitting._scenarios.design import (
     MAX_SCENARIOS,
@@ -197,7 +197,8 @@ def _summarize(
         breaks=breaks if breaks.size else None,
         quantiles=(),
         throw=False,
-        **(run.options | {"t0": start}),
+        t0=start,
+        **solver_options(run.plan),
     )
 
 

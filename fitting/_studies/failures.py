@@ -17,9 +17,9 @@ _ADVICE = {
         "`rtol`."
     ),
     Status.NEWTON_FAILED: (
-        "Newton's iteration did not converge. The equations may have no solution past this time, "
-        "as when a rate jumps with the state; write `sigmoid` in place of `step` there. At the "
-        f"start, a very low order can change the solution faster than the shortest step: {_FINER}."
+        "Newton's iteration did not converge. The equations may have no solution past this time. "
+        "At the start, a very low order can change the solution faster than the shortest step: "
+        f"{_FINER}."
     ),
     Status.NOT_FINITE: (
         "A rate is NaN or infinite. Check [parameters], and the roots, logarithms and divisions in "

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from fracjax.models import Expression, Model
 
@@ -54,11 +54,13 @@ class LogSpline:
 
     def at(self, t: Array, numbers: Array) -> Array:
         knots = np.array(self.knots)
-        t = jnp.clip(t, knots[0], knots[-1])[..., None]
+        # The spline is smooth. Comparing a stopped time keeps the solver from seeking a switch.
+        now = lax.stop_gradient(t)[..., None]
+        t = jnp.where(now < knots[0], knots[0], jnp.where(now > knots[-1], knots[-1], t[..., None]))
         cubic = jnp.sum(self._cardinals * jnp.log(numbers[self.offset :][: len(knots)]), axis=-1)
         lag = t - knots[:-1]
         pieces = ((cubic[0] * lag + cubic[1]) * lag + cubic[2]) * lag + cubic[3]
-        piece = jnp.sum(t > knots[1:-1], axis=-1, keepdims=True)
+        piece = jnp.sum(now > knots[1:-1], axis=-1, keepdims=True)
         return jnp.exp(jnp.sum(jnp.where(piece == np.arange(len(knots) - 1), pieces, 0), axis=-1))
 
 

@@ -69,3 +69,11 @@ def test_even_times_end_at_the_last(study):
 def test_mistakes(study, options, message):
     with pytest.raises(StudyError, match=message):
         simulate(load_study(study(DECAY)), **options)
+
+
+def test_a_campaign_of_one_day_in_two_years_is_not_stepped_over(run, study, tmp_path):
+    flow = '{ from = "S", to = "V", rate = "1.5 * step(t - 300) * step(301 - t) * S" }'
+    tables = f"[flows]\ndoses = {flow}\n[initial]\nS = 1e6\nV = 0\n[simulate]\ntimes = [730]"
+    run("simulate", study(f"format = 1\n{tables}"))
+    (vaccinated,) = pd.read_csv(tmp_path / "results/trajectories.csv")["V"]
+    assert vaccinated == pytest.approx(-1e6 * np.expm1(-1.5), rel=1e-7)
