@@ -1,24 +1,25 @@
 """What a reader should know before trusting a fit."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from fitting._base.words import listed
 from fitting._inference.memory import is_ordinary
 from fitting._inference.result import Estimate, StreamFit
-from fitting._inference.search.starts import Optimum
+from fitting._inference.search.optimum import Optimum
 from fitting._inference.uncertainty.curvature import Curvature
 from fitting._inference.uncertainty.draws import Draws
+from fitting._inference.uncertainty.ridges import Ridge
 from fitting._studies.plan import with_formulas
-
-_MANY_STRAYS = 0.1
 
 
 def about_search(optimum: Optimum) -> Iterator[str]:
     search, objective = optimum.summary(), optimum.objective
-    if not optimum.descent.converged:
+    if not optimum.converged:
         yield f"The search did not converge, so these are not estimates. {search.message}"
-    if search.agreed < min(2, search.starts):
+    # Starts stop at different corners of a date, and with only one, its scan has tried them all.
+    if search.agreed < min(2, search.starts) and len(optimum.scans) != 1:
         yield (
             f"{search.agreed} of {search.starts} starts reached this optimum, so there may be a "
             "better one. Raise fit.starts."
@@ -45,34 +46,51 @@ def about_estimates(parameters: Mapping[str, Estimate]) -> Iterator[str]:
         yield f"{name} is on its {'lower' if found.on_bound == 'min' else 'upper'} bound{value}."
 
 
+def about_ridges(optimum: Optimum, ridges: Sequence[Ridge]) -> Iterator[str]:
+    for ridge in ridges:
+        names = ", ".join(optimum.objective.names[index] for index in ridge.members)
+        if len(ridge.members) == 1:
+            yield f"{names} has no effect on the fit to these data; its value is arbitrary."
+            continue
+        yield (
+            f"The data cannot tell apart {names}: other values fit "
+            f"{'equally' if ridge.exact else 'nearly as'} well, along a ridge. They fix only "
+            f"{listed(ridge.fixed) or 'a combination of them'}. Fix one of them, give it a prior, "
+            "or add data."
+        )
+
+
 def about_uncertainty(optimum: Optimum, shape: Curvature, draws: Draws | None) -> Iterator[str]:
     names, options = optimum.objective.names, optimum.objective.study.options
-    for group in shape.groups:
-        if len(group) == 1:
-            name = names[group[0]]
-            yield f"{name} has no effect on the fit to these data; its value is arbitrary."
-        else:
-            yield (
-                f"The data cannot tell apart {', '.join(names[i] for i in group)}: other values "
-                "fit equally well. Fix one of them, give it a prior, or add data."
-            )
     if options.intervals == "none":
         return
     if shape.on_bound.any() and not shape.on_bound.all():
         held = ", ".join(np.array(names)[shape.on_bound])
-        yield f"Standard errors, and the draws from them, take {held} as fixed on the bound."
+        yield (
+            f"Standard errors take {held} as fixed on the bound. Intervals and bands do not, so "
+            "read those."
+        )
     if not shape.observed:
         yield (
             "The likelihood has no clear curvature at the estimate, so standard errors are from "
-            "Fisher's information in place of the Hessian. Prefer profile intervals."
+            "Fisher's information in place of the Hessian."
+            + " Prefer profile intervals."
+            * (options.intervals == "hessian")
         )
-    if draws is not None and draws.method == "bootstrap" and draws.strays:
-        yield f"{draws.strays} of {draws.asked} bootstrap refits failed, and are left out."
-    elif draws is not None and draws.strays > _MANY_STRAYS * draws.asked:
+    if draws is None or draws.method != "bootstrap":
+        return
+    asked = len(draws.values) + draws.failed
+    if not options.bootstrap:
         yield (
-            f"The likelihood is far from normal: {draws.strays} of {draws.asked} draws had to be "
-            "moved nearer the estimate, so bands and derived intervals may be too narrow. "
-            "Set fit.bootstrap for better ones."
+            "The likelihood is far from normal, so standard errors are a rough guide. The bands "
+            f"are from {asked} refits to simulated data (a bootstrap)."
+        )
+    if draws.failed:
+        yield f"{draws.failed} of {asked} bootstrap refits could not be solved, and are left out."
+    if draws.unconverged:
+        yield (
+            f"{draws.unconverged} of {asked} bootstrap refits did not converge, and count where "
+            "they ended."
         )
 
 

@@ -13,11 +13,13 @@ from fitting._base.progress import Progress, shown
 from fitting._inference import cautions, memory
 from fitting._inference.result import FitResult
 from fitting._inference.search.objective import Objective
-from fitting._inference.search.starts import AGREEMENT, Optimum, search
+from fitting._inference.search.optimum import AGREEMENT, Optimum, best_of
+from fitting._inference.search.scans import scanned
+from fitting._inference.search.starts import search
 from fitting._inference.uncertainty import estimates
 from fitting._inference.uncertainty.curvature import Curvature, curvature
-from fitting._inference.uncertainty.draws import Draws, bootstrap_draws, gaussian_draws
-from fitting._inference.uncertainty.profiles import Profiled, profiles
+from fitting._inference.uncertainty.draws import LEAST_DRAWS, draw
+from fitting._inference.uncertainty.profiles import Profiled, extremes, profiles
 from fitting._inference.uncertainty.summaries import Summaries
 from fitting._studies.data import StudyError
 from fitting._studies.study import Study, with_options
@@ -26,11 +28,11 @@ _MOST_RESTARTS = 4
 
 
 class _Explored(NamedTuple):
-    """An optimum and its surroundings, which are not looked at if the search did not converge."""
+    """An optimum and its surroundings. Nothing is profiled if the search did not converge."""
 
     optimum: Optimum
-    shape: Curvature | None
-    profiled: dict[int, Profiled]
+    shape: Curvature
+    profiled: dict[str, Profiled]
 
 
 def fit(study: Study, *, progress: bool | Progress | None = None, **options: Any) -> FitResult:
@@ -61,87 +63,108 @@ def fit(study: Study, *, progress: bool | Progress | None = None, **options: Any
 
 def _fit(study: Study, progress: Progress) -> FitResult:
     objective = Objective(study)
-    optimum = search(objective, progress)
+    optimum = scanned(search(objective, progress), progress)
     if not study.options.compare or memory.is_ordinary(study, objective.resolved):
         return _result(_explore(optimum, progress), progress)
 
     def at_order_1(stage: str, done: int, total: int) -> None:
         progress(f"Order 1: {stage.lower()}", done, total)
 
+    nested = memory.nesting(study, objective.resolved)
     try:
-        at_1 = Objective(memory.ordinary_study(study), objective.operator_moves)
-        ordinary = search(at_1, at_order_1)
+        ordinary = _explore(_ordinary(optimum, nested, at_order_1), at_order_1)
     except StudyError as error:
         result = _result(_explore(optimum, progress), progress)
         warning = f"There is no comparison with order 1, which could not be fitted. {error}"
         return dataclasses.replace(result, warnings=(*result.warnings, warning))
-    # A poor optimum on either side would bias the test, so each side starts from the other's too.
-    ordinary = ordinary.improved(_carried(optimum, ordinary, {}))
-    nested = memory.nesting(study, objective.resolved)
-    if nested is not None and ordinary.value < optimum.value - AGREEMENT / 10:
-        optimum = optimum.improved(_carried(ordinary, optimum, nested))
-    result = _result(_explore(optimum, progress), progress)
-    baseline = _result(_explore(ordinary, at_order_1), at_order_1)
+    if nested is not None:
+        # Fits at order 1 are fits of this study too, so its optimum and intervals answer to them.
+        rows = _carried(ordinary.optimum, extremes(ordinary.optimum), optimum.objective, nested)
+        optimum.objective.at(rows)
+    explored = _explore(optimum, progress)
+    if explored.optimum.value < optimum.value:
+        rows = _carried(explored.optimum, explored.optimum.values[None], ordinary.optimum.objective)
+        if (better := ordinary.optimum.improved(rows)).value < ordinary.optimum.value:
+            ordinary = _explore(scanned(better, at_order_1), at_order_1)
+    result, baseline = _result(explored, progress), _result(ordinary, at_order_1)
     test = memory.memory_test(result, baseline, objective.resolved)
     return dataclasses.replace(result, memory_test=test)
 
 
-def _carried(source: Optimum, target: Optimum, settings: dict[str, float]) -> np.ndarray:
-    """The target's fitted values, taken from the source or the settings where they have them."""
-    known = dict(zip(source.objective.names, source.values, strict=True)) | settings
-    pairs = zip(target.objective.names, target.values, strict=True)
-    return np.array([known.get(name, value) for name, value in pairs])
+def _ordinary(optimum: Optimum, nested: dict[str, float] | None, progress: Progress) -> Optimum:
+    """The best fit at order 1. A poor one would bias the test, so it starts from the other too."""
+    study, values = (
+        optimum.objective.study,
+        dict(zip(optimum.objective.names, optimum.values, strict=True)),
+    )
+    objective = Objective(memory.ordinary_study(study), optimum.objective.operator_moves)
+    carried = _carried(optimum, optimum.values[None], objective)
+    # If the best of all orders is at order 1, the search for it has been done.
+    is_there = nested is not None and optimum.converged and nested.items() <= values.items()
+    if is_there and np.isfinite((points := objective.at(carried)).value).all():
+        return best_of(objective, points)
+    return scanned(search(objective, progress).improved(carried), progress)
+
+
+def _carried(
+    source: Optimum, rows: np.ndarray, target: Objective, settings: dict[str, float] | None = None
+) -> np.ndarray:
+    """Rows of the source's values as the target's, which has its own start for any others."""
+    known = dict(zip(source.objective.names, rows.T, strict=True)) | (settings or {})
+    carried = np.tile(target.coordinates.to_values(target.start), (len(rows), 1))
+    for column, name in enumerate(target.names):
+        carried[:, column] = known.get(name, carried[:, column])
+    return carried
 
 
 def _explore(optimum: Optimum, progress: Progress) -> _Explored:
-    """Take the Hessian and the profiles, and start again if a profile meets a better fit."""
+    """Take the Hessian and the profiles, and start again whenever a better fit has been met."""
     hessian = optimum.objective.study.options.intervals != "none"
+    optimum = _bettered(optimum, progress)
     for restarts_left in reversed(range(_MOST_RESTARTS + 1)):
-        if not optimum.descent.converged:
-            return _Explored(optimum, None, {})
         progress("Curvature", 0, 1)
-        shape = curvature(optimum, hessian)
-        profiled = profiles(optimum, shape, estimates.to_profile(optimum, shape), progress)
-        points = [optimum.descent.point, *(found.best for found in profiled.values())]
-        best = min(points, key=lambda point: point.value)
-        if best.value > optimum.value - AGREEMENT or not restarts_left:
-            break
-        better = optimum.improved(optimum.objective.coordinates.to_values(best.x))
-        if better is optimum:
+        shape = curvature(optimum, hessian and optimum.converged)
+        profiled = profiles(optimum, shape, progress) if optimum.converged else {}
+        if not restarts_left or (better := _bettered(optimum, progress)) is optimum:
             break
         optimum = better
     return _Explored(optimum, shape, profiled)
 
 
-def _draw(optimum: Optimum, shape: Curvature, progress: Progress) -> Draws | None:
-    options = optimum.objective.study.options
-    if options.bootstrap:
-        return bootstrap_draws(optimum, shape, progress)
-    if options.intervals == "none" or not shape.root.size:
-        return None
-    return gaussian_draws(optimum, shape, progress)
+def _bettered(optimum: Optimum, progress: Progress) -> Optimum:
+    """The optimum after a search from the best point visited, if that is a better one."""
+    visited = optimum.objective.visited()
+    if visited.plain.min(initial=np.inf) > optimum.value - AGREEMENT / 5:
+        return optimum
+    better = optimum.improved(visited.values[[visited.plain.argmin()]])
+    return scanned(better, progress) if better.value < optimum.value else optimum
 
 
 def _result(explored: _Explored, progress: Progress) -> FitResult:
     optimum, shape, profiled = explored
     objective, count = optimum.objective, len(optimum.x)
-    names, with_errors = objective.names, objective.study.options.intervals != "none"
-    drawn = None if shape is None else _draw(optimum, shape, progress)
-    draws = drawn if drawn is not None and len(drawn.values) >= estimates.LEAST_DRAWS else None
-    warnings = list(cautions.about_search(optimum))
-    if shape is None:
-        missing, ridges, groups = estimates.NOT_CONVERGED, np.empty((0, count)), []
-        parameters = estimates.bare_estimates(optimum, missing)
-        warnings += cautions.about_estimates(parameters)
-    else:
-        missing = "There are too few draws." if shape.root.size else "No estimate has an error."
-        missing = missing if with_errors else estimates.NOT_ASKED
-        ridges, groups = shape.ridges, shape.groups
+    names, asked = objective.names, objective.study.options.intervals != "none"
+    drawn = draw(optimum, shape, profiled, progress) if optimum.converged else None
+    draws = drawn if drawn is not None and len(drawn.values) >= LEAST_DRAWS else None
+    if optimum.converged:
+        missing = (
+            "There are too few draws." if shape.identified.any() else "No estimate has an error."
+        )
+        missing = missing if asked else estimates.NOT_ASKED
         parameters = estimates.estimates(optimum, shape, profiled, draws)
-        warnings += cautions.about_estimates(parameters)
-        warnings += cautions.about_uncertainty(optimum, shape, drawn)
+    else:
+        missing, parameters = (
+            estimates.NOT_CONVERGED,
+            estimates.bare_estimates(optimum, shape.ridges),
+        )
+    warnings = [
+        *cautions.about_search(optimum),
+        *cautions.about_ridges(optimum, shape.ridges),
+        *cautions.about_estimates(parameters),
+        *(cautions.about_uncertainty(optimum, shape, drawn) if optimum.converged else ()),
+    ]
     progress("Summarising", 0, 1)
-    summaries = Summaries(optimum, ridges, draws, missing)
+    summaries = Summaries(optimum, shape.flat, profiled, draws, missing)
     streams = summaries.streams()
     warnings += cautions.about_streams(optimum, streams)
     warnings += cautions.about_memory(optimum, summaries.attack_rates)
@@ -150,17 +173,17 @@ def _result(explored: _Explored, progress: Progress) -> FitResult:
     progress("Summarising", 1, 1)
     return FitResult(
         study=objective.study,
-        converged=optimum.descent.converged,
+        converged=optimum.converged,
         log_likelihood=log_likelihood,
         aic=2 * count - 2 * log_likelihood,
         parameters=parameters,
         values={parameter.name: float(value) for parameter, value in values},
         correlations=(
-            shape.correlations() if shape and with_errors else np.full((count, count), np.nan)
+            shape.correlations() if optimum.converged and asked else np.full((count, count), np.nan)
         ),
-        unidentified=tuple(tuple(names[index] for index in group) for group in groups),
-        profiles={names[index]: found.profile for index, found in profiled.items()},
-        derived=summaries.derived(),
+        unidentified=tuple(tuple(names[index] for index in r.members) for r in shape.ridges),
+        profiles={name: found.profile for name, found in profiled.items() if found.profile},
+        derived=summaries.derived(parameters),
         streams=streams,
         reproduction=summaries.reproduction(),
         rates=summaries.rates(),

@@ -16,7 +16,7 @@ IN_BED = [3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4]
 
 
 def daily(values=IN_BED, name="in_bed", notes=()):
-    days = np.datetime64(START) + 1 + np.arange(len(values))
+    days = np.datetime64(START) + np.arange(1, len(values) + 1).astype("timedelta64[D]")
     return CaseSeries(name, days, values, 1.0, notes)
 
 

@@ -17,7 +17,7 @@ from blackjax.mcmc.hmc import HMCState
 from jax import Array
 
 from fitting._base.progress import Progress
-from fracjax.runtime import quick_jit
+from fracjax.runtime import quick_jit, with_caller_settings
 
 MAX_DOUBLINGS = 10
 #: A chain begins with this log-density, so that its first transition leaves for a true one.
@@ -59,13 +59,13 @@ def run_chains(
         _chain(step, int(key), start, covariance, warmup, target_acceptance)
         for key, start in zip(keys, starts, strict=True)
     ]
-    progress("Compiling the sampler", 0, 1)
+    progress("Starting the sampler", 0, 1)
     kept: list[list[Transition]] = [[next(chain)] for chain in chains]
     with ThreadPoolExecutor(len(chains)) as pool:
         for done in range(1, warmup + draws, _STEPS_AT_ONCE):
             count = min(_STEPS_AT_ONCE, warmup + draws - done)
             progress("Warming up" if done < warmup else "Sampling", done, warmup + draws)
-            futures = [pool.submit(_take, chain, count) for chain in chains]
+            futures = [pool.submit(with_caller_settings(_take), chain, count) for chain in chains]
             for steps, future in zip(kept, futures, strict=True):
                 steps += future.result()
     progress("Sampling", warmup + draws, warmup + draws)

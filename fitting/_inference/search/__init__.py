@@ -1,1 +1,1 @@
-"""The search for the best fit."""
+"""Finding the best fit. Searches advance together, as the members of one batch."""

@@ -9,7 +9,7 @@ import numpy as np
 from fitting._studies.parameters import Parameter
 
 _ORDER_UNIT = 0.2
-_TIME_UNITS_PER_SPAN = 20
+TIME_UNITS_PER_SPAN = 20
 # Below this share of its start, a parameter moves linearly, so that it can reach or cross zero.
 _KNEE = 0.05
 _SIGNED_KNEE = 0.3
@@ -28,13 +28,10 @@ class Coordinates:
     most: np.ndarray
 
     @classmethod
-    def of(cls, parameters: Sequence[Parameter], span: float) -> "Coordinates":
+    def of(cls, parameters: Sequence[Parameter], dates: np.ndarray, span: float) -> "Coordinates":
         return cls(
-            np.array([_unit(parameter, span) for parameter in parameters], dtype=float),
-            np.array(
-                [parameter.kind == "time" or parameter.is_order for parameter in parameters],
-                dtype=bool,
-            ),
+            np.array([_unit(*pair, span) for pair in zip(parameters, dates, strict=True)], float),
+            dates | np.array([parameter.is_order for parameter in parameters], dtype=bool),
             np.array([parameter.lower for parameter in parameters], dtype=float),
             np.array([parameter.upper for parameter in parameters], dtype=float),
         )
@@ -82,12 +79,12 @@ class Coordinates:
         return np.where(self.linear, 0.0, np.minimum(np.maximum(x, -600), 600))
 
 
-def _unit(parameter: Parameter, span: float) -> float:
+def _unit(parameter: Parameter, is_date: bool, span: float) -> float:
     width = parameter.upper - parameter.lower
     if parameter.is_order:
         return _ORDER_UNIT
-    if parameter.kind == "time":
-        return min(span / _TIME_UNITS_PER_SPAN, width / 4)
+    if is_date:
+        return min(span / TIME_UNITS_PER_SPAN, width / 4)
     size = abs(parameter.value) or (width / 10 if np.isfinite(width) else 1.0)
     if parameter.lower > 0:
         return min(_KNEE * size, parameter.lower)

@@ -1,279 +1,317 @@
-"""One search: optax's Adam to get near, then its L-BFGS to finish.
+"""A batch of searches: optax's Adam to get near, then its L-BFGS to finish."""
 
-L-BFGS runs in a trust region, in coordinates whitened by Fisher's information. Its first step is
-therefore Gauss-Newton's, and its memory has only to learn what that leaves out.
-"""
-
-from collections import deque
+import enum
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-import optax
-from jax import Array
 
-from fitting._inference.search.information import Information, information
-from fitting._inference.search.objective import Objective, Point
+from fitting._inference.search.batches import put, take
+from fitting._inference.search.information import Guides, information, linearise
+from fitting._inference.search.objective import Objective, Points, Problems
+from fitting._inference.search.steps import (
+    FIRST_RADIUS,
+    MEMORY,
+    Models,
+    Proposals,
+    adam_step,
+    propose,
+)
 
 #: The squared distance to the optimum, in standard errors, at which a search has converged.
 TIGHT = 1e-8
 #: The same, where only a few digits of the objective or of the spread of estimates matter.
-LOOSE = 1e-4
+LOOSE = 1e-3
 # Where the solver's own error stops a search, or it only creeps, this is near enough.
 _ACCEPTABLE = 1e-3
 
 # The rest was tuned by experiment, on the reference fits and on SIDARTHE. Lengths are in x.
 _ADAM_RATE = 0.25
 _ADAM_STEPS = 40
-_MEMORY = 12
-_FIRST_RADIUS, _WIDEST_RADIUS = 1.0, 2.0
+_WIDEST_RADIUS = 2.0
 _STALE = 0.05
 _PAIR_REACH = 0.15
-_STEADY_SIGMA = 0.02
-_LEAST_DAMPING = 1e-8
-_CORNER_RADIUS, _CORNER_PROBE = 1e-4, 3e-3
+_STEADY_SCALE = 0.1
 _CREEP = 10
 _LEAST_STEP = 1e-7
-# Vectors are padded to a multiple of this, so that the updates compile once.
-_WIDTH = 32
-
-_ADAM = optax.scale_by_adam(b1=0.7, b2=0.9, eps=1e-30)
-_adam_start, _adam_update = jax.jit(_ADAM.init), jax.jit(_ADAM.update)
+_AT_CORNER = 1e-5
+# Above a ceiling, the share of the excess that a search may leave, and the excess that is hopeless.
+_SLACK, _HOPELESS = 0.02, 50.0
 
 
-class Descent(NamedTuple):
-    """Where a search ended, and why."""
+class Ending(enum.IntEnum):
+    """Why a search stopped. Those up to `FLAT` have converged."""
 
-    point: Point
-    converged: bool
-    iterations: int
-    decrement: float
-    message: str
-    information: Information | None
-    #: Which parameters ended on a corner of the objective.
-    cornered: np.ndarray
-
-
-class _Pair(NamedTuple):
-    origin: np.ndarray
-    step: np.ndarray
-    change: np.ndarray
+    NOTHING = enum.auto()
+    VANISHED = enum.auto()
+    RESOLVED = enum.auto()
+    CORNER = enum.auto()
+    FLAT = enum.auto()
+    STALLED = enum.auto()
+    EXHAUSTED = enum.auto()
+    FAILED = enum.auto()
 
 
-def _widened(rows: np.ndarray) -> np.ndarray:
-    wide = np.zeros((*rows.shape[:-1], -(-rows.shape[-1] // _WIDTH) * _WIDTH))
-    wide[..., : rows.shape[-1]] = rows
-    return wide
+class Descents(NamedTuple):
+    """Where each search ended, and why."""
+
+    points: Points
+    guides: Guides
+    ending: np.ndarray
+    iterations: np.ndarray
+    decrement: np.ndarray
+
+    @property
+    def converged(self) -> np.ndarray:
+        return self.ending <= Ending.FLAT
+
+    def take(self, rows: Any) -> "Descents":
+        return Descents(take(self[0], rows), take(self[1], rows), *(f[rows] for f in self[2:]))
 
 
-def approach(objective: Objective, point: Point) -> tuple[Point, int]:
-    """Adam's steps, until one overshoots. A failed solve only shortens them."""
-    state, rate, steps = _adam_start(_widened(point.x)), _ADAM_RATE, 0
-    while steps < _ADAM_STEPS and rate > _ADAM_RATE / 8 and point.gradient.any():
-        direction, moved = _adam_update(_widened(point.gradient), state)
-        step = -rate * np.asarray(direction)[: len(point.x)]
-        trial = objective(objective.coordinates.clip(point.x + step))
-        steps += 1
-        if trial.failed:
-            rate /= 2
-        elif trial.value < point.value:
-            # Less than a third of the gain that the slope promised: the next step would overshoot.
-            near = point.value - trial.value < point.gradient @ (point.x - trial.x) / 3
-            point, state = trial, moved
-            if near:
-                break
-        else:
-            break
-    return point, steps
+def approach(objective: Objective, points: Points) -> np.ndarray:
+    """Move each point by Adam's steps until one overshoots, and count them.
 
-
-@jax.jit
-def _lbfgs_direction(path: Array) -> Array:
-    """The inverse Hessian times the last gradient, after a path of places and gradients."""
-    lbfgs = optax.scale_by_lbfgs(_MEMORY, scale_init_precond=False)
-
-    def visit(state: Any, stop: Array) -> tuple[Any, Any]:
-        return lbfgs.update(stop[1], state, stop[0])[::-1]
-
-    return jax.lax.scan(visit, lbfgs.init(path[0, 0]), path)[1][-1]
+    A failed solve only shortens them.
+    """
+    count, width = points.x.shape
+    moments, rate = np.zeros((count, 2, width)), np.full(count, _ADAM_RATE)
+    steps, taken = np.zeros(count, int), np.zeros(count)
+    going = np.count_nonzero(points.gradient, axis=1) > 0
+    while (live := np.flatnonzero(going)).size:
+        here = take(points, live)
+        direction, moved = adam_step(here.gradient, moments[live], taken[live])
+        x = objective.coordinates.clip(here.x + rate[live, None] * direction)
+        trial = objective(x, objective.problems(len(live)))
+        failed, better = np.isinf(trial.value), trial.value < here.value
+        # Less than a third of the gain that the slope promised: the next step would overshoot.
+        near = here.value - trial.value < np.sum(here.gradient * (here.x - trial.x), axis=1) / 3
+        put(points, live[better], take(trial, better))
+        moments[live[better]] = moved[better]
+        steps[live] += 1
+        taken[live] += better
+        rate[live[failed]] /= 2
+        going[live] = failed | (better & ~near & trial.gradient.any(axis=1))
+        going &= (steps < _ADAM_STEPS) & (rate > _ADAM_RATE / 8)
+    return steps
 
 
 def descend(
-    objective: Objective, point: Point, tolerance: float, guide: Information | None = None
-) -> Descent:
-    """L-BFGS from a point where the solve succeeds. `guide` is the information near it, if any."""
-    if not objective.searched.any():
-        return Descent(point, True, 0, 0.0, "Nothing to search for.", guide, objective.searched)
-    return _Lbfgs(objective, point, tolerance, guide or information(objective, point)).run()
+    objective: Objective,
+    problems: Problems,
+    points: Points,
+    guides: Guides | None,
+    tolerance: Any,
+    *,
+    limit: int | None = None,
+    ceiling: float = np.inf,
+    rivals: bool = False,
+    last_step: bool = False,
+    report: Callable[[int], None] = lambda done: None,
+) -> Descents:
+    """L-BFGS from each point. A search that has ended takes no more solves.
+
+    Args:
+        objective: What to minimise, with each member's own `problems`.
+        problems: A row for each member.
+        points: Where each begins.
+        guides: The model linearised near there, if that is at hand.
+        tolerance: The squared distance, in standard errors, that may be left; one, or one each.
+        limit: The most steps, if fewer than the study allows.
+        ceiling: The further a search is above this value, the more roughly it may end.
+        rivals: Whether all have the same problem, so that one that meets a better can end with it.
+        last_step: Whether to take the step that is left unsolved, with the gain that it promises.
+        report: Called with the number that have ended.
+    """
+    searches = _Searches(objective, problems, points, guides, tolerance, ceiling)
+    limit = min(objective.study.options.max_iterations, limit or np.iinfo(int).max)
+    while (live := np.flatnonzero(searches.ending == 0)).size:
+        report(len(searches.ending) - len(live))
+        searches.advance(live, limit)
+        if rivals:
+            searches.join()
+    report(len(searches.ending))
+    if last_step:
+        searches.extrapolate()
+    return searches.result()
 
 
-class _Lbfgs:
-    def __init__(self, objective: Objective, point: Point, tolerance: float, guide: Information):
-        self.objective, self.point, self.tolerance = objective, point, tolerance
-        self.coordinates = objective.coordinates
-        self.guide, self.matrix, self.guide_age = guide, guide.matrix, 0
-        self.pairs: deque[_Pair] = deque(maxlen=_MEMORY)
-        self.radius = _FIRST_RADIUS
-        self.cornered = np.zeros_like(objective.searched)
-        self.values: deque[float] = deque([point.value], maxlen=_CREEP)
-        self.iterations = 0
+class _Searches:
+    def __init__(
+        self,
+        objective: Objective,
+        problems: Problems,
+        points: Points,
+        guides: Guides | None,
+        tolerance: Any,
+        ceiling: float,
+    ):
+        count, width = points.x.shape
+        self.objective, self.problems, self.ceiling = objective, problems, ceiling
+        self.points, self.tolerance = take(points, np.arange(count)), np.full(count, tolerance)
+        self.searched = ~problems.held & ~objective.solvable
+        self.ending = np.where(self.searched.any(axis=1), 0, Ending.NOTHING)
+        self.ending[np.isinf(points.value)] = Ending.FAILED
+        self.guides = take(guides or linearise(objective, points), np.arange(count))
+        self.guide_age, self.iterations = np.zeros(count, int), np.zeros(count, int)
+        self.matrix, self.signal = np.zeros((count, width, width)), np.zeros(count)
+        self.origins, self.moves, self.changes = np.zeros((3, count, MEMORY, width))
+        self.radius, self.stiffness = np.full(count, FIRST_RADIUS), np.zeros((count, width))
+        self.history = np.full((count, _CREEP), np.inf)
+        self.history[:, -1] = points.value
+        self.step, self.decrement = np.zeros((count, width)), np.zeros(count)
+        self.leader = np.arange(count)
+        # A new guide costs about one gradient for every four parameters.
+        self.guide_cost = int(np.sum(~objective.scale_of.any(axis=1))) // 4
+        self.stale = _STALE * np.where(self.tolerance < LOOSE, 1, max(1, self.guide_cost))
 
-    def run(self) -> Descent:
-        limit = self.objective.study.options.max_iterations
-        while True:
-            # A new guide costs about one gradient for every five parameters.
-            if self._drift() > _STALE and self.guide_age >= self.objective.searched.sum() // 5:
-                self._refresh()
-            step, gain = self._propose(self.radius)
-            if (ending := self._ending(step, gain)) is not None:
-                if self._drift() > _STALE:
-                    self._refresh()
-                    continue
-                if self.iterations >= limit or not self._leaves_corner():
-                    return self._result(*ending)
-            elif self.iterations >= limit:
-                return self._result(False, f"Stopped after fit.max_iterations = {limit} steps.")
-            else:
-                self._try(step, gain)
-            self.iterations += 1
-            self.guide_age += 1
+    def result(self) -> Descents:
+        while (self.leader != self.leader[self.leader]).any():
+            self.leader = self.leader[self.leader]
+        found = Descents(self.points, self.guides, self.ending, self.iterations, self.decrement)
+        return found.take(self.leader)
 
-    def _result(self, converged: bool, message: str) -> Descent:
-        decrement = 2 * self._propose(_FIRST_RADIUS)[1]
-        return Descent(
-            self.point, converged, self.iterations, decrement, message, self.guide, self.cornered
+    def advance(self, live: np.ndarray, limit: int) -> None:
+        """End each of these searches, or try one step."""
+        self._refresh(live[self._is_stale(live) & (self.guide_age[live] >= self.guide_cost)])
+        proposed = self._propose(live)
+        ending = self._ending(live, proposed)
+        # Only a fresh guide can say that a search has ended.
+        doubted = (ending != 0) & self._is_stale(live) & (self._excess(live) < _HOPELESS)
+        if doubted.any():
+            self._refresh(live[doubted])
+            put(proposed, doubted, self._propose(live[doubted]))
+            ending = self._ending(live, proposed)
+        ending[(ending == 0) & (self.iterations[live] >= limit)] = Ending.EXHAUSTED
+        self.ending[live], self.decrement[live] = ending, 2 * proposed.gain
+        self.step[live] = proposed.step
+        if (going := ending == 0).any():
+            self._try(live[going], take(proposed, going))
+
+    def extrapolate(self) -> None:
+        points, problems = self.points, self.problems
+        x = points.x + self.step
+        rows = (self.ending == Ending.VANISHED) & (self.objective.coordinates.clip(x) == x).all(1)
+        points.x[rows] = x[rows]
+        points.value[rows] -= self.decrement[rows] / 2
+        points.derived[rows] += (self.guides.derived[rows] @ self.step[rows, :, None])[..., 0]
+        points.plain[rows] = (points.value - problems.added(points.x, points.derived))[rows]
+
+    def join(self) -> None:
+        """End each search that is within a standard error of a better one."""
+        x, values = self.points.x, self.points.value
+        for member in np.flatnonzero(self.ending == 0):
+            apart = (x - x[member]) * self.searched[member]
+            near = np.sum(apart @ self.matrix[member] * apart, axis=1) < 1
+            near &= (values < values[member]) & (values > values[member] - 1)
+            near &= (np.abs(apart).max(axis=1) < 1) & (self.ending <= Ending.FLAT)
+            if (near := near & (self.leader == np.arange(len(x)))).any():
+                self.leader[member], self.ending[member] = near.argmax(), Ending.FLAT
+
+    def _excess(self, rows: np.ndarray) -> np.ndarray:
+        return np.maximum(2 * (self.points.plain[rows] - self.ceiling), 0)
+
+    def _is_stale(self, rows: np.ndarray) -> np.ndarray:
+        drift = (self.points.x[rows] - self.guides.x[rows]) * ~self.objective.scale_of.any(axis=1)
+        return np.abs(drift).max(axis=1) > self.stale[rows]
+
+    def _refresh(self, rows: np.ndarray) -> None:
+        if rows.size:
+            put(self.guides, rows, linearise(self.objective, take(self.points, rows)))
+            self.guide_age[rows] = 0
+            distances = np.abs(self.origins[rows] - self.points.x[rows, None]).max(axis=2)
+            self.moves[rows] *= (distances < _PAIR_REACH)[..., None]
+
+    def _propose(self, rows: np.ndarray) -> Proposals:
+        points, coordinates = take(self.points, rows), self.objective.coordinates
+        matrix, self.signal[rows] = information(
+            self.objective, take(self.guides, rows), points, take(self.problems, rows)
         )
+        self.matrix[rows] = matrix
+        walls = 1.0 * (points.x >= coordinates.upper) - (points.x <= coordinates.lower)
+        own = (self.radius, self.moves, self.changes, self.stiffness)
+        free = self.searched[rows]
+        return propose(Models(matrix, points.gradient, free, walls, *(part[rows] for part in own)))
 
-    def _drift(self) -> float:
-        return np.abs(self.point.x - self.guide.x)[~self.objective.held].max()
-
-    def _refresh(self) -> None:
-        self.guide, self.guide_age = information(self.objective, self.point), 0
-        self.matrix = self.guide.matrix
-        near = [p for p in self.pairs if np.abs(p.origin - self.point.x).max() < _PAIR_REACH]
-        self.pairs = deque(near, maxlen=_MEMORY)
-
-    def _ending(self, step: np.ndarray, gain: float) -> tuple[bool, str] | None:
+    def _ending(self, rows: np.ndarray, proposed: Proposals) -> np.ndarray:
         resolution = 10 * self.objective.accuracy
-        stalled = self.radius < resolution / 10
-        creeping = (
-            len(self.values) == _CREEP and self.values[0] - self.values[-1] < _ACCEPTABLE / 10
-        )
-        moving = np.abs(step).max() > min(resolution, _LEAST_STEP) and not (stalled or creeping)
-        if 2 * gain > self.tolerance and moving:
-            return None
+        least_step = min(resolution, _LEAST_STEP)
+        cornered = (self.stiffness[rows] > self.matrix[rows].diagonal(0, 1, 2)).any(axis=1)
+        tolerance = np.maximum(self.tolerance[rows], _SLACK * self._excess(rows))
+        tolerance = np.maximum(tolerance, _AT_CORNER * cornered)
+        decrement, plain = 2 * proposed.gain, 2 * proposed.plain_gain
+        stalled = self.radius[rows] < resolution / 10
+        creeping = self.history[rows, 0] - self.history[rows, -1] < _ACCEPTABLE / 10
+        moving = (np.abs(proposed.step).max(axis=1) > least_step) & ~stalled & ~creeping
         # L-BFGS's memory can overrate the curvature, so the information alone must agree.
-        plain_step, plain_gain = self._propose(_FIRST_RADIUS, remember=False)
-        decrement = 2 * self._propose(_FIRST_RADIUS)[1]
-        if decrement <= self.tolerance and 2 * plain_gain < _ACCEPTABLE:
-            return True, "The gradient vanishes."
-        if np.abs(plain_step).max() <= resolution:
-            return True, "The step left is below the solver's accuracy."
+        vanished = (decrement <= tolerance) & (plain < np.maximum(_ACCEPTABLE, 2 * tolerance))
         # With next to no noise in the data, the solver's own error is many standard errors.
-        acceptable = max(_ACCEPTABLE, (min(resolution, _LEAST_STEP) * self.guide.signal) ** 2)
-        if (stalled or creeping) and min(decrement, 2 * plain_gain) < acceptable:
-            return True, "The likelihood is flat to within the solver's accuracy."
-        if stalled:
-            return False, (
-                "No step improves the fit, though the gradient does not vanish. The solve may fail "
-                "just beyond this point, or be too coarse: see model.rtol."
-            )
-        return None
+        acceptable = np.maximum(_ACCEPTABLE, (least_step * self.signal[rows]) ** 2)
+        endings = [
+            (moving & (decrement > tolerance), 0),
+            (vanished & cornered, Ending.CORNER),
+            (vanished, Ending.VANISHED),
+            (proposed.plain_length <= resolution, Ending.RESOLVED),
+            (stalled & (plain < acceptable), Ending.FLAT),
+            (creeping & (plain < 10 * acceptable), Ending.FLAT),
+            (stalled, Ending.STALLED),
+        ]
+        return np.select([when for when, _ in endings], [ending for _, ending in endings])
 
-    def _propose(self, radius: float, remember: bool = True) -> tuple[np.ndarray, float]:
-        """A step that points into the bounds, and the gain that it promises."""
-        x, gradient = self.point.x, self.point.gradient
-        below, above = x <= self.coordinates.lower, x >= self.coordinates.upper
-        free = self.objective.searched & ~self.cornered
-        blocked = (below & (gradient >= 0)) | (above & (gradient <= 0))
-        while (free := free & ~blocked).any():
-            step = np.zeros_like(x)
-            step[free], gain = self._free_step(free, radius, remember)
-            blocked = (below & (step < 0)) | (above & (step > 0))
-            if not blocked.any():
-                return step, gain
-        return np.zeros_like(x), 0.0
-
-    def _free_step(self, free: np.ndarray, radius: float, remember: bool) -> tuple[Any, float]:
-        curvatures, axes = np.linalg.eigh(self.matrix[np.ix_(free, free)])
-        curvatures = np.maximum(curvatures, 1e-15 * curvatures[-1])
-        gradient = self.point.gradient[free] @ axes
-        damping = _damping(curvatures, gradient, radius)
-        stretch = np.sqrt(curvatures + damping)
-        direction = gradient / stretch
-        path = np.zeros((_MEMORY + 1, 2, len(stretch)))
-        path[:, 1], first = direction, _MEMORY
-        for pair in reversed(self.pairs if remember else ()):
-            moved, change = pair.step[free] @ axes, pair.change[free] @ axes
-            moved, change = moved * stretch, (change + damping * moved) / stretch
-            convex = moved @ change > 1e-3 * np.linalg.norm(moved) * np.linalg.norm(change)
-            if convex and not pair.step[self.objective.searched & ~free].any():
-                path[:first] -= moved, change
-                first -= 1
-        if first < _MEMORY:
-            direction = np.asarray(_lbfgs_direction(_widened(path)))[: len(stretch)]
-        step = -direction / stretch
-        length, slope = np.linalg.norm(step), -gradient @ step
-        share = min(1.0, 1.2 * radius / length) if length else 0.0
-        gain = share * slope - share**2 * max(slope - damping * length**2, 0.0) / 2
-        return share * axes @ step, float(gain)
-
-    def _try(self, step: np.ndarray, gain: float) -> None:
-        point = self.point
-        walls = np.where(step > 0, self.coordinates.upper, self.coordinates.lower)
+    def _try(self, rows: np.ndarray, proposed: Proposals) -> None:
+        objective, here, step = self.objective, take(self.points, rows), proposed.step
+        walls = np.where(step > 0, objective.coordinates.upper, objective.coordinates.lower)
         with np.errstate(divide="ignore", invalid="ignore"):
-            room = np.where(step != 0, (walls - point.x) / step, np.inf)
-        share = min(1.0, room.min())
-        trial = self.objective(np.where(room <= share * (1 + 1e-12), walls, point.x + share * step))
-        slope, length = -point.gradient @ step, share * float(np.linalg.norm(step))
-        promised = share * slope - share**2 * (slope - gain)
-        gained = point.value - trial.value
+            room = np.where(step != 0, (walls - here.x) / step, np.inf)
+        share = np.minimum(1.0, room.min(axis=1))
+        slope = -np.sum(here.gradient * step, axis=1)
+        promised = share * slope - share**2 * (slope - proposed.gain)
+        step = share[:, None] * step
+        x = np.where(room <= share[:, None] * (1 + 1e-12), walls, here.x + step)
+        trial = objective(x, take(self.problems, rows))
+        solved, length = np.isfinite(trial.value), np.linalg.norm(step, axis=1)
         # Gains below the noise in the objective are measured by the gradients.
-        by_gradients = -share * step @ (point.gradient + trial.gradient) / 2
-        if max(abs(gained), abs(by_gradients)) < self.objective.accuracy * 10 * self.guide.signal:
-            gained = by_gradients
-        # While a sigma is still falling, so is the scale of the gradient, which is no curvature.
-        steady = np.abs(trial.x - point.x)[self.objective.solved].max(initial=0) < _STEADY_SIGMA
-        if steady and (gained > 0 or (not trial.failed and length < _PAIR_REACH)):
-            self.pairs.append(_Pair(point.x, share * step, trial.gradient - point.gradient))
-        if gained > 0:
-            self.point = trial
-            self.values.append(trial.value)
-        if gained < promised / 4:
-            self.radius = min(self.radius, length) * (0.5 if gained > 0 else 0.3)
-            if self.radius < _CORNER_RADIUS and not trial.failed:
-                self._find_corner(trial.gradient - point.gradient, share * step)
-        elif gained > 0.6 * promised:
-            self.radius = min(max(self.radius, 2 * length), _WIDEST_RADIUS)
+        gained = here.value - trial.value
+        by_gradients = -np.sum(step * (here.gradient + trial.gradient), axis=1) / 2
+        noise = 10 * objective.accuracy * self.signal[rows]
+        gained = np.where(np.maximum(abs(gained), abs(by_gradients)) < noise, by_gradients, gained)
+        better, change = gained > 0, trial.gradient - here.gradient
+        # While a scale is still falling, so is the size of the gradient, which is no curvature.
+        steady = solved & (np.abs(trial.x - x).max(axis=1) < _STEADY_SCALE)
+        crossed = self._stiffen(rows, step, change, steady)
+        kept = steady & ~crossed & (better | (length < _PAIR_REACH))
+        for memory, new in ((self.origins, here.x), (self.moves, step), (self.changes, change)):
+            _push(memory, rows[kept], new[kept])
+        put(self.points, rows[better], take(trial, better))
+        _push(self.history, rows[better], trial.value[better])
+        radius = self.radius[rows]
+        shrunk = np.minimum(radius, length) * np.where(better, 0.5, 0.3)
+        grown = np.minimum(np.maximum(radius, 2 * length), _WIDEST_RADIUS)
+        poor, good = (gained <= promised / 4) & ~crossed, gained > 0.6 * promised
+        self.radius[rows] = np.select([poor, good], [shrunk, grown], radius)
+        self.iterations[rows] += 1
+        self.guide_age[rows] += 1
 
-    def _find_corner(self, change: np.ndarray, step: np.ndarray) -> None:
-        """Hold a time whose gradient has jumped, as it does when a break passes a datum."""
-        jumps = np.abs(change) / (np.abs(self.matrix) @ np.abs(step) + 1e-300)
-        jumps[~self.objective.rough | self.cornered | (step == 0)] = 0
-        if jumps.max() > 10:
-            self.cornered = self.cornered | (jumps == jumps.max())
-            self.pairs.clear()
-            self.radius = _STALE
+    def _stiffen(
+        self, rows: np.ndarray, step: np.ndarray, change: np.ndarray, steady: np.ndarray
+    ) -> np.ndarray:
+        """Which steps crossed a corner, as a break does when it passes a datum.
 
-    def _leaves_corner(self) -> bool:
-        for index in np.flatnonzero(self.cornered):
-            for move in (_CORNER_PROBE, -_CORNER_PROBE):
-                here = np.arange(len(self.cornered)) == index
-                trial = self.objective(self.coordinates.clip(self.point.x + move * here))
-                if trial.value < self.point.value - _ACCEPTABLE / 10:
-                    self.point, self.cornered, self.radius = trial, self.cornered & ~here, _STALE
-                    self.values.clear()
-                    return True
-        return False
+        The jump in that parameter's slope counts as its curvature, so it alone takes shorter steps.
+        """
+        if not self.objective.rough.any():
+            return np.zeros(len(rows), bool)
+        expected = (self.matrix[rows] @ step[..., None])[..., 0]
+        surprise, stiffness = (change - expected) * step, self.stiffness[rows]
+        jumps = np.where(self.objective.rough, np.maximum(surprise, 0), 0)
+        total = jumps.sum(axis=1)
+        crossed = steady & (total > 0.7 * np.abs(surprise).sum(axis=1))
+        crossed &= total > 0.7 * np.sum(expected * step + stiffness * step**2, axis=1)
+        blamed = crossed[:, None] & (jumps > 0.2 * total[:, None])
+        secant = jumps / np.where(blamed, step**2, 1)
+        self.stiffness[rows] = np.where(blamed, np.maximum(secant, 2 * stiffness), stiffness / 2)
+        return crossed
 
 
-def _damping(curvatures: np.ndarray, gradient: np.ndarray, radius: float) -> float:
-    """What to add to the curvatures to bring the step within the radius (Moré and Sorensen)."""
-    damping = _LEAST_DAMPING
-    for _ in range(30):
-        step = gradient / (curvatures + damping)
-        length = np.linalg.norm(step)
-        if length <= 1.1 * radius:
-            break
-        damping += (length / radius - 1) / np.sum((step / length) ** 2 / (curvatures + damping))
-    return damping
+def _push(memory: np.ndarray, rows: np.ndarray, new: np.ndarray) -> None:
+    memory[rows] = np.concatenate([memory[rows, 1:], new[:, None]], axis=1)

@@ -1,47 +1,92 @@
-"""Minus the log-posterior of a study, as a function on the host."""
+"""Minus the log-posterior of a study, for a batch of places at once."""
 
 import copy
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from fitting._base.clock import origin, to_clock
-from fitting._inference.search import programs
-from fitting._inference.search.coordinates import Coordinates
-from fitting._inference.search.workers import SolveCounter
-from fitting._prediction.ensemble import predict_together
-from fitting._prediction.grid import Grid, padded_data
+from fitting._inference.search import programs, switches
+from fitting._inference.search.batches import in_blocks
+from fitting._inference.search.coordinates import TIME_UNITS_PER_SPAN, Coordinates
+from fitting._inference.search.transmission import basic_numbers
+from fitting._prediction.grid import Grid, padded, padded_data
 from fitting._prediction.likelihood import families, prior_table
-from fitting._prediction.predictor import Prediction
 from fitting._studies.resolution import resolve
 from fitting._studies.study import Study
+from fracjax import runtime
 
 _DEFAULT_RTOL = 1e-8
+# In x, for the slopes of R0, which is exact to rounding.
+_R0_STEP = 1e-7
 
 
-class Point(NamedTuple):
-    """A place in the coordinates. Where the solve fails, `value` is infinite."""
+class Problems(NamedTuple):
+    """What each member of a batch minimises.
+
+    Attributes:
+        held: Which parameters stay where they are.
+        observed: The data, all streams in turn.
+        tilt: A slope in x that is added to the objective, as moving a prior would add.
+        target: For each of `Points.derived`, a value that it is drawn towards.
+        weight: How strongly: the precision that a measurement of it would have, or 0.
+    """
+
+    held: np.ndarray
+    observed: np.ndarray
+    tilt: np.ndarray
+    target: np.ndarray
+    weight: np.ndarray
+
+    def misses(self, derived: np.ndarray) -> np.ndarray:
+        return np.where(self.weight > 0, derived - self.target, 0.0)
+
+    def added(self, x: np.ndarray, derived: np.ndarray) -> np.ndarray:
+        """What the tilt and the penalty add to the objective."""
+        return np.sum(self.tilt * x, 1) + np.sum(self.weight * self.misses(derived) ** 2, 1) / 2
+
+
+class Points(NamedTuple):
+    """Places in the coordinates. Where the solve fails, `value` is infinite.
+
+    Attributes:
+        value: What the member minimises, of which `gradient` is the gradient.
+        plain: The same without tilt or penalty: minus the log-posterior.
+        predicted: The expected value of each datum, then each stream's scale.
+        derived: The logarithm of each stream's peak, each peak's time in `Objective.time_unit`,
+            and the logarithm of each region's R0. Empty unless the objective `derives`.
+    """
 
     x: np.ndarray
-    value: float
+    value: np.ndarray
+    plain: np.ndarray
     gradient: np.ndarray
-    prediction: Prediction
+    predicted: np.ndarray
+    derived: np.ndarray
 
-    @property
-    def failed(self) -> bool:
-        return self.value == np.inf
+
+class Visited(NamedTuple):
+    """Every point at which a search has fitted the study's own data."""
+
+    values: np.ndarray
+    plain: np.ndarray
+    derived: np.ndarray
 
 
 class Objective:
-    """What a fit minimises. Its variants share the compiled programs and the tally.
+    """What a fit minimises. Its variants share the compiled programs and the record of solves.
 
     Attributes:
         parameters: The fitted parameters, in the order of x.
-        held: Which of them stay where they are.
-        solved: Which are sigmas that are set to their best value, in place of being searched for.
+        solvable: Which are scales that are set to their best value, in place of being searched for.
+        dates: Which are times, or move a switch day for day.
+        rough: In which the objective can have corners.
+        scale_of: For each of them (rows), the stream (columns) whose scale it is.
         accuracy: The relative noise in a prediction.
-        rough: Which are times, in which the objective can have corners.
+        derives: Whether points carry derived quantities, so that these can be profiled.
         operator_moves: Whether the program differentiates the operator. Passing True lets a study
             with a fixed operator share the program of one that fits it.
     """
@@ -49,122 +94,173 @@ class Objective:
     def __init__(self, study: Study, operator_moves: bool = False):
         self.study, self.resolved = study, resolve(study)
         self.places = self.resolved.fitted
-        self.parameters = [self.resolved.parameters[place] for place in self.places]
-        self.names = [parameter.name for parameter in self.parameters]
-        self.counter = SolveCounter()
         self._values, plan = self.resolved.values, self.resolved.plan
+        self._read_parameters()
+        self.names = [parameter.name for parameter in self.parameters]
         self.times = [to_clock(study.start, o.data.times) for o in study.observations]
-        span = max(times[-1] for times in self.times) - origin(study.start)
-        self.coordinates = Coordinates.of(self.parameters, span or 1.0)
+        self.span = float(max(times[-1] for times in self.times) - origin(study.start)) or 1.0
+        self.time_unit = self.span / TIME_UNITS_PER_SPAN
+        self.coordinates = Coordinates.of(self.parameters, self.dates, self.span)
         self.grid = Grid(study, plan, self.times)
         self.operator_moves = operator_moves or self.resolved.operator_moves
         adaptive = study.method in (None, "radau")
         self.accuracy = max(study.rtol or _DEFAULT_RTOL, 1e-10) if adaptive else _DEFAULT_RTOL
-        delays = [stream.delay for stream in plan.streams]
-        self.rough = np.array([s.kind == "time" for s in self.parameters], bool)
-        self.rough |= np.array([place in delays for place in self.places], bool)
-        #: For each fitted parameter (rows), the stream (columns) whose scale it is.
+        self.derives = study.options.intervals in ("auto", "profile")
         self.scale_of = self.places[:, None] == np.array([s.scale for s in plan.streams])
-        self._solvable = np.array(
-            [s.kind == "sigma" and not s.prior for s in self.parameters], bool
+        self.solvable = self.scale_of.any(axis=1) & np.array(
+            [not p.prior for p in self.parameters], bool
         )
-        self._scoring = programs.Scoring(
-            tuple(padded_data(observation.data.values) for observation in study.observations),
-            np.concatenate([np.arange(len(padded_data(t))) < len(t) for t in self.times]),
+        self._overdispersed = bool((self.scale_of[self.solvable] & (families(study) > 1)).any())
+        self.observed = np.concatenate([o.data.values for o in study.observations]).astype(float)
+        self.size = len(self.observed)
+        #: For each stream, where its data lie among all.
+        self.slices = [
+            slice(end - len(times), end)
+            for times, end in zip(self.times, np.cumsum(list(map(len, self.times))), strict=True)
+        ]
+        self._padding = np.concatenate([padded_data(np.arange(self.size)[s]) for s in self.slices])
+        longest = max(len(padded(times)) for times in self.grid.streams)
+        scoring = programs.Scoring(
+            tuple(np.arange(len(padded_data(times))) < len(times) for times in self.times),
             families(study),
             prior_table([parameter.prior for parameter in self.resolved.parameters]),
-            None,
+            np.array([padded(times, longest) for times in self.grid.streams]) / self.time_unit,
         )
-        self.held = np.zeros(len(self.parameters), bool)
-        self._solve_for(self._solvable)
+        self._scoring = jax.device_put(scoring)
+        self._visited: list[Visited] = []
+        self._own_data = True
+        self._solves: list[int] = []
+
+    def _read_parameters(self) -> None:
+        plan, values = self.resolved.plan, self._values
+        switched = {p for s in switches.switches(plan) for p in switches.places_in(plan, s)}
+        self.parameters, dates = [], []
+        for place in self.places:
+            parameter = self.resolved.parameters[place]
+            moved = switches.moved_times(plan, values, place) if place in switched else []
+            if any(sign > 0 and np.isclose(time, parameter.value) for time, sign in moved):
+                parameter = parameter._replace(kind="time")
+            self.parameters.append(parameter)
+            dates.append(parameter.kind == "time" or bool(moved))
+        self.dates = np.array(dates, bool)
+        switched |= {stream.delay for stream in plan.streams if stream.delay is not None}
+        self.rough = self.dates | np.isin(self.places, list(switched))
+        self.rough |= any(map(switches.has_python_rates, plan.regions))
 
     @property
     def start(self) -> np.ndarray:
         return self.coordinates.to_x(self._values[self.places])
 
     @property
-    def searched(self) -> np.ndarray:
-        return ~self.held & ~self.solved
-
-    @property
-    def size(self) -> int:
-        """The number of data."""
-        return sum(map(len, self.times))
-
-    def holding(self, held: np.ndarray) -> "Objective":
-        other = copy.copy(self)
-        other.held = self.held | held
-        other._solve_for(self.solved & ~held)
-        return other
-
-    def with_sigmas_as_given(self) -> "Objective":
-        other = copy.copy(self)
-        other._solve_for(np.zeros_like(self.solved))
-        return other
-
-    def with_data(self, observed: Sequence[np.ndarray]) -> "Objective":
-        other = copy.copy(self)
-        other._scoring = self._scoring._replace(
-            observed=tuple(padded_data(np.array(o, float)) for o in observed)
-        )
-        return other
+    def solves(self) -> int:
+        return sum(self._solves)
 
     def with_coordinates(self, coordinates: Coordinates) -> "Objective":
         other = copy.copy(self)
         other.coordinates = coordinates
         return other
 
-    def _solve_for(self, solved: np.ndarray) -> None:
-        self.solved = solved
-        self._solved_streams = np.nonzero(self.scale_of[solved])[1]
-        bounds = np.full((2, len(self.times)), np.nan)
-        bounds[:, self._solved_streams] = (
-            self.coordinates.least[solved],
-            self.coordinates.most[solved],
+    def for_other_data(self) -> "Objective":
+        """A variant whose points say nothing of the study's own likelihood."""
+        other = copy.copy(self)
+        other.derives = other._own_data = False
+        return other
+
+    def problems(self, count: int) -> Problems:
+        """Members that each fit the study as it stands."""
+        plan, shape = self.resolved.plan, (count, len(self.parameters))
+        derived = (count, self.derives * (2 * len(plan.streams) + len(plan.regions)))
+        observed = np.tile(self.observed, (count, 1))
+        return Problems(
+            np.zeros(shape, bool), observed, np.zeros(shape), np.zeros(derived), np.zeros(derived)
         )
-        self._scoring = self._scoring._replace(sigma_bounds=bounds)
 
     def all_values(self, fitted: np.ndarray) -> np.ndarray:
-        """The vector of fixed and fitted values."""
-        values = self._values.copy()
-        values[self.places] = fitted
+        """The vector of fixed and fitted values; or a row of them for each row."""
+        values = np.tile(self._values, (*fitted.shape[:-1], 1))
+        values[..., self.places] = fitted
         return values
 
-    def _evaluate(self, fitted: np.ndarray, curves: bool, with_gradient: bool) -> Any:
-        self.counter.count()
-        answer = programs.evaluate(
+    def _run(
+        self, fitted: np.ndarray, problems: Problems, solved: Any, curves: bool, gradient: bool
+    ) -> tuple[programs.Outputs, np.ndarray]:
+        count, streams = len(fitted), len(self.times)
+        self._solves.append(count)
+        bounds = np.full((count, 2, streams), np.nan)
+        for index, stream in zip(*np.nonzero(self.scale_of & self.solvable[:, None]), strict=True):
+            ends = self.coordinates.least[index], self.coordinates.most[index]
+            bounds[solved[:, index], :, stream] = ends
+        penalty = np.zeros((count, 2, 2 * streams))
+        if self.derives:
+            penalty[:] = np.stack([problems.target, problems.weight], axis=1)[..., : 2 * streams]
+        program = functools.partial(
+            programs.evaluate,
             self.resolved.plan,
             self.operator_moves,
+            self._overdispersed,
             self.grid.schedule if curves else self.grid.data_only,
             self._scoring,
-            self.all_values(fitted),
-            np.bool_(with_gradient),
+            np.bool_(gradient),
         )
-        return answer.unpacked()
+        values, observed = self.all_values(fitted), problems.observed[:, self._padding]
+        # Until the program has been compiled, a second thread would compile it again.
+        workers = runtime.cores() if len(self._solves) > 1 else 1
+        return in_blocks(program, programs.Inputs(values, observed, bounds, penalty), workers)
 
-    def __call__(self, x: np.ndarray) -> Point:
-        """The value and the gradient, by backpropagation through the solver."""
-        fitted = self.coordinates.to_values(x)
-        (value, _, prediction), slopes = self._evaluate(fitted, curves=False, with_gradient=True)
-        gradient = slopes[self.places] * self.coordinates.slope(x)
-        gradient[~self.searched] = 0.0
-        if not (np.isfinite(value) and np.isfinite(gradient).all()):
-            return Point(x, np.inf, np.zeros_like(x), prediction)
-        fitted[self.solved] = prediction.scales[self._solved_streams]
-        x = np.where(self.solved, self.coordinates.to_x(fitted), x)
-        return Point(x, float(value), gradient, prediction)
+    def __call__(self, x: np.ndarray, problems: Problems, gradient: bool = True) -> Points:
+        """The value at each row and, if asked, its gradient by backpropagation."""
+        fitted, solved = self.coordinates.to_values(x), self.solvable & ~problems.held
+        outputs, slopes = self._run(fitted, problems, solved, self.derives, gradient)
+        scales = outputs.prediction.scales
+        fitted = np.where(solved, scales @ self.scale_of.T, fitted)
+        x = np.where(solved, self.coordinates.to_x(fitted), x)
+        slopes = slopes[:, self.places] * self.coordinates.slope(x) + problems.tilt
+        derived = np.empty((len(x), 0))
+        if self.derives:
+            derived = np.hstack([outputs.peaks, self._log_r0(fitted)])
+        value = outputs.objective + problems.added(x, derived)
+        r0_pulls = (problems.weight * problems.misses(derived))[:, 2 * len(self.times) :]
+        if gradient and (rows := np.flatnonzero(r0_pulls.any(axis=1) & np.isfinite(value))).size:
+            r0_slopes = self._r0_slopes(x[rows], derived[rows, 2 * len(self.times) :])
+            pulled = r0_pulls[rows, None]
+            slopes[rows] += np.where(pulled != 0, pulled * r0_slopes, 0.0).sum(axis=2)
+        slopes[solved] = 0.0
+        sound = np.isfinite(value) & np.isfinite(slopes).all(axis=1)
+        plain = np.where(sound, outputs.objective, np.inf)
+        if gradient and self._own_data:
+            self._visited.append(Visited(fitted[sound], plain[sound], derived[sound]))
+        predicted = np.hstack([*self.at_data(outputs.prediction.expected), scales])
+        slopes = np.where(sound[:, None], slopes, 0.0)
+        return Points(x.copy(), np.where(sound, value, np.inf), plain, slopes, predicted, derived)
 
-    def outputs(self, fitted: np.ndarray, curves: bool = False) -> programs.Outputs:
-        """A forward solve at these fitted values. Without `curves`, only the data's are read."""
-        return self._evaluate(fitted, curves, with_gradient=False)[0]
+    def at(self, fitted: np.ndarray) -> Points:
+        """The study's own objective at each row of fitted values."""
+        return self(self.coordinates.to_x(fitted), self.problems(len(fitted)))
 
-    def values_at(self, xs: np.ndarray) -> np.ndarray:
-        """The value at each row, solved as one batch; infinite where the solve fails."""
-        rows = np.array([self.all_values(self.coordinates.to_values(x)) for x in xs])
-        self.counter.count(len(rows))
-        predictions = predict_together(self.resolved.plan, self.grid.data_only, rows)
-        values = np.asarray(programs.score_rows(self._scoring, predictions, rows))
-        return np.where(np.isfinite(values), values, np.inf)
+    def _log_r0(self, fitted: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return np.log(basic_numbers(self.resolved.plan, self.all_values(fitted)))
+
+    def _r0_slopes(self, x: np.ndarray, here: np.ndarray) -> np.ndarray:
+        """By member, parameter and region. R0 needs no solve, so differences cost little."""
+        steps = np.where(x + _R0_STEP <= self.coordinates.upper, _R0_STEP, -_R0_STEP)
+        moved = x[:, None] + steps[:, None] * np.eye(x.shape[1])
+        there = self._log_r0(self.coordinates.to_values(moved.reshape(-1, x.shape[1])))
+        return (there.reshape(*x.shape, -1) - here[:, None]) / steps[..., None]
+
+    def outputs(self, fitted: np.ndarray) -> programs.Outputs:
+        """The whole solution for each row of fitted values, with the scales as given."""
+        problems = self.problems(len(fitted))
+        return self._run(fitted, problems, problems.held, curves=True, gradient=False)[0]
+
+    def visited(self) -> Visited:
+        """Less those with breaks that have passed each other, which only swaps their names."""
+        self._visited[:] = [Visited(*map(np.concatenate, zip(*self._visited, strict=True)))]
+        found = self._visited[0]
+        values, in_order = self.all_values(found.values), np.ones(len(found.plain), bool)
+        for _, refs in self.resolved.ascending:
+            in_order &= (np.diff(values[:, [ref for ref in refs if ref >= 0]]) >= 0).all(axis=1)
+        return Visited(*(field[in_order] for field in found))
 
     def at_data(self, expected: Sequence[Any]) -> list[np.ndarray]:
         """The part of each stream's expected values that belongs to its data."""

@@ -1,7 +1,5 @@
-"""The one compiled program of a fit. Data and values are arguments, so refits reuse it."""
+"""The one program that solves in a fit. Data and values are arguments, so refits reuse it."""
 
-import dataclasses
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -9,105 +7,124 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fitting._prediction.likelihood import discrepancy, log_density, log_prior
-from fitting._prediction.predictor import Prediction, Schedule, predict
+from fitting._inference.search.batches import over_live
+from fitting._inference.search.scales import Data, best_overdispersions, best_sigmas
+from fitting._prediction.likelihood import log_density, log_prior
+from fitting._prediction.predictor import Prediction, predict
+from fitting._prediction.schedule import Schedule
 from fitting._studies.plan import Plan
 from fracjax.runtime import quick_jit
 
 
 class Scoring(NamedTuple):
-    """What a prediction is scored against."""
+    """What all the members of a batch are scored by."""
 
-    #: Each stream's data, padded.
-    observed: tuple[Any, ...]
-    #: For all the streams in turn, which entries are data and not padding.
-    counted: Any
+    #: For each stream, which entries of its padded data are data.
+    counted: tuple[Any, ...]
     families: Any
     #: A `prior_table` with a row for every value.
     priors: Any
-    #: For each stream, the bounds within which its best sigma replaces the given one; else NaN.
-    sigma_bounds: Any
+    #: For each stream (rows), the times of its curve, padded by repeating the last.
+    curve_times: Any
+
+
+class Inputs(NamedTuple):
+    """What each member has of its own."""
+
+    values: Any
+    #: The padded data of all the streams in turn.
+    observed: Any
+    #: For each stream, the bounds within which its best scale replaces the given one; else NaN.
+    scale_bounds: Any
+    #: For each of `Outputs.peaks`, the target and the weight of a penalty on missing it.
+    penalty: Any
 
 
 class Outputs(NamedTuple):
     """A solve, scored. Each stream's expected values begin with those of its data."""
 
+    #: Minus the log-posterior.
     objective: Any
     #: Each stream's log-likelihood.
     densities: Any
     prediction: Prediction
+    #: The logarithm of the height of each stream's curve, and then the times of those peaks.
+    peaks: Any
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Packed:
-    """A tree of arrays as one vector, since fetching each array costs a tenth of a small solve."""
-
-    flat: Array
-    structure: Any = dataclasses.field(metadata={"static": True})
-    shapes: tuple[tuple[int, ...], ...] = dataclasses.field(metadata={"static": True})
-
-    @classmethod
-    def of(cls, tree: Any) -> "Packed":
-        leaves, structure = jax.tree.flatten(tree)
-        flat = jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in leaves])
-        return cls(flat, structure, tuple(map(jnp.shape, leaves)))
-
-    def unpacked(self) -> Any:
-        """The tree, as NumPy floats."""
-        flat, leaves, end = np.asarray(self.flat), [], 0
-        for shape in self.shapes:
-            start, end = end, end + math.prod(shape)
-            leaves.append(flat[start:end].reshape(shape))
-        return self.structure.unflatten(leaves)
+def peaks(times: Any, curves: Any, xp: Any = np) -> tuple[Any, Any]:
+    """Each row's greatest value and its time, by a parabola through the highest three points."""
+    around = xp.argmax(curves, axis=-1)[..., None] + np.array([-1, 0, 1])
+    chosen = xp.clip(around, 0, curves.shape[-1] - 1)[..., None] == np.arange(curves.shape[-1])
+    at, values = (xp.where(chosen, rows[..., None, :], 0).sum(axis=-1) for rows in (times, curves))
+    gaps = xp.diff(at)
+    slopes = xp.diff(values) / xp.where(gaps > 0, gaps, 1)
+    inner = (gaps > 0).all(axis=-1) & (slopes[..., 1] < slopes[..., 0])
+    bend = xp.where(inner, (slopes[..., 1] - slopes[..., 0]), -1) / xp.where(inner, gaps.sum(-1), 1)
+    slope = xp.where(inner, slopes[..., 0] + bend * gaps[..., 0], 0)
+    shift = -slope / (2 * bend)
+    return values[..., 1] + slope * shift / 2, at[..., 1] + shift
 
 
-def _score(scoring: Scoring, prediction: Prediction, values: Array) -> Outputs:
-    sizes = [len(observed) for observed in scoring.observed]
-    stream = np.repeat(np.arange(len(sizes)), sizes)
-    observed, family = jnp.concatenate(scoring.observed), scoring.families[stream]
-    expected = jnp.concatenate([m[:n] for m, n in zip(prediction.expected, sizes, strict=True)])
+def _score(
+    scoring: Scoring, inputs: Inputs, prediction: Prediction, overdispersed: bool
+) -> Outputs:
+    sizes = [len(counted) for counted in scoring.counted]
+    stream, counted = np.repeat(np.arange(len(sizes)), sizes), jnp.concatenate(scoring.counted)
+    family, streams = scoring.families[stream], list(zip(prediction.expected, sizes, strict=True))
+    expected = jnp.concatenate([means[:size] for means, size in streams])
 
     def by_stream(terms: Array) -> Array:
-        parts = jnp.split(jnp.where(scoring.counted, terms, 0.0), np.cumsum(sizes)[:-1])
+        parts = jnp.split(jnp.where(counted, terms, 0.0), np.cumsum(sizes)[:-1])
         return jnp.stack([part.sum() for part in parts])
 
-    # The best sigma is known outright, and the objective is flat in it there.
-    errors = discrepancy(family, observed, lax.stop_gradient(expected))
-    lower, upper = scoring.sigma_bounds
-    best = jnp.clip(jnp.sqrt(by_stream(errors**2) / by_stream(jnp.ones(()))), lower, upper)
+    # The objective is flat in a best scale, so that needs no derivative.
+    data = Data(family, inputs.observed, lax.stop_gradient(expected), stream, by_stream)
+    lower, upper = inputs.scale_bounds
+    best = best_sigmas(data, lower, upper)
+    if overdispersed:
+        counts, given = scoring.families > 1, lax.stop_gradient(prediction.scales)
+        found = best_overdispersions(data, given, jnp.where(counts, lower, jnp.nan), upper)
+        best = jnp.where(counts, found, best)
     scales = jnp.where(jnp.isnan(lower), prediction.scales, best)
-    densities = by_stream(log_density(family, observed, expected, scales[stream]))
-    objective = -densities.sum() - log_prior(scoring.priors, values)
+    densities = by_stream(log_density(family, inputs.observed, expected, scales[stream]))
+    objective = -densities.sum() - log_prior(scoring.priors, inputs.values)
     objective = jnp.where(prediction.status == 0, objective, jnp.nan)
-    return Outputs(objective, densities, prediction._replace(scales=scales))
+    length = scoring.curve_times.shape[1]
+    curves = [jnp.pad(m[size:], (0, length + size - len(m)), "edge") for m, size in streams]
+    heights, times = peaks(scoring.curve_times, jnp.stack(curves), jnp)
+    found = jnp.concatenate([jnp.log(jnp.where(heights > 0, heights, 1e-300)), times])
+    return Outputs(objective, densities, prediction._replace(scales=scales), found)
 
 
-@quick_jit(0, 1)
+@quick_jit(0, 1, 2)
 def evaluate(
     plan: Plan,
     operator_moves: bool,
+    overdispersed: bool,
     schedule: Schedule,
     scoring: Scoring,
-    values: Array,
     with_gradient: Array,
-) -> Packed:
-    """The solve's `Outputs` and, if asked for, the objective's gradient by backpropagation.
+    block: Inputs,
+    count: Array,
+) -> tuple[Outputs, Array]:
+    """Each member's `Outputs` and, if asked for, the gradient of its objective with the penalty.
 
-    The choice is made as it runs, so that the solver compiles once for both.
+    The choice is made as it runs, so that the solver compiles once for both. `overdispersed` says
+    whether any overdispersion is solved for.
     """
 
-    def objective(moving: Array) -> tuple[Array, Outputs]:
-        outputs = _score(scoring, predict(plan, schedule, moving, operator_moves), moving)
-        return outputs.objective, outputs
+    def member(inputs: Inputs) -> tuple[Outputs, Array]:
+        def penalised(values: Array) -> tuple[Array, Outputs]:
+            prediction = predict(plan, schedule, values, operator_moves)
+            outputs = _score(scoring, inputs._replace(values=values), prediction, overdispersed)
+            target, weight = inputs.penalty
+            misses = jnp.where(weight > 0, outputs.peaks - target, 0.0)
+            return outputs.objective + jnp.sum(weight * misses**2) / 2, outputs
 
-    value, pull, outputs = jax.vjp(objective, values, has_aux=True)
-    wanted = with_gradient & jnp.isfinite(value)
-    gradient = lax.cond(wanted, lambda: pull(1.0)[0], lambda: jnp.zeros_like(values))
-    return Packed.of((outputs, gradient))
+        value, pull, outputs = jax.vjp(penalised, inputs.values, has_aux=True)
+        wanted = with_gradient & jnp.isfinite(value)
+        zeros = jnp.zeros_like(inputs.values)
+        return outputs, lax.cond(wanted, lambda: pull(1.0)[0], lambda: zeros)
 
-
-@quick_jit()
-def score_rows(scoring: Scoring, predictions: Prediction, rows: Array) -> Array:
-    """The objective for each row of values, given its prediction; NaN where the solve failed."""
-    return jax.vmap(_score, (None, 0, 0))(scoring, predictions, rows).objective
+    return over_live(member, block, count)

@@ -1,44 +1,44 @@
-"""The covariance of the estimates, and the directions in which there is none."""
+"""The quadratic model of the objective at its optimum."""
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
-from fitting._inference.search.information import Information, information
-from fitting._inference.search.starts import Optimum
+from fitting._inference.search.information import Information
+from fitting._inference.search.objective import Points
+from fitting._inference.search.optimum import Z95, Optimum
+from fitting._inference.uncertainty.ridges import Ridge, Spectrum, noise_in, ridges
 
 # Steps for differences of the gradient: in standard errors, and at most in x.
 _STEP, _LONGEST_STEP = 0.02, 0.003
-# A parameter is on a ridge if it has this share of the ridge's direction.
-_ON_RIDGE = 1e-2
-#: Half of a 95% interval, in standard deviations; its square is the deviance at an end.
-Z95 = 1.959963984540054
+# A Hessian this many times the information has been differenced across a corner.
+_CORNERED = 4.0
+# Without an exact ridge's neighbours in this range, forward differences can rule one out.
+_CLEARLY_SEEN = 3e-3
 
 
 class Curvature(NamedTuple):
     """The shape of the objective at its optimum, in x.
 
     Attributes:
-        root: Its product with its transpose is the covariance. Zero in rows that are on a bound.
-        ridges: Directions (rows) in which no prediction changes.
-        groups: The parameters that those directions join.
+        root: Its product with its transpose is the covariance with the bounded estimates held.
+        gradient: Not zero for an estimate on a bound.
+        flat: Directions (rows) in which no prediction changes.
         observed: Whether `root` is from the Hessian, and not from Fisher's information.
-        widening: How many times further each interval would reach if the parameters that are on
-            a bound were free to leave it.
     """
 
     root: np.ndarray
-    ridges: np.ndarray
-    groups: list[list[int]]
+    gradient: np.ndarray
+    flat: np.ndarray
+    ridges: list[Ridge]
     on_bound: np.ndarray
     information: Information
     observed: bool
-    widening: np.ndarray
 
     @property
     def identified(self) -> np.ndarray:
-        return ~np.isin(np.arange(len(self.root)), [i for group in self.groups for i in group])
+        lost = [index for ridge in self.ridges if ridge.exact for index in ridge.members]
+        return ~np.isin(np.arange(len(self.root)), lost)
 
     @property
     def has_error(self) -> np.ndarray:
@@ -47,6 +47,14 @@ class Curvature(NamedTuple):
     @property
     def errors(self) -> np.ndarray:
         return np.linalg.norm(self.root, axis=1)
+
+    @property
+    def matrix(self) -> np.ndarray:
+        """The Hessian as far as it is known, and the information elsewhere."""
+        matrix = self.information.matrix
+        free = matrix @ self.root
+        known = np.linalg.inv(self.root.T @ free)
+        return matrix + free @ known @ (np.eye(len(known)) - self.root.T @ free) @ known @ free.T
 
     def correlations(self) -> np.ndarray:
         rows = self.root / np.where(self.has_error, self.errors, np.nan)[:, None]
@@ -57,62 +65,68 @@ def curvature(optimum: Optimum, hessian: bool) -> Curvature:
     """Without `hessian`, only the ridges are to be relied on."""
     objective = optimum.objective
     on_bound = objective.coordinates.on_bound(optimum.x)
-    guide = optimum.descent.information
-    if hessian or guide is None or _split(guide, ~objective.held, 3e-3)[1].size:
-        guide = information(objective, optimum.descent.point, central=True)
-    noise = min(0.3 * np.sqrt(objective.accuracy), 1e-3)
-    # A ridge that ends on a bound is still a ridge.
-    ridges, groups = _ridges(guide, _split(guide, ~objective.held, noise)[1])
-    root = _split(guide, ~on_bound, noise)[0]
-    widening = _widening(optimum, guide, root)
-    smooth = hessian and not optimum.descent.cornered.any()
-    observed = _observed_root(optimum, root) if smooth else None
+    information = Information.of(objective, optimum.descent.guides)
+    strengths = Spectrum.of(information, np.ones_like(on_bound)).strengths
+    if hessian or not optimum.converged or (strengths < _CLEARLY_SEEN).any():
+        information = Information.at(objective, optimum.point)
+    root = Spectrum.of(information, ~on_bound).root(noise_in(optimum))
+    observed = _observed_root(optimum, root) if hessian else None
     root = root if observed is None else observed
-    return Curvature(root, ridges, groups, on_bound, guide, observed is not None, widening)
+    gradient = optimum.point.gradient
+    if hessian and (on_bound & objective.solvable).any():
+        gradient = _as_given(optimum, optimum.x[None]).gradient[0]
+    found = ridges(optimum, information)
+    return Curvature(root, gradient, *found, on_bound, information, observed is not None)
 
 
-def _widening(optimum: Optimum, guide: Information, root: np.ndarray) -> np.ndarray:
-    """From the quadratic model, with each bounded parameter released in turn."""
-    coordinates, errors = optimum.objective.coordinates, np.linalg.norm(root, axis=1)
-    room = (coordinates.most - coordinates.least) / coordinates.slope(optimum.x)
-    reach, matrix = Z95 * errors, guide.matrix
-    for index in np.flatnonzero(coordinates.on_bound(optimum.x)):
-        follow = root @ (root.T @ matrix[index])
-        bend = max(matrix[index, index] - matrix[index] @ follow, 1e-12)
-        slope = abs(optimum.descent.point.gradient[index])
-        farthest = min(Z95**2 / (slope + np.hypot(slope, Z95 * np.sqrt(bend))), room[index])
-        moves = np.linspace(0, farthest, 20)[:, None]
-        left = np.sqrt(np.maximum(Z95**2 - 2 * slope * moves - bend * moves**2, 0))
-        reach = np.maximum(reach, np.max(moves * np.abs(follow) + left * errors, axis=0))
-    return reach / np.maximum(Z95 * errors, 1e-300)
+def _as_given(optimum: Optimum, x: np.ndarray) -> Points:
+    """The objective at each row, without its scales being solved for."""
+    problems = optimum.objective.problems(len(x))
+    return optimum.objective(x, problems._replace(held=~problems.held))
 
 
-def _sizes(guide: Information) -> np.ndarray:
-    """The length of each column, or infinity where it is only rounding."""
-    sizes = np.linalg.norm(guide.factor, axis=0)
-    return np.where(sizes > min(1e-9 * guide.signal, 1e-3), sizes, np.inf)
+class Releases(NamedTuple):
+    """The quadratic model as estimates leave their bounds, each by a distance in x.
+
+    Attributes:
+        moves: For each (rows), how all the parameters follow a unit of it.
+        slopes: The objective's slope along those moves.
+        bends: Its curvature along them, a matrix.
+        room: How far each can go.
+    """
+
+    moves: np.ndarray
+    slopes: np.ndarray
+    bends: np.ndarray
+    room: np.ndarray
+
+    @classmethod
+    def of(cls, optimum: Optimum, shape: Curvature) -> "Releases":
+        coordinates, x, matrix = optimum.objective.coordinates, optimum.x, shape.information.matrix
+        bounded = shape.on_bound & shape.identified
+        inward = np.diag(np.where(x <= coordinates.lower, 1.0, -1.0))[bounded]
+        root = Spectrum.of(shape.information, ~shape.on_bound).root(noise_in(optimum))
+        moves = inward - inward @ matrix @ root @ root.T
+        bends = moves @ matrix @ moves.T + 1e-12 * np.eye(len(moves))
+        room = (coordinates.most - coordinates.least) / coordinates.slope(x)
+        return cls(moves, np.maximum(inward @ shape.gradient, 0), bends, room[bounded])
 
 
-def _split(guide: Information, among: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray]:
-    """The root of the pseudo-inverse, and the null directions with each parameter normalised."""
-    sizes = _sizes(guide)[among]
-    _, strengths, found = np.linalg.svd(guide.factor[:, among] / sizes, full_matrices=False)
-    axes = np.zeros((len(found), len(among)))
-    axes[:, among] = found
-    seen = strengths > noise
-    return (axes[seen] / strengths[seen, None] / _sizes(guide)).T, axes[~seen]
+def reach(optimum: Optimum, shape: Curvature) -> np.ndarray:
+    """How far below and above each estimate (rows) the quadratic model's interval ends, in x.
 
-
-def _ridges(guide: Information, null: np.ndarray) -> tuple[np.ndarray, list[list[int]]]:
-    joined = np.abs(null.T @ null) > _ON_RIDGE**2
-    members = np.flatnonzero(joined.diagonal())
-    if not len(members):
-        return null, []
-    count, labels = connected_components(joined[np.ix_(members, members)], directed=False)
-    sizes = _sizes(guide)
-    ridges = null * joined.diagonal() / np.where(np.isfinite(sizes), sizes, 1.0)
-    ridges = np.linalg.svd(ridges, full_matrices=False)[2]
-    return ridges, [members[labels == label].tolist() for label in range(count)]
+    Each estimate on a bound is released in turn.
+    """
+    releases, found = Releases.of(optimum, shape), np.outer(Z95 * shape.errors, [1, 1])
+    for move, slope, bend, room in zip(
+        releases.moves, releases.slopes, releases.bends.diagonal(), releases.room, strict=True
+    ):
+        farthest = min(Z95**2 / (slope + np.hypot(slope, Z95 * np.sqrt(bend))), room)
+        along = np.linspace(0, farthest, 50)[:, None, None]
+        left = np.sqrt(np.maximum(Z95**2 - 2 * slope * along - bend * along**2, 0))
+        ends = along * np.outer(move, [-1, 1]) + left * shape.errors[:, None]
+        found = np.maximum(found, ends.max(axis=0))
+    return found
 
 
 def _observed_root(optimum: Optimum, root: np.ndarray) -> np.ndarray | None:
@@ -123,20 +137,20 @@ def _observed_root(optimum: Optimum, root: np.ndarray) -> np.ndarray | None:
     """
     if not root.size:
         return root
-    objective, x = optimum.objective.with_sigmas_as_given(), optimum.x
+    objective, x, axes = optimum.objective, optimum.x, root.T
     coordinates = objective.coordinates
     room = np.minimum(np.minimum(x - coordinates.lower, coordinates.upper - x), _LONGEST_STEP)
-    columns = []
-    for axis in root.T:
-        moves = axis != 0
-        step = max(_STEP, 100 * objective.accuracy / np.abs(axis).max())
-        step = min(step, (room[moves] / np.abs(axis[moves])).min())
-        ahead, behind = objective(x + step * axis), objective(x - step * axis)
-        if ahead.failed or behind.failed:
-            return None
-        columns.append((ahead.gradient - behind.gradient) @ root / (2 * step))
-    hessian = np.array(columns)
-    curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+    steps = np.maximum(_STEP, 100 * objective.accuracy / np.abs(axes).max(axis=1))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        steps = np.minimum(steps, np.where(axes != 0, room / np.abs(axes), np.inf).min(axis=1))
+    points = _as_given(optimum, x + np.vstack([steps[:, None] * axes, -steps[:, None] * axes]))
+    if np.isinf(points.value).any():
+        return None
+    ahead, behind = np.split(points.gradient, 2)
+    hessian = (ahead - behind) @ root / (2 * steps[:, None])
+    curvatures, turn = np.linalg.eigh((hessian + hessian.T) / 2)
     if curvatures[0] <= max(5 * np.abs(hessian - hessian.T).max(), 1e-3):
         return None
-    return root @ axes / np.sqrt(curvatures)
+    if objective.rough.any() and curvatures[-1] > _CORNERED:
+        return None
+    return root @ turn / np.sqrt(curvatures)

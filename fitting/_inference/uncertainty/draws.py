@@ -1,93 +1,120 @@
-"""Draws of the parameters, from the Hessian or by a parametric bootstrap, with their solutions."""
+"""Draws of the parameters, with their solutions: normal ones if they will do, else a bootstrap."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from fitting._base.progress import Progress
-from fitting._inference.search.descent import LOOSE, descend
+from fitting._inference.search.descent import LOOSE
+from fitting._inference.search.information import prior_weights
+from fitting._inference.search.optimum import Optimum
 from fitting._inference.search.programs import Outputs
-from fitting._inference.search.starts import Optimum
-from fitting._inference.search.workers import run_batch
+from fitting._inference.search.refits import refit
 from fitting._inference.uncertainty.curvature import Curvature
+from fitting._inference.uncertainty.normal import Normal, normal_draws
+from fitting._inference.uncertainty.profiles import Profiled
 from fitting._prediction.likelihood import draw_observations
 
-# Precisions in x, added in turn to draw a stray value back in along the loosest directions only.
-_RESTRAINTS = (0.0, 1.0, 10.0, 1e2, 1e3, 1e4, 1e6)
-_TRIES_WITHIN_BOUNDS = 50
+#: Fewer draws than this give no 95% interval.
+LEAST_DRAWS = 20
+# Normal draws will not do if more than this share fit far worse than they ought to, or if they
+# span less than that share of a profile's interval.
+_MOST_STRAYS, _LEAST_SPAN = 0.05, 0.7
 
 
 class Draws(NamedTuple):
     """Fitted values (rows), and the solution for each.
 
     Attributes:
-        strays: How many had to be drawn in or, in a bootstrap, were lost to a failed refit.
+        unconverged: How many are where a refit ended without converging.
+        failed: How many more were asked for, but could not be solved at all.
     """
 
     values: np.ndarray
-    outputs: list[Outputs]
+    outputs: Outputs
     method: str
-    asked: int
-    strays: int
+    unconverged: int = 0
+    failed: int = 0
 
 
-def gaussian_draws(optimum: Optimum, shape: Curvature, progress: Progress) -> Draws:
-    """From the normal approximation, cut off at the bounds.
+def central_range(draws: np.ndarray) -> np.ndarray:
+    """The ends of the middle 95% along the first axis."""
+    return np.quantile(draws, [0.025, 0.975], axis=0, method="median_unbiased")
 
-    Where the likelihood is a curved valley, a normal draw can leave it and fit the data far worse
-    than its distance says. Such a draw is moved back, so that it does not inflate the bands.
-    """
-    objective, options = optimum.objective.with_sigmas_as_given(), optimum.objective.study.options
-    slope = objective.coordinates.slope(optimum.x)
-    coordinates = objective.coordinates.suited_to(optimum.values, slope * shape.errors)
-    centre = coordinates.to_x(optimum.values)
-    axes, spreads, _ = np.linalg.svd(shape.root, full_matrices=False)
-    axes = axes * (~shape.on_bound * slope / coordinates.slope(centre))[:, None]
 
-    def draw(number: int) -> tuple[np.ndarray, Outputs, bool] | None:
-        generator = np.random.default_rng([options.seed, 1, number])
-        for _ in range(_TRIES_WITHIN_BOUNDS):
-            normal = generator.standard_normal(len(spreads))
-            x = centre + axes @ (spreads * normal)
-            if (coordinates.clip(x) == x).all():
-                break
-        for restraint in _RESTRAINTS:
-            x = centre + axes @ (spreads * normal / np.sqrt(1 + restraint * spreads**2))
-            values = coordinates.to_values(x)
-            outputs = objective.outputs(values, curves=True)
-            if 2 * (outputs.objective - optimum.value) < 1.5 * normal @ normal + 10:
-                return values, outputs, restraint > 0
+def draw(
+    optimum: Optimum, shape: Curvature, profiled: Mapping[str, Profiled], progress: Progress
+) -> Draws | None:
+    """The draws that the study's options ask for, if any."""
+    options = optimum.objective.study.options
+    if options.bootstrap:
+        return _bootstrap(optimum, options.bootstrap, None, progress)
+    if options.intervals == "none" or options.draws < LEAST_DRAWS or not shape.identified.any():
         return None
+    progress("Drawing", 0, 1)
+    normal = normal_draws(optimum, shape, options.draws)
+    if _will_do(optimum, normal, profiled):
+        return Draws(normal.values, normal.outputs, "hessian")
+    # A refit finds only the nearest corner of a date, so each begins at a date from its scan.
+    starts = optimum.objective.coordinates.to_x(normal.values) if optimum.scans else None
+    return _bootstrap(optimum, options.draws, starts, progress)
 
-    drawn = run_batch(draw, range(options.draws), "Drawing", progress, objective.counter)
-    kept = [found for found in drawn if found is not None]
-    values = np.array([found[0] for found in kept]).reshape(len(kept), len(centre))
-    strays = sum(found is None or found[2] for found in drawn)
-    return Draws(values, [found[1] for found in kept], "hessian", options.draws, strays)
 
-
-def bootstrap_draws(optimum: Optimum, shape: Curvature, progress: Progress) -> Draws:
-    """The estimates from data sets that are simulated from the fit."""
-    objective, study = optimum.objective, optimum.objective.study
-    prediction = objective.outputs(optimum.values).prediction
-    expected = objective.at_data(prediction.expected)
-    streams = list(zip(study.observations, expected, prediction.scales, strict=True))
-    as_given = objective.with_sigmas_as_given()
-
-    def refit(number: int) -> tuple[np.ndarray, Outputs] | None:
-        generator = np.random.default_rng([study.options.seed, 2, number])
-        simulated = objective.with_data(
-            [draw_observations(o.likelihood, mean, scale, generator) for o, mean, scale in streams]
+def _will_do(optimum: Optimum, normal: Normal, profiled: Mapping[str, Profiled]) -> bool:
+    deviance = 2 * (normal.outputs.objective - optimum.value)
+    if not np.isfinite(deviance).all():
+        return False
+    objective = optimum.objective
+    spans = np.ptp(objective.coordinates.to_x(central_range(normal.values)), axis=0)
+    ends = objective.coordinates.to_x(
+        np.transpose(
+            [
+                _interval(profiled, *pair)
+                for pair in zip(objective.names, optimum.values, strict=True)
+            ]
         )
-        if (start := simulated(optimum.x)).failed:
-            return None
-        descent = descend(simulated, start, LOOSE, shape.information)
-        values = objective.coordinates.to_values(descent.point.x)
-        outputs = as_given.outputs(values, curves=True)
-        return (values, outputs) if descent.converged and not outputs.prediction.status else None
+    )
+    narrow = ~(spans >= _LEAST_SPAN * np.ptp(ends, axis=0))
+    # Few draws reach a far stretch of a date, or the end of an interval that starts on a bound.
+    narrow &= ~objective.dates & ~objective.coordinates.on_bound(optimum.x)
+    strays = np.mean(deviance > 1.5 * normal.deviance + 10)
+    return bool(strays <= _MOST_STRAYS and not narrow.any())
 
-    asked = study.options.bootstrap
-    refits = run_batch(refit, range(asked), "Bootstrap", progress, objective.counter)
-    kept = [found for found in refits if found is not None]
-    values = np.array([found[0] for found in kept]).reshape(len(kept), len(optimum.x))
-    return Draws(values, [found[1] for found in kept], "bootstrap", asked, asked - len(kept))
+
+def _interval(profiled: Mapping[str, Profiled], name: str, value: float) -> tuple[float, float]:
+    """A point if it was not profiled, and NaN if the profile has no end."""
+    return (profiled[name].interval or (np.nan, np.nan)) if name in profiled else (value, value)
+
+
+def _bootstrap(
+    optimum: Optimum, count: int, starts: np.ndarray | None, progress: Progress
+) -> Draws:
+    """The estimates from data sets that are simulated from the fit."""
+    objective, predicted = optimum.objective, optimum.point.predicted
+    generator = np.random.default_rng([objective.study.options.seed, 2])
+    streams = zip(
+        objective.study.observations, objective.slices, predicted[objective.size :], strict=True
+    )
+    observed = np.hstack(
+        [
+            draw_observations(o.likelihood, np.tile(predicted[part], (count, 1)), scale, generator)
+            for o, part, scale in streams
+        ]
+    )
+    # Under the same prior every time, what only the prior knows would never vary.
+    tilt = generator.standard_normal((count, len(optimum.x))) * prior_weights(objective, optimum.x)
+    found = refit(
+        optimum,
+        observed,
+        tilt=tilt,
+        starts=starts,
+        tolerance=10 * LOOSE,
+        report=lambda done: progress("Bootstrap", done, count),
+    )
+    outputs = objective.outputs(found.values)
+    solved = np.isfinite(found.objective) & (outputs.prediction.status == 0)
+    outputs = jax.tree.map(lambda rows: rows[solved], outputs)
+    unconverged, failed = int(np.sum(solved & ~found.converged)), int(np.sum(~solved))
+    return Draws(found.values[solved], outputs, "bootstrap", unconverged, failed)

@@ -1,60 +1,37 @@
 """Each fitted parameter with its error and interval, or the reason that it has none."""
 
-from collections.abc import Mapping
+import dataclasses
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from fitting._inference.result import Estimate
-from fitting._inference.search.starts import Optimum
-from fitting._inference.uncertainty.curvature import Z95, Curvature
-from fitting._inference.uncertainty.draws import Draws
-from fitting._inference.uncertainty.profiles import Profiled
+from fitting._inference.search.optimum import Optimum
+from fitting._inference.uncertainty.curvature import Curvature, reach
+from fitting._inference.uncertainty.draws import Draws, central_range
+from fitting._inference.uncertainty.profiles import (
+    Profiled,
+    as_values,
+    doubt,
+    plausible,
+    quantity_names,
+)
+from fitting._inference.uncertainty.ridges import Ridge
 
 NOT_CONVERGED = "The search did not converge."
 NOT_ASKED = 'Turned off by fit.intervals = "none".'
-#: Fewer draws than this give no 95% interval.
-LEAST_DRAWS = 20
-# A profile costs about as much as a search, so `auto` picks no more than this many by choice.
-_MOST_DOUBTFUL = 3
-_TOLERATED_WIDENING = 1.1
 
 
-def central_range(draws: np.ndarray) -> np.ndarray:
-    """The ends of the middle 95% along the first axis."""
-    return np.quantile(draws, [0.025, 0.975], axis=0, method="median_unbiased")
-
-
-def _doubt(optimum: Optimum, shape: Curvature) -> np.ndarray:
-    """Above 1 where the Hessian is a poor guide.
-
-    That is near a bound, where the error is large, or where another's bound makes it look small.
-    """
-    coordinates, x = optimum.objective.coordinates, optimum.x
-    room = np.minimum(x - coordinates.lower, coordinates.upper - x)
-    doubt = np.maximum(Z95 * shape.errors / np.maximum(room, 1e-300), 2 * shape.errors)
-    doubt = np.maximum(doubt, shape.widening / _TOLERATED_WIDENING)
-    return np.where(shape.has_error, np.where(optimum.descent.cornered, np.inf, doubt), 0.0)
-
-
-def to_profile(optimum: Optimum, shape: Curvature) -> list[int]:
-    """The parameters whose likelihood the study's options ask to be profiled."""
-    objective, options = optimum.objective, optimum.objective.study.options
-    chosen = np.full(len(optimum.x), options.intervals == "profile")
-    if options.intervals == "auto":
-        chosen = shape.on_bound | np.array(
-            [parameter.is_order for parameter in objective.parameters], bool
-        )
-        doubt = _doubt(optimum, shape) * ~chosen
-        worst = np.argsort(-doubt, kind="stable")[:_MOST_DOUBTFUL]
-        chosen[worst] |= doubt[worst] > 1
-    named = np.isin(objective.names, options.profile)
-    return np.flatnonzero((chosen & shape.identified) | named).tolist()
-
-
-def bare_estimates(optimum: Optimum, reason: str) -> dict[str, Estimate]:
+def bare_estimates(optimum: Optimum, ridges: Sequence[Ridge]) -> dict[str, Estimate]:
+    """Where a search ended that did not converge."""
+    names, groups = optimum.objective.names, {i: r.members for r in ridges for i in r.members}
     return {
-        name: Estimate(reason=reason, **_basics(optimum, index))
-        for index, name in enumerate(optimum.objective.names)
+        name: Estimate(
+            reason=f"{NOT_CONVERGED} {_ridge_reason(names, index, groups.get(index, []))}".strip(),
+            identified=index not in groups,
+            **_basics(optimum, index),
+        )
+        for index, name in enumerate(names)
     }
 
 
@@ -64,55 +41,74 @@ def _basics(optimum: Optimum, index: int) -> dict:
     return {"estimate": value, "on_bound": on_bound, "is_time": parameter.kind == "time"}
 
 
-def unidentified_reason(names: list[str], index: int, group: list[int]) -> str:
-    if len(group) == 1:
-        return "It has no effect on the fit to these data."
+def _ridge_reason(names: list[str], index: int, group: list[int]) -> str:
+    if len(group) < 2:
+        return "It has no effect on the fit to these data." * len(group)
     return f"The data cannot tell it apart from {', '.join(names[i] for i in group if i != index)}."
 
 
 def estimates(
-    optimum: Optimum, shape: Curvature, profiled: Mapping[int, Profiled], draws: Draws | None
+    optimum: Optimum, shape: Curvature, profiled: Mapping[str, Profiled], draws: Draws | None
 ) -> dict[str, Estimate]:
     objective, values = optimum.objective, optimum.values
     names, intervals = objective.names, objective.study.options.intervals
-    errors = objective.coordinates.slope(optimum.x) * shape.errors
+    slope = objective.coordinates.slope(optimum.x)
+    errors = slope * shape.errors
     suited = objective.coordinates.suited_to(values, errors)
     centre = suited.to_x(values)
-    half = Z95 * errors / suited.slope(centre)
-    ends = np.transpose([suited.to_values(centre - half), suited.to_values(centre + half)])
-    doubt, least_squares = _doubt(optimum, shape), _gauss_newton_errors(optimum, shape)
-    groups = {index: group for group in shape.groups for index in group}
+    ends = suited.to_values(
+        centre + (reach(optimum, shape) * [-1, 1]).T * slope / suited.slope(centre)
+    )
+    doubts, least_squares = doubt(optimum, shape), _gauss_newton_errors(optimum, shape)
+    groups = {index: ridge.members for ridge in shape.ridges for index in ridge.members}
     found = {}
     for index, name in enumerate(names):
-        fields, notes = _basics(optimum, index), []
-        if index in groups:
+        fields, notes = (
+            _basics(optimum, index),
+            [_ridge_reason(names, index, groups.get(index, []))],
+        )
+        if not shape.identified[index]:
             fields["identified"] = False
-            notes.append(unidentified_reason(names, index, groups[index]))
         elif intervals == "none":
             notes.append(NOT_ASKED)
         elif shape.on_bound[index]:
             notes.append("It is on a bound, where a standard error has no meaning.")
         else:
             fields |= {"stderr": float(errors[index]), "gauss_newton_stderr": least_squares[index]}
-        if index in groups:
+        if not shape.identified[index]:
             pass
-        elif index in profiled:
-            fields |= {"interval": profiled[index].interval, "method": "profile"}
-            notes.append(profiled[index].reason or "")
+        elif name in profiled:
+            fields |= {"interval": profiled[name].interval, "method": "profile"}
+            notes.append(profiled[name].reason or "")
         elif intervals == "bootstrap" and draws is not None:
-            fields |= {
-                "interval": _pair(central_range(draws.values[:, index])),
-                "method": intervals,
-            }
+            fields |= {"interval": pair(central_range(draws.values[:, index])), "method": intervals}
         elif "stderr" in fields:
-            fields |= {"interval": _pair(ends[index]), "method": "hessian"}
-            if doubt[index] > 1:
+            fields |= {"interval": pair(ends[:, index]), "method": "hessian"}
+            if doubts[index] > 1:
                 notes.append("The Hessian is a rough guide here; name it in fit.profile.")
-        found[name] = Estimate(reason=" ".join(notes).strip() or None, **fields)
-    return found
+        found[name] = Estimate(reason=" ".join(filter(None, notes)) or None, **fields)
+    return holding_visited(optimum, found)
 
 
-def _pair(ends: np.ndarray) -> tuple[float, float]:
+def holding_visited(optimum: Optimum, found: Mapping[str, Estimate]) -> dict[str, Estimate]:
+    """The estimates, with intervals that hold every point that was visited within the threshold."""
+    seen = as_values(optimum.objective, plausible(optimum)[1])
+    columns = dict(zip(quantity_names(optimum.objective), seen.T, strict=True))
+    return {name: _holding(estimate, columns.get(name, ())) for name, estimate in found.items()}
+
+
+def _holding(estimate: Estimate, values: Sequence[float] | np.ndarray) -> Estimate:
+    """The estimate, with an interval that holds these values too."""
+    if estimate.interval is None:
+        return estimate
+    every = np.append(estimate.interval, values)
+    every, reason = every[np.isfinite(every)], estimate.reason
+    if np.ptp(every) > 1.05 * np.ptp(estimate.interval) + 1e-6 * np.abs(every).max():
+        reason = f"{reason or ''} It is widened to hold other good fits that were found.".strip()
+    return dataclasses.replace(estimate, interval=pair([every.min(), every.max()]), reason=reason)
+
+
+def pair(ends: Sequence[float] | np.ndarray) -> tuple[float, float]:
     return float(ends[0]), float(ends[1])
 
 
@@ -122,12 +118,12 @@ def _gauss_newton_errors(optimum: Optimum, shape: Curvature) -> list[float | Non
     (observation, *others), size = objective.study.observations, objective.size
     free = ~shape.on_bound & ~objective.scale_of.any(axis=1)
     has_prior = any(parameter.prior for parameter in objective.parameters)
-    if others or observation.likelihood != "normal" or shape.groups or has_prior:
+    if others or observation.likelihood != "normal" or not shape.identified.all() or has_prior:
         return errors
     if not 0 < free.sum() < size or objective.study.options.intervals == "none":
         return errors
-    prediction = optimum.descent.point.prediction
-    misses = (observation.data.values - prediction.expected[0][:size]) / prediction.scales[0]
+    predicted = optimum.point.predicted
+    misses = (observation.data.values - predicted[:size]) / predicted[size]
     inverse = np.linalg.pinv(shape.information.factor[:size, free])
     spread = np.linalg.norm(inverse, axis=1) * np.sqrt(misses @ misses / (size - free.sum()))
     slopes = objective.coordinates.slope(optimum.x)

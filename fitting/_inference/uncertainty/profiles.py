@@ -1,178 +1,177 @@
-"""Profile likelihoods, and the intervals that they give."""
+"""Profile likelihoods of parameters and derived quantities, and the intervals that they give."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
 
 from fitting._base.progress import Progress
 from fitting._inference.result import Profile
-from fitting._inference.search.descent import LOOSE, descend
-from fitting._inference.search.objective import Point
-from fitting._inference.search.starts import AGREEMENT, Optimum
-from fitting._inference.search.workers import run_batch
-from fitting._inference.uncertainty.curvature import Z95, Curvature
+from fitting._inference.search.objective import Objective, Visited
+from fitting._inference.search.optimum import AGREEMENT, Z95, Optimum
+from fitting._inference.search.refits import run_together
+from fitting._inference.uncertainty.curvature import Curvature
+from fitting._inference.uncertainty.walks import Side, Walk, position, slopes_of
 
-# Aims for the root of the deviance: on the way to an end, and once past it for the plot.
-_STRIDE, _BEYOND = 0.7, 2.5
-_CLOSE = 0.02
-_MOST_FITS = 24
-# In x; about a factor of 10,000 in a rate.
-_FARTHEST = 9.0
-
-
-class Side(NamedTuple):
-    """One side of a profile.
-
-    Attributes:
-        end: Where the interval ends, in x; None if that was not found.
-        cause: `crossed`, `bound`, `flat` or `failed`.
-        converged: Whether the fits next to the end converged.
-    """
-
-    points: list[Point]
-    end: float | None
-    cause: str
-    converged: bool = True
+# With more parameters, `auto` profiles only those whose curves it keeps.
+_MOST_PROFILED = 50
+# `auto` keeps the curves of this many more, if the Hessian is a poor guide to them.
+_MOST_DOUBTFUL = 3
+#: The change per unit of x along a ridge, relative to its size, that shows a dependence on it.
+SENSITIVE = 3e-3
+_MOST_PASSES = 3
 
 
 class Profiled(NamedTuple):
-    profile: Profile
+    """Its `profile` is None if only the ends were looked for. `ends` are the fits there."""
+
+    profile: Profile | None
     interval: tuple[float, float] | None
     reason: str | None
-    #: The best point that was met.
-    best: Point
+    ends: tuple[np.ndarray, ...] = ()
 
 
-def profiles(
-    optimum: Optimum, shape: Curvature, indices: Sequence[int], progress: Progress
-) -> dict[int, Profiled]:
-    def walk(task: tuple[int, int]) -> Side:
-        return _Walk(optimum, shape, *task).run()
-
-    tasks = [(index, sign) for index in indices for sign in (-1, 1)]
-    sides = run_batch(walk, tasks, "Profiling", progress, optimum.objective.counter)
-    return {i: _joined(optimum, i, *sides[2 * k : 2 * k + 2]) for k, i in enumerate(indices)}
+def in_region(region: str, name: str) -> str:
+    return f"{region}.{name}" if region else name
 
 
-class _Walk:
-    """Steps away from the optimum, refitting the other parameters, until the deviance is 3.84."""
-
-    def __init__(self, optimum: Optimum, shape: Curvature, index: int, sign: int):
-        self.optimum, self.index, self.sign = optimum, index, sign
-        self.objective = optimum.objective.holding(np.arange(len(optimum.x)) == index)
-        coordinates = self.objective.coordinates
-        self.wall = (coordinates.upper if sign > 0 else coordinates.lower)[index]
-        self.room = abs(self.wall - optimum.x[index])
-        self.guide = shape.information
-        #: By distance from the optimum.
-        self.points = {0.0: optimum.descent.point}
-        self.unconverged: set[float] = set()
-        moving = ~shape.on_bound | self.objective.held
-        matrix = self.guide.matrix[np.ix_(moving, moving)]
-        spread = np.zeros(len(moving))
-        ridge = np.diag(0.25 + 1e-12 * matrix.diagonal())
-        spread[moving] = np.linalg.solve(matrix + ridge, self.objective.held[moving])
-        self.tangent = sign * spread / spread[index]
-        # On a bound the objective has a slope, and may rise much faster than its curvature says.
-        slope = abs(optimum.descent.point.gradient[index])
-        self.first = min(_STRIDE * np.sqrt(spread[index]), _STRIDE**2 / (2 * slope + 1e-300), 0.5)
-
-    def run(self) -> Side:
-        if self.room == 0:
-            return Side([], self.wall, "bound")
-        distance: float | None = min(self.first, self.room)
-        failures = 0
-        for _ in range(_MOST_FITS):
-            if distance is None or failures > 4:
-                break
-            if not self._fit(distance):
-                failures += 1
-                distance = (distance + max(d for d in self.points if d < distance)) / 2
-            elif self.points[distance].value < self.optimum.value - AGREEMENT:
-                break
-            else:
-                distance = self._next()
-        return self._side(distance is None)
-
-    def _fit(self, distance: float) -> bool:
-        known = sorted(self.points, key=lambda other: abs(other - distance))
-        nearest, tangent = self.points[known[0]].x, self.tangent
-        if len(known) > 1:
-            tangent = (nearest - self.points[known[1]].x) / (known[0] - known[1])
-        place = self.optimum.x[self.index] + self.sign * distance
-        for guess in (nearest + np.clip((distance - known[0]) * tangent, -2, 2), nearest):
-            x = np.where(self.objective.held, self.wall if distance >= self.room else place, guess)
-            if not (point := self.objective(self.objective.coordinates.clip(x))).failed:
-                descent = descend(self.objective, point, 10 * LOOSE, self.guide)
-                self.points[distance], self.guide = descent.point, descent.information or self.guide
-                if not descent.converged:
-                    self.unconverged.add(distance)
-                return True
-        return False
-
-    def _curve(self) -> tuple[np.ndarray, np.ndarray, int]:
-        """The distances, the roots of their deviances, and the first that is past the end, or 0."""
-        distances = np.array(sorted(self.points))
-        rises = np.array([self.points[d].value for d in distances]) - self.optimum.value
-        roots = np.sqrt(2 * np.maximum(rises, 0))
-        return distances, roots, int(np.argmax(roots >= Z95))
-
-    def _next(self) -> float | None:
-        distances, roots, past = self._curve()
-        if past and np.abs(roots[past - 1 : past + 1] - Z95).min() > _CLOSE:
-            inner, outer = distances[past - 1 : past + 1]
-            if outer - inner > 1e-3 * outer:
-                margin = 0.05 * (outer - inner)
-                return float(np.clip(self._crossing(), inner + margin, outer - margin))
-        if roots.max() > (Z95 + _BEYOND) / 2 or distances[-1] >= self._limit():
-            return None
-        aim = roots[-1] + _STRIDE
-        if aim > Z95 - _STRIDE / 3:
-            aim = _BEYOND if roots[-1] > Z95 - _CLOSE else Z95
-        last, rise = distances[-1] - distances[-2], max(roots[-1] - roots[-2], 1e-12)
-        return min(distances[-1] + last * min((aim - roots[-1]) / rise, 3.0), self._limit())
-
-    def _limit(self) -> float:
-        return self.room if np.isfinite(self.room) and self.room < 3 * _FARTHEST else _FARTHEST
-
-    def _crossing(self) -> float:
-        distances, roots, past = self._curve()
-        ends = PchipInterpolator(distances, roots).solve(Z95, extrapolate=False)
-        return float(ends[0]) if len(ends) else float(distances[past])
-
-    def _side(self, finished: bool) -> Side:
-        distances, _, past = self._curve()
-        points = [self.points[distance] for distance in distances[1:]]
-        if past:
-            end = self.optimum.x[self.index] + self.sign * self._crossing()
-            return Side(points, end, "crossed", distances[past] not in self.unconverged)
-        if finished and np.isfinite(self.wall):
-            return Side(points, self.wall, "bound")
-        return Side(points, None, "flat" if finished else "failed")
+def quantity_names(objective: Objective) -> list[str]:
+    """Of the entries of `position`."""
+    if not objective.derives:
+        return objective.names
+    labels = [observation.label for observation in objective.study.observations]
+    peaks = [f"{label}.{name}" for name in ("peak", "peak_time") for label in labels]
+    return [
+        *objective.names,
+        *peaks,
+        *(in_region(r, "R0") for r in objective.study.regions or [""]),
+    ]
 
 
-def _joined(optimum: Optimum, index: int, below: Side, above: Side) -> Profiled:
-    def value(x: float) -> float:
-        return float(optimum.objective.coordinates.to_values(np.full(len(optimum.x), x))[index])
+def as_values(objective: Objective, positions: np.ndarray) -> np.ndarray:
+    """Rows of `position`, in the quantities' own units."""
+    x, derived = np.split(positions, [len(objective.names)], axis=-1)
+    is_time = np.arange(derived.shape[-1]) // len(objective.times) == 1
+    derived = np.where(
+        is_time, derived * objective.time_unit, np.exp(np.where(is_time, 0, derived))
+    )
+    return np.concatenate([objective.coordinates.to_values(x), derived], axis=-1)
 
-    points = [*below.points[::-1], optimum.descent.point, *above.points]
-    deviance = np.array([max(2 * (point.value - optimum.value), 0.0) for point in points])
-    profile = Profile(np.array([value(point.x[index]) for point in points]), deviance)
+
+def plausible(optimum: Optimum) -> tuple[Visited, np.ndarray]:
+    """The visited points within the intervals' threshold, and the `position` of each."""
+    visited = optimum.objective.visited()
+    inside = visited.plain <= optimum.ceiling
+    kept = Visited(
+        np.vstack([optimum.values, visited.values[inside]]),
+        np.append(optimum.value, visited.plain[inside]),
+        np.vstack([optimum.point.derived, visited.derived[inside]]),
+    )
+    return kept, np.hstack([optimum.objective.coordinates.to_x(kept.values), kept.derived])
+
+
+def extremes(optimum: Optimum) -> np.ndarray:
+    """The values (rows) of the plausible points that are furthest out in some quantity."""
+    visited, positions = plausible(optimum)
+    positions = np.nan_to_num(positions)
+    return visited.values[np.unique([0, *positions.argmin(axis=0), *positions.argmax(axis=0)])]
+
+
+def doubt(optimum: Optimum, shape: Curvature) -> np.ndarray:
+    """Above 1 where the Hessian is a poor guide: near a bound, or where the error is large."""
+    coordinates, x = optimum.objective.coordinates, optimum.x
+    room = np.minimum(x - coordinates.lower, coordinates.upper - x)
+    found = np.maximum(Z95 * shape.errors / np.maximum(room, 1e-300), 2 * shape.errors)
+    return np.where(shape.has_error, found, 0.0)
+
+
+def _chosen(optimum: Optimum, shape: Curvature) -> dict[int, bool]:
+    """The quantities that the study's options ask to be profiled, and whether with a curve."""
+    objective, options = optimum.objective, optimum.objective.study.options
+    width, streams = len(optimum.x), len(objective.times)
+    curves = np.full(width, options.intervals == "profile")
+    if options.intervals == "auto":
+        curves = shape.on_bound | objective.dates | [p.is_order for p in objective.parameters]
+        doubts = doubt(optimum, shape) * ~curves
+        worst = np.argsort(-doubts, kind="stable")[:_MOST_DOUBTFUL]
+        curves[worst] |= doubts[worst] > 1
+    if options.intervals == "hessian":
+        curves = np.isin(np.arange(width), list(optimum.scans))
+    named = np.isin(objective.names, options.profile)
+    wanted = curves | (options.intervals == "auto" and width <= _MOST_PROFILED)
+    chosen = {
+        int(i): bool((curves | named)[i]) for i in np.flatnonzero(wanted & shape.identified | named)
+    }
+    for place, slopes in enumerate(slopes_of(shape)[width:]):
+        moves = np.abs(slopes).max(initial=0) > 1e-6 and np.isfinite(optimum.point.derived[place])
+        if moves and (np.abs(shape.flat @ slopes) < SENSITIVE).all():
+            chosen[width + place] = options.intervals == "profile" or place >= 2 * streams
+    return chosen
+
+
+def profiles(optimum: Optimum, shape: Curvature, progress: Progress) -> dict[str, Profiled]:
+    """By name. They are cut short if they meet a better fit."""
+    walks = [
+        Walk(optimum, shape, quantity, sign, curve)
+        for quantity, curve in _chosen(optimum, shape).items()
+        for sign in (-1, 1)
+    ]
+    tasks = {walk: walk.run() for walk in walks}
+    sides: dict[Walk, Side] = {}
+    for _ in range(_MOST_PASSES):
+        if not tasks:
+            break
+        found = run_together(optimum, list(tasks.values()), "Profiling", progress)
+        sides.update(zip(tasks, found, strict=True))
+        visited, positions = plausible(optimum)
+        tasks = {}
+        for walk in walks if visited.plain.min() > optimum.value - AGREEMENT else ():
+            # Any search may have come upon a good fit beyond the end that this one found.
+            row = np.nanargmax(walk.sign * positions[:, walk.quantity])
+            place, end = positions[row, walk.quantity], sides[walk].end
+            if end is not None and walk.sign * (place - end) > 0.01 * abs(end - walk.origin) + 1e-9:
+                tasks[walk] = walk.run((place, positions[row, : len(optimum.x)]))
+    names = quantity_names(optimum.objective)
+    return {
+        names[below.quantity]: _joined(optimum, below, sides[below], sides[above])
+        for below, above in zip(walks[::2], walks[1::2], strict=True)
+    }
+
+
+def _joined(optimum: Optimum, walk: Walk, below: Side, above: Side) -> Profiled:
+    objective, quantity = optimum.objective, walk.quantity
+
+    def values(places: np.ndarray) -> np.ndarray:
+        rows = np.tile(position(optimum.point), (len(places), 1))
+        rows[:, quantity] = places
+        return as_values(objective, rows)[:, quantity]
+
+    places = np.append(below.places[:0:-1], above.places)
+    order = np.unique(places, return_index=True)[1]
+    places, deviance = places[order], np.append(below.deviance[:0:-1], above.deviance)[order]
+    ends = values(np.array([walk.origin if s.end is None else s.end for s in (below, above)]))
     notes = []
-    for side, name, other in ((below, "lower", "upper"), (above, "upper", "lower")):
-        opposite = (above if side is below else below).end
+    for place, (side, name, other) in enumerate(
+        ((below, "lower", "upper"), (above, "upper", "lower"))
+    ):
         if side.cause == "flat":
-            known = "" if opposite is None else f"; the {other} one is {value(opposite):.6g}"
+            known = f"; the {other} one is {ends[1 - place]:.6g}"
+            known *= (above, below)[place].end is not None
             notes.append(f"The data set no {name} limit{known}.")
         elif side.cause == "failed":
             notes.append(f"The profile could not be followed to its {name} limit.")
-        elif side.cause == "bound" and side.points:
+        elif side.cause == "bound" and quantity in optimum.scans and len(side.places) > 1:
+            notes.append(f"The interval reaches the {name} end of the range that was scanned.")
+        elif side.cause == "bound" and not walk.held:
+            notes.append(f"Bounds, or the form of the model, set the {name} limit.")
+        elif side.cause == "bound" and len(side.places) > 1:
             notes.append(f"The interval ends at the {name} bound.")
         elif not side.converged:
             notes.append(f"The refit at the {name} limit did not converge; it may lie further out.")
     interval = None
     if below.end is not None and above.end is not None:
-        interval = value(below.end), value(above.end)
-    return Profiled(profile, interval, " ".join(notes) or None, min(points, key=lambda p: p.value))
+        interval = float(ends[0]), float(ends[1])
+        if (deviance[(places > below.end) & (places < above.end)] > Z95**2 + 0.5).any():
+            notes.append("The good fits lie in separate stretches, which the interval spans.")
+    fits = tuple(objective.coordinates.to_values(side.x) for side in (below, above))
+    profile = Profile(values(places), deviance) if walk.curve else None
+    return Profiled(profile, interval, " ".join(notes) or None, fits)

@@ -21,7 +21,7 @@ decay = Model(
 
 
 def school(beta=0.85, gamma=0.9, order=1.0, **observed):
-    days = np.datetime64("1978-01-22") + np.arange(14)
+    days = np.arange("1978-01-22", "1978-02-05", dtype="datetime64[D]")
     beta, gamma = (x if isinstance(x, Fitted) else Fitted(x, min=0) for x in (beta, gamma))
     return Study(
         sir,

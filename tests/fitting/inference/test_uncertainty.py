@@ -4,9 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-import fracjax
 from fitting import Fitted, Prior, StudyError, fit
-from fitting._inference.search.objective import Objective
 from tests.fitting.inference.studies import BARE, decay_study, estimates
 
 TIMES = np.linspace(0.25, 5, 20)
@@ -76,6 +74,7 @@ def test_rates_of_which_only_the_product_matters_get_no_error():
         found = result.parameters[name]
         assert (found.identified, found.stderr, found.interval) == (False, None, None)
         assert found.reason == f"The data cannot tell it apart from {other}."
+    assert f"They fix only a * b (about {RATE:.3f})" in result.warnings[0]
     intercept_error = RATE_ERROR * np.sqrt(np.mean(TIMES**2))
     start = result.parameters["initial.y"]
     assert start.stderr / start.estimate == pytest.approx(intercept_error, rel=1e-2)
@@ -151,27 +150,38 @@ def test_a_search_that_is_cut_short_gives_no_intervals():
     assert "did not converge" in result.warnings[0]
 
 
-def test_a_batch_scores_each_candidate_and_rules_out_failures():
-    objective, rates = Objective(blowing_up(Fitted(0.9))), np.array([0.5, 0.9, 1.5])
-    times = objective.times[0]
-    exact = [-stats.norm.logpdf(1 / (1 - times), 1 / (1 - c * times), 0.1).sum() for c in rates[:2]]
-    found = objective.values_at(objective.coordinates.to_x(rates[:, None]))
-    assert found == pytest.approx([*exact, np.inf], rel=1e-6)
+def test_a_peak_at_the_start_has_the_profile_of_the_initial_state():
+    found = fit(regression(), starts=1, draws=0).derived["y.peak"]
+    error = RATE_ERROR * np.sqrt(np.mean(TIMES**2))
+    half = error * np.sqrt(20 * np.expm1(stats.chi2.ppf(0.95, 1) / 20))
+    assert found.method == "profile"
+    assert np.log(found.interval) - LINE.intercept == pytest.approx([-half, half], rel=1e-2)
 
 
-def test_many_starts_are_screened_in_one_batch(monkeypatch):
-    batches, solve_batch = [], fracjax.solve_batch
+def test_draws_leave_a_bound_by_the_law_of_the_likelihood():
+    bound, error = RATE - 0.01, 0.1 / np.sqrt(SPREAD)
+    result = fit(regression(0.1, a=Fitted(0.3, max=bound)), starts=1, intervals="hessian")
+    law = stats.truncnorm(-np.inf, (bound - RATE) / error, RATE, error)
+    assert result.draws_method == "hessian"
+    assert stats.kstest(result.draws["a"], law.cdf).pvalue > 0.01
+    # The likelihood is normal, so the Hessian's interval is the profile's if it frees the bound.
+    profiled = fit(result.study, intervals="profile", draws=0)
+    ends = (np.log(each.parameters["initial.y"].interval) for each in (result, profiled))
+    assert next(ends) == pytest.approx(next(ends), abs=1e-3)
 
-    def watched(f, y0, *arguments, **options):
-        batches.append(len(y0))
-        return solve_batch(f, y0, *arguments, **options)
 
-    monkeypatch.setattr(fracjax, "solve_batch", watched)
-    stages = set()
-    result = fit(
-        blowing_up(Fitted(0.9)), starts=8, intervals="none", progress=lambda *at: stages.add(at)
-    )
-    assert batches == [7 * 8]
-    assert (result.search.starts, result.search.agreed) == (8, 8)
-    assert result.values["c"] == pytest.approx(1, rel=1e-6)
-    assert ("Searching", 8, 8) in stages
+def test_a_bootstrap_varies_what_only_a_prior_knows():
+    study = regression(0.1, b=Fitted(1.0, prior=Prior("normal", 1, 0.05)))
+    result = fit(study, starts=1, intervals="bootstrap", bootstrap=200)
+    assert result.draws["b"].std() == pytest.approx(0.05, rel=0.15)
+
+
+def test_where_the_likelihood_is_far_from_normal_the_draws_are_refits():
+    times, values = np.arange(1.0, 7), np.array([0.5, -0.1, 0.15, -0.2, 0.1, 0.05])
+    result = fit(decay_study(times, values, {"a": Fitted(0.5)}, observed={"sigma": 0.3}), starts=1)
+    assert result.parameters["a"].reason.startswith("The data set no upper limit")
+    assert (result.draws_method, len(result.draws["a"])) == ("bootstrap", 200)
+    assert any("refits to simulated data" in warning for warning in result.warnings)
+    # The data allow a rate so high that nothing is left on the first day.
+    band = result.streams["y"].curve
+    assert np.interp(1, band.times, band.lower) < 1e-3

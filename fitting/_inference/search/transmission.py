@@ -1,0 +1,97 @@
+"""Reproduction numbers, changing rates and total infections along a solution."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fitting._inference.search.batches import in_blocks, over_live
+from fitting._studies.plan import Plan, RightHandSide, with_formulas
+from fracjax import analysis
+from fracjax.models import Model
+from fracjax.runtime import quick_jit
+
+
+class Transmission(NamedTuple):
+    """One region's epidemic, at the grid's times. What the model does not define is NaN."""
+
+    reproduction: Any
+    #: All new infections, as a share of the initial population and all who join it.
+    attack_rate: Any
+    rates: dict[str, Any]
+
+
+@functools.lru_cache(maxsize=64)
+def _infection(model: Model) -> analysis.Infection | None:
+    try:
+        return analysis.infection(model)
+    except analysis.AnalysisError:
+        return None
+
+
+def _extended(plan: Plan, rows: np.ndarray) -> np.ndarray:
+    return np.array([with_formulas(plan.formulas, row) for row in rows])
+
+
+def basic_numbers(plan: Plan, rows: np.ndarray) -> np.ndarray:
+    """R0 of each region (columns) for each row of values, with the rates of the start; or NaN."""
+    extended = _extended(plan, rows)
+    starts = np.array([plan.start_at(row) for row in rows], float)
+    found = np.full((len(rows), len(plan.regions)), np.nan)
+    for index, region in enumerate(plan.regions):
+        if _infection(region.rhs.model) is not None:
+            numbers, y0 = extended[:, list(region.numbers)], extended[:, list(region.initial)]
+            found[:, index] = in_blocks(functools.partial(_r0, region.rhs), (numbers, starts, y0))
+    return found
+
+
+@quick_jit(0)
+def _r0(rhs: RightHandSide, block: tuple[Array, ...], count: Array) -> Array:
+    def member(row: tuple[Array, ...]) -> Array:
+        numbers, t, y0 = row
+        return analysis.reproduction_number(rhs.model, rhs.model_args(t, numbers), t=t, y0=y0)
+
+    return over_live(member, block, count)
+
+
+def courses(plan: Plan, rows: np.ndarray, ts: np.ndarray, states: np.ndarray) -> list[Transmission]:
+    """For each region, the course of each row of values, given its `Prediction.states` at `ts`."""
+    extended = _extended(plan, rows)
+    return [
+        in_blocks(
+            functools.partial(_courses, region.rhs, ts),
+            (extended[:, list(region.numbers)], states[:, index]),
+        )
+        for index, region in enumerate(plan.regions)
+    ]
+
+
+@quick_jit(0)
+def _courses(rhs: RightHandSide, ts: Array, block: tuple[Array, Array], count: Array) -> Any:
+    return over_live(lambda row: _course(rhs, row[0], ts, row[1]), block, count)
+
+
+def _course(rhs: RightHandSide, numbers: Array, ts: Array, ys: Array) -> Transmission:
+    model, parameters = rhs.model, rhs.parameters_at(ts, numbers)
+    rates = {name: jnp.broadcast_to(parameters[name], ts.shape) for name, _ in rhs.varying}
+    if (infection := _infection(model)) is None:
+        return Transmission(ts * jnp.nan, jnp.nan, rates)
+
+    def at(t: Array, y: Array) -> tuple[Array, dict[str, Array]]:
+        args = rhs.model_args(t, numbers)
+        return analysis.reproduction_number(model, args, y=y, t=t), model.flow_rates(t, y, args)
+
+    reproduction, flows = jax.vmap(at)(ts, ys)
+    births = [
+        name
+        for name, flow in model.flows.items()
+        if flow.source is None and flow.target not in infection.states
+    ]
+
+    def total(names: Any) -> Array:
+        return jnp.trapezoid(sum((flows[name] for name in names), np.zeros(len(ts))), ts)
+
+    return Transmission(reproduction, total(infection.flows) / (ys[0].sum() + total(births)), rates)

@@ -1,0 +1,215 @@
+"""One side of a profile likelihood: refits further and further out, until the deviance is 3.84.
+
+A parameter is held at each value. A derived quantity is drawn towards it by a penalty, and the
+refit is then the best fit for whatever value the quantity ends at, which is a little short.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fitting._inference.search.descent import Descents
+from fitting._inference.search.objective import Points
+from fitting._inference.search.optimum import AGREEMENT, Z95, Optimum
+from fitting._inference.search.refits import Request, Task
+from fitting._inference.search.scans import date_range
+from fitting._inference.uncertainty.curvature import Curvature
+
+# Aims for the root of the deviance, for a curve to plot: on the way to an end, and once past it.
+_STRIDE, _BEYOND = 0.7, 2.5
+# A root of the deviance this near to an end's is near enough to interpolate from. More will do if
+# the quadratic model's first guess is that near, since the root is then nearly straight.
+_CLOSE, _CLOSE_AT_FIRST = 0.02, 0.12
+_MOST_FITS = 30
+# In x; about a factor of 10,000 in a rate.
+_FARTHEST, _LONGEST_STEP = 9.0, 1.5
+# A penalty's precision, over that of the estimate.
+_PENALTY = 16.0
+
+
+class Side(NamedTuple):
+    """One side of a profile.
+
+    Attributes:
+        places: Outwards from the estimate, which is the first.
+        end: Where the interval ends; None if that was not found.
+        x: The fit there, or else the furthest one.
+        cause: `crossed`, `bound`, `flat` or `failed`.
+        converged: Whether the fit just past the end converged.
+    """
+
+    places: np.ndarray
+    deviance: np.ndarray
+    end: float | None
+    x: np.ndarray
+    cause: str
+    converged: bool = True
+
+
+def position(points: Points) -> np.ndarray:
+    """Every quantity that can be profiled: x, then `Points.derived`."""
+    return np.concatenate([points.x, points.derived], axis=-1)
+
+
+def slopes_of(shape: Curvature) -> np.ndarray:
+    """The gradient (rows) of each entry of `position`, at the optimum."""
+    return np.vstack([np.eye(len(shape.root)), shape.information.guide.derived])
+
+
+class Walk:
+    """It can be run again, and then goes on from any point that a search has found further out."""
+
+    def __init__(self, optimum: Optimum, shape: Curvature, quantity: int, sign: int, curve: bool):
+        """With `curve` it takes the points for a plot, and not only the end."""
+        self.optimum, self.quantity, self.sign, self.curve = optimum, quantity, sign, curve
+        self.held, self.origin = quantity < len(optimum.x), position(optimum.point)[quantity]
+        coordinates, self.wall = optimum.objective.coordinates, sign * np.inf
+        if self.held:
+            self.wall = (coordinates.upper if sign > 0 else coordinates.lower)[quantity]
+        if quantity in optimum.scans:
+            self.wall = date_range(optimum, quantity)[sign > 0] / coordinates.unit[quantity]
+        self.room = max(sign * (self.wall - self.origin), 0.0)
+        self.limit = self.room if self.room < 3 * _FARTHEST else _FARTHEST
+        #: By the distance from the optimum that was asked for.
+        self.samples = {0.0: optimum.descent._replace(guides=shape.information.guide)}
+        for sample in optimum.scans.get(quantity, ()):
+            if (distance := self._landed(sample)) > 0:
+                self.samples[distance] = sample
+        self.retried: set[float] = set()
+        slopes = slopes_of(shape)[quantity]
+        moving = ~shape.on_bound | (slopes != 0)
+        matrix = shape.matrix[np.ix_(moving, moving)]
+        spread = np.zeros(len(moving))
+        ridge = np.diag(0.25 + 1e-12 * matrix.diagonal())
+        spread[moving] = np.linalg.solve(matrix + ridge, slopes[moving])
+        variance = slopes @ spread
+        self.tangent, self.weight = sign * spread / variance, _PENALTY / variance * (not self.held)
+        self.stride = _STRIDE if curve else Z95
+        # On a bound the objective has a slope, and may rise much faster than its curvature says.
+        slope = abs(shape.gradient[quantity]) if self.held else 0.0
+        self.first = min(
+            self.stride * np.sqrt(variance), self.stride**2 / (2 * slope + 1e-300), 0.7
+        )
+        self.first *= 1 if self.held else 1 + 1 / _PENALTY
+
+    def _landed(self, sample: Descents) -> float:
+        return float(self.sign * (position(sample.points)[self.quantity] - self.origin))
+
+    def run(self, farthest: tuple[float, np.ndarray] | None = None) -> Task[Side]:
+        """`farthest` is the quantity and x at a point that is known to be inside the interval."""
+        failures = 0
+        if farthest is not None:
+            known = self.sign * (farthest[0] - self.origin)
+            yield from self._fit(known * (1 if self.held else 1 + 1 / _PENALTY), farthest[1])
+        distance = self._next()
+        for _ in range(_MOST_FITS):
+            if distance is None or failures > 4:
+                break
+            if not (yield from self._fit(distance, None)):
+                failures += 1
+                distance = (distance + max(d for d in self.samples if d < distance)) / 2
+            elif self._is_better(self.samples[distance]):
+                break
+            else:
+                distance = self._next()
+        return self._side(distance is None)
+
+    def _fit(self, distance: float, guess: np.ndarray | None) -> Task[bool]:
+        # Always from the inside, since a fit outside may have ended on a worse branch.
+        *before, inner = sorted(d for d in self.samples if d < distance)
+        near, tangent = self.samples[inner], self.tangent
+        beyond = [d for d in self.samples if d > distance and self.samples[d].converged]
+        if other := [min(beyond)] if beyond else before[-1:]:
+            tangent = (self.samples[other[0]].points.x - near.points.x) / (other[0] - inner)
+        if guess is None:
+            guess = near.points.x + np.clip((distance - inner) * tangent, -2, 2)
+        target = self.wall if distance >= self.room else self.origin + self.sign * distance
+        tolerance = 1e-3 if self.curve else 4e-3
+        (sample,) = yield [Request(self.quantity, target, guess, near, tolerance, self.weight)]
+        if solved := bool(np.isfinite(sample.points.value)):
+            self.samples[distance] = sample
+        return solved
+
+    def _is_better(self, sample: Descents) -> bool:
+        return bool(sample.points.plain + sample.decrement / 2 < self.optimum.value - AGREEMENT)
+
+    def _roots(self) -> tuple[np.ndarray, np.ndarray, int]:
+        """The distances, the roots of their deviances, and the last of them that is inside."""
+        distances = np.array(sorted(self.samples))
+        rises = np.array([self.samples[d].points.plain for d in distances]) - self.optimum.value
+        roots = np.sqrt(2 * np.maximum(rises, 0))
+        return distances, roots, int(np.flatnonzero(roots < Z95)[-1])
+
+    def _next(self) -> float | None:
+        distances, roots, inside = self._roots()
+        if len(distances) == 1:
+            return min(self.first, self.room) or None
+        if self._is_as_guessed(distances, roots):
+            return None
+        close = np.abs(roots[inside : inside + 2] - Z95).min() < _CLOSE
+        if inside + 1 < len(roots) and not close:
+            inner, outer = distances[inside : inside + 2]
+            leaps = outer - inner < 0.03 * outer and roots[inside + 1] - roots[inside] > 0.3
+            if leaps and outer not in self.retried:
+                self.retried.add(outer)
+                del self.samples[outer]
+                return float(outer)
+            if outer - inner > 2e-3 * outer:
+                margin = (0.02 if len(roots) < 5 else 0.15) * (outer - inner)
+                return float(
+                    np.clip(_crossing(distances, roots, inside), inner + margin, outer - margin)
+                )
+        enough = (Z95 + _BEYOND) / 2 if self.curve else Z95 - _CLOSE
+        if roots[-1] > enough or distances[-1] >= self.limit or self._is_stuck():
+            return None
+        aim = roots[-1] + self.stride
+        if aim > Z95 - self.stride / 3:
+            aim = _BEYOND if roots[-1] > Z95 - _CLOSE else Z95
+        last, rise = distances[-1] - distances[-2], max(roots[-1] - roots[-2], 1e-12)
+        step = min(last * (aim - roots[-1]) / rise, max(3 * last, self.first), _LONGEST_STEP)
+        return min(distances[-1] + step, self.limit)
+
+    def _is_as_guessed(self, distances: np.ndarray, roots: np.ndarray) -> bool:
+        at_first = len(roots) == 2 and distances[1] == self.first < self.room and not self.curve
+        return bool(at_first and abs(roots[1] - Z95) < _CLOSE_AT_FIRST)
+
+    def _is_stuck(self) -> bool:
+        """Whether a derived quantity no longer follows its penalty, as when bounds hold it."""
+        distance = max(self.samples)
+        lag = distance - self._landed(self.samples[distance])
+        return lag > distance / 2 and lag**2 * self.weight > _PENALTY * Z95**2
+
+    def _side(self, finished: bool) -> Side:
+        distances, roots, inside = self._roots()
+        landed = np.array([self._landed(self.samples[distance]) for distance in distances])
+        xs = np.array([self.samples[distance].points.x for distance in distances])
+        curve = self.origin + self.sign * landed, roots**2
+        near = roots[-1] > Z95 - _CLOSE or self._is_as_guessed(distances, roots)
+        if inside + 1 < len(roots) or (near and distances[-1] < self.room):
+            end = self.origin + self.sign * min(_crossing(landed, roots, inside), self.room)
+            past = min(inside + 1, len(roots) - 1)
+            share = (Z95 - roots[past - 1]) / max(roots[past] - roots[past - 1], _CLOSE)
+            x = xs[past - 1] + share * (xs[past] - xs[past - 1])
+            return Side(*curve, end, x, "crossed", bool(self.samples[distances[past]].converged))
+        if finished and self._is_stuck():
+            return Side(*curve, self.origin + self.sign * landed.max(), xs[-1], "bound")
+        if finished and np.isfinite(self.wall):
+            return Side(*curve, self.wall, xs[-1], "bound")
+        return Side(*curve, None, xs[-1], "flat" if finished else "failed")
+
+
+def _crossing(distances: np.ndarray, roots: np.ndarray, inside: int) -> float:
+    """Where the root reaches an end's, by inverse interpolation about the last point inside."""
+    first = min(inside, len(roots) - 2)
+    (near, far), (low, high) = distances[first : first + 2], roots[first : first + 2]
+    if high - low < _CLOSE / 10:
+        return float(far)
+    straight = near + (far - near) * (Z95 - low) / (high - low)
+    third = first - 1 if first else 2
+    if third < len(roots) and (np.diff(roots[min(first, third) :][:3]) > _CLOSE).all():
+        slopes = (far - near) / (high - low), (distances[third] - far) / (roots[third] - high)
+        bend = (slopes[1] - slopes[0]) / (roots[third] - low)
+        curved = straight + bend * (Z95 - low) * (Z95 - high)
+        if inside == first and near < curved < far:
+            return float(curved)
+    return float(straight)
