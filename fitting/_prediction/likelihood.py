@@ -82,19 +82,6 @@ def standardised(likelihood: str, observed: Any, expected: Any, scale: Any) -> n
     return (observed - expected) / noise_sd(likelihood, expected, scale)
 
 
-def information_weights(likelihood: str, expected: Any, scale: float) -> tuple[np.ndarray, float]:
-    """The root of Fisher's information on each expected value, and that on the stream's scale.
-
-    The overdispersion's is that of a normal law of the same variance, which is exact at 0.
-    """
-    weights = 1 / noise_sd(likelihood, expected, scale)
-    if likelihood != "normal":
-        weights = np.where(expected > SMALLEST_MEAN, weights, 0.0)
-    if likelihood in ("normal", "lognormal"):
-        return weights, np.sqrt(2 * len(expected)) / scale
-    return weights, np.sqrt(np.sum((expected * weights) ** 4) / 2)
-
-
 def draw_observations(
     likelihood: str, expected: Any, scale: Any, generator: np.random.Generator
 ) -> np.ndarray:

@@ -193,6 +193,18 @@ def test_a_result_of_format_1_still_opens():
     assert result.memory_test.fit.aic == pytest.approx(result.aic - 2)
 
 
+def test_a_result_of_format_2_still_opens():
+    """Made-up totals on irregular days, from a start at −2.5 with a rate of 0.5."""
+    result = fitting.load_result(DATA / "result-format-2.json")
+    for name, truth in {"start": -2.5, "beta[0]": 0.5}.items():
+        low, high = result.parameters[name].interval
+        assert low < truth < high
+    assert result.derived["R0"].time == result.values["start"] and "R0" in result.profiles
+    assert (result.study.fitted_start.min.day, result.study.max_steps) == (20, 5000)
+    data = result.study.observations[0].data
+    assert (data.values.sum(), data.lengths.sum()) == (16468, 49)
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
