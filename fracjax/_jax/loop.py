@@ -6,7 +6,8 @@ forward mode can pass through, and its pull-back, every derivative is one of
     push(x, v1..vk) = DᵏF(x)[v1..vk]        pull(x, v1..vk, c) = ∇ₓ c·DᵏF(x)[v1..vk]
 
 and this family is closed under differentiation and transposition. It is one JAX primitive here.
-Each member is a whole program, so nothing is stored between the passes.
+Each member is a whole program. A loop may offer a tape, which spares its first derivatives the
+forward pass; under `vmap` and in higher derivatives it is dropped, so that nothing piles up.
 
 Reason: only a primitive can have both modes, and JAX does not promise its tables of rules.
 Fallback: none; the tests show if a table has moved.
@@ -16,7 +17,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -50,6 +51,13 @@ class Loop(Protocol):
         """The cotangents of the `wanted` inputs."""
 
 
+@runtime_checkable
+class Taping(Protocol):
+    def taped(self, inputs: Sequence[Any], active: Sequence[int]) -> tuple | None:
+        """The loop with a tape as its last extras, the loop with one as its last inputs, and the
+        tape's shapes; or None. A tape of zeros must serve too, as one that holds nothing."""
+
+
 @dataclasses.dataclass(frozen=True)
 class _Form:
     """One member of the family. Its operands are x, then each direction, then c if it pulls."""
@@ -64,6 +72,8 @@ class _Form:
     wanted: Indices | None = None
     #: For each `vmap`, outermost first: its size and which inputs it maps. It maps all the rest.
     batches: tuple[tuple[int, tuple[bool, ...]], ...] = ()
+    #: If it writes or reads a tape, the form of the value without one.
+    plain: "_Form | None" = None
 
     @property
     def is_value(self) -> bool:
@@ -74,6 +84,17 @@ class _Form:
         if self.wanted is not None:
             return [self.input_shapes[index] for index in self.wanted]
         return list(self.output_shapes if self.is_value else self.output_shapes[:1])
+
+    def without_tape(self, operands: Sequence[Any]) -> tuple["_Form", list]:
+        """The same member and its operands, as they are when no tape is kept."""
+        if (plain := self.plain) is None:
+            return self, list(operands)
+        count, rest = len(plain.input_shapes), operands[len(self.input_shapes) :]
+        batches = tuple((size, mapped[:count]) for size, mapped in self.batches)
+        form = dataclasses.replace(
+            plain, directions=self.directions, wanted=self.wanted, batches=batches
+        )
+        return form, [*operands[:count], *rest]
 
     def split(self, operands: Sequence[Any]) -> tuple[list, list[dict[int, Any]], list]:
         rest = iter(operands)
@@ -146,7 +167,14 @@ def _lower_for_cpu(context: Any, *operands: Any, form: _Form) -> Any:
 
 
 def _jvp(primals: Sequence, tangents: Sequence, *, form: _Form) -> tuple[list, list]:
+    moves = tuple(k for k, x in enumerate(tangents) if not isinstance(x, ad.Zero))
+    if form.is_value and not (form.plain or form.batches) and isinstance(form.loop, Taping):
+        with own_settings():
+            taped = form.loop.taped(form.input_shapes, moves)
+        if taped is not None:
+            return _jvp_by_tape(primals, {k: tangents[k] for k in moves}, form, *taped)
     results = _loop_p.bind(*primals, form=form)
+    tangents, (form, primals) = form.without_tape(tangents)[1], form.without_tape(primals)
     inputs, directions, cotangent = form.split(primals)
     d_inputs, d_directions, d_cotangent = form.split(tangents)
 
@@ -169,7 +197,21 @@ def _jvp(primals: Sequence, tangents: Sequence, *, form: _Form) -> tuple[list, l
     if nonzero(dict(enumerate(d_cotangent))):
         terms.append(form.bind(inputs, directions, d_cotangent, form.wanted))
     sums = [functools.reduce(jnp.add, parts) for parts in zip(*terms, strict=True)]
-    return results, sums + [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in results[len(sums) :]]
+    return results, sums + _no_tangents(results[len(sums) :])
+
+
+def _no_tangents(results: Sequence[Array]) -> list:
+    return [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in results]
+
+
+def _jvp_by_tape(
+    inputs: Sequence, direction: dict, form: _Form, writer: Loop, reader: Loop, shapes: list
+) -> tuple[list, list]:
+    writes = _Form(writer, form.input_shapes, (*form.output_shapes, *shapes), plain=form)
+    reads = _Form(reader, (*form.input_shapes, *shapes), form.output_shapes, plain=form)
+    written = _loop_p.bind(*inputs, form=writes)
+    results, tape = written[: len(form.results)], written[len(form.results) :]
+    return results, reads.bind([*inputs, *tape], [direction], [], None) + _no_tangents(results[1:])
 
 
 def _transpose(cotangents: Sequence, *operands: Any, form: _Form) -> list:
@@ -195,6 +237,11 @@ def _transpose(cotangents: Sequence, *operands: Any, form: _Form) -> list:
 def _batch(_: Any, operands: Sequence, axes: Sequence, *, form: _Form) -> tuple[list, list]:
     if all(axis is None for axis in axes):
         return _loop_p.bind(*operands, form=form), [None] * len(form.results)
+    if form.plain and any(axis is not None for axis in axes[: len(form.input_shapes)]):
+        plain, operands = form.without_tape(operands)
+        results, axes = _batch(_, operands, form.without_tape(axes)[1], form=plain)
+        tape = [jnp.zeros(x.shape, x.dtype) for x in form.results[len(results) :]]
+        return results + tape, axes + [None] * len(tape)
     size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
     count = len(form.input_shapes)
 

@@ -1,6 +1,7 @@
 """One attempt at a step: solve the stages, estimate the error, and accept or reject."""
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -44,6 +45,13 @@ class Attempt(NamedTuple):
     polynomial: Polynomial
 
 
+class _Reached(NamedTuple):
+    state: State
+    values: Array
+    #: At the step's end, if a probe is to see whether they stay at 0.
+    margins: Any
+
+
 def attempt(
     equation: Equation,
     state: State,
@@ -54,39 +62,34 @@ def attempt(
     rules: Rules,
 ) -> Attempt:
     """Try the next step. `output` is the next output time; `direction` is the probe's."""
-    controller, hold = tracking.controller, _hold(equation, tracking)
-    held = on_branch(equation, state, hold)
-    fixed, before = lax.stop_gradient((held, state))
-    step, closes = control.propose(fixed, controller, max_step)
-    wait = control.wait_for_output(fixed, step.segment, step.start, output)
-
     # Solve the stages, and cut the step at the first switch that it crosses.
-    assembled = stage_equations(held, state, step, controller.next_share)
-    equations = lax.stop_gradient(assembled[0])
-    trial = solve_stages(
-        fixed, before, step, wait, equations, tracking.guess, tracking.sizes, rules
-    )
-    trial, crossing, closes = _at_switches(trial, tracking, closes, rules)
-    solved = SolvedStep(step, hold, trial.stages, _cut(crossing, closes, rules))
-    reached, polynomial = complete(held, state, solved, assembled, rules.settings.rtol)
+    take = functools.partial(_take_step, tracking, output, max_step, rules)
+    if (probe := tracking.probe) is None:
+        reached, (trial, crossing, solved, closes) = take(equation, state)
+    else:
+        reached, tangent, (trial, crossing, solved, closes) = probe.follow(
+            take, equation, direction, state
+        )
     ends = closes if crossing is None else closes | crossing.found
 
     # Estimate the error, of the solution and of its derivative.
     estimate, allowed = trial.errors(rules.settings)
-    excess, probe = jnp.max(estimate / allowed), tracking.probe
+    excess = jnp.max(estimate / allowed)
     if probe is not None:
-        probe, drift, probe_excess = _follow(probe, equation, direction, trial, solved, rules)
+        probe, probe_excess = _probe_error(probe, tangent, trial, rules)
         excess = jnp.maximum(excess, probe_excess)
         if crossing is not None and tracking.watch is not None:
+            drift = tangent.margins * (trial.step.length / equation.timeline.span)
             crossing = without_parting(crossing, tracking.watch, drift)
 
     # Accept or reject.
-    after = lax.stop_gradient(reached)
-    kept, judged = _judge(tracking, trial, after.y, excess, ends)
+    kept, judged = _judge(tracking, trial, reached.state.y, excess, ends)
     judged = select(kept, _noted(judged, trial, crossing, closes, probe, rules), judged)
     judged = judged._replace(status=failure(judged, trial, kept & ends))
-    if fixed.operator.growth() is not None:
-        lost = kept & kernel_lost(fixed, after, rules.settings.rtol * judged.sizes.peak + allowed)
+    if equation.operator.growth() is not None:
+        lost = kept & kernel_lost(
+            equation, reached.state, rules.settings.rtol * judged.sizes.peak + allowed
+        )
         stopped = tracking._replace(status=jnp.int32(Status.KERNEL_INACCURATE))
         kept, judged = kept & ~lost, select(lost, stopped, judged)
     judged = judged._replace(
@@ -94,7 +97,35 @@ def attempt(
         rejected=tracking.rejected + ~kept,
         iterations=tracking.iterations + trial.convergence.iterations,
     )
-    return Attempt(select(kept, reached, state), judged, kept, closes, ends, solved, polynomial)
+    state = select(kept, reached.state, state)
+    return Attempt(state, judged, kept, closes, ends, solved, trial.polynomial)
+
+
+def _take_step(
+    tracking: Tracking,
+    output: Array,
+    max_step: Array,
+    rules: Rules,
+    equation: Equation,
+    state: State,
+) -> tuple[_Reached, tuple[Trial, Crossing | None, SolvedStep, Array]]:
+    """Where the next step leads, which the probe differentiates; and how it was found."""
+    controller, hold = tracking.controller, _hold(equation, tracking)
+    held = on_branch(equation, state, hold)
+    fixed, before = lax.stop_gradient((held, state))
+    step, closes = control.propose(fixed, controller, max_step)
+    wait = control.wait_for_output(fixed, step.segment, step.start, output)
+    assembled = stage_equations(held, state, step, controller.next_share)
+    equations = lax.stop_gradient(assembled[0])
+    trial = solve_stages(
+        fixed, before, step, wait, equations, tracking.guess, tracking.sizes, rules
+    )
+    trial, crossing, closes = _at_switches(trial, tracking, closes, rules)
+    solved = SolvedStep(step, hold, trial.stages, _cut(crossing, closes, rules))
+    after, polynomial, _ = complete(held, state, solved, assembled, rules.settings.rtol)
+    watched = hold is not None and tracking.probe is not None
+    margins = held.f.margins(after.opening, after.y) if watched else None
+    return _Reached(after, polynomial.values, margins), (trial, crossing, solved, closes)
 
 
 def _hold(equation: Equation, tracking: Tracking) -> Hold | None:
@@ -138,22 +169,14 @@ def _cut(crossing: Crossing | None, closes: Array, rules: Rules) -> Cut | None:
     return Cut(closes) if rules.cuts else None
 
 
-def _follow(
-    probe: Probe,
-    equation: Equation,
-    direction: Leaves,
-    trial: Trial,
-    solved: SolvedStep,
-    rules: Rules,
-) -> tuple[Probe, Array, Array]:
-    """The probe after the step, the margins' drift, and its error over what is allowed."""
-    probe, drift, excess = probe.follow(
-        lax.stop_gradient(equation), direction, trial.before, solved, trial.weights, rules.settings
-    )
-    step, fixed = trial.step, trial.equation
+def _probe_error(
+    probe: Probe, tangent: _Reached, trial: Trial, rules: Rules
+) -> tuple[Probe, Array]:
+    """The probe after the step, and its error as a multiple of what is allowed."""
+    probe, excess = probe.judge(tangent.state, tangent.values, trial.weights, rules.settings)
     # The derivative of a corner that is not located is a jump, which need not stop the solve.
-    excess = jnp.where(step.length > 1000 * shortest_step(fixed, step), excess, 0)
-    return probe, drift * (step.length / fixed.timeline.span), excess
+    counts = trial.step.length > 1000 * shortest_step(trial.equation, trial.step)
+    return probe, jnp.where(counts, excess, 0)
 
 
 def _judge(

@@ -1,5 +1,6 @@
 """The loop over steps, forwards in time."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,14 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fracjax._numerics.arrays import no_derivative
 from fracjax._numerics.rates import Rates
 from fracjax._numerics.status import Status
 from fracjax.methods._radau import control
 from fracjax.methods._radau.attempt import Attempt, attempt
 from fracjax.methods._radau.control import select
 from fracjax.methods._radau.error import Sizes
-from fracjax.methods._radau.probe import Leaves, Probe, some_leaves
+from fracjax.methods._radau.probe import Leaves, Probe
 from fracjax.methods._radau.rules import Rules
 from fracjax.methods._radau.step import Equation, State, initial_state, interpolate, on_branch
 from fracjax.methods._radau.timeline import Step, entry, slack
@@ -84,11 +84,10 @@ def blank_mesh(count: int, dtype: Any) -> Step | None:
 
 
 def start(task: Task, direction: Leaves, rules: Rules) -> Position:
-    fixed = lax.stop_gradient(task)
-    output = entry(fixed.ts, task.skipped)
-    controller = control.open_segment(fixed.equation, jnp.int32(0), output, rules.settings.rtol)
-    probe = Probe.start(fixed.equation, direction, rules.cuts) if direction else None
-    tracking = Tracking.start(fixed.equation, controller, task.status, probe)
+    output = entry(task.ts, task.skipped)
+    controller = control.open_segment(task.equation, jnp.int32(0), output, rules.settings.rtol)
+    probe = Probe.start(task.equation, direction, rules.cuts) if direction else None
+    tracking = Tracking.start(task.equation, controller, task.status, probe)
     differentiable = jnp.int32(task.ts.size) if task.equation.f.hides_jumps else None
     return Position(
         initial_state(task.equation, rules.cuts), tracking, task.skipped, differentiable
@@ -125,24 +124,23 @@ def advance(
     task: Task, position: Position, direction: Leaves, rules: Rules
 ) -> tuple[Position, Attempt]:
     """The position after one attempt at a step."""
-    fixed = lax.stop_gradient(task)
-    equation, settings = fixed.equation, rules.settings
+    equation, settings = task.equation, rules.settings
     tried = attempt(
         task.equation,
         position.state,
         position.tracking,
-        entry(fixed.ts, position.output),
-        fixed.max_step,
+        entry(task.ts, position.output),
+        task.max_step,
         direction,
         rules,
     )
-    output = _outputs_passed(fixed, lax.stop_gradient(position), tried)
+    output = _outputs_passed(task, position, tried)
     tracking, segment = tried.tracking, tried.solved.step.segment
 
     # After a break or a switch the mesh starts afresh.
-    reopened = on_branch(equation, lax.stop_gradient(tried.state), None)
+    reopened = on_branch(equation, tried.state, None)
     controller = control.open_segment(
-        reopened, segment + tried.closes, entry(fixed.ts, output), settings.rtol
+        reopened, segment + tried.closes, entry(task.ts, output), settings.rtol
     )
     sizes = Sizes.opening(tracking.guess.anchor, tracking.sizes.peak)
     tracking = select(
@@ -166,52 +164,56 @@ def times_from(ts: Array, index: Array, stop: Array) -> tuple[Array, Array]:
     return jnp.where(wanted, window(ts, index), 0), wanted
 
 
-def read_solution(task: Task, before: State, tried: Attempt, ts: Array) -> Array:
+def blank_rows(task: Task) -> Array:
+    return jnp.zeros((task.ts.size, task.equation.y0.size), task.ts.dtype)
+
+
+def write(
+    rows: Array, ts: Array, first: Array, stop: Array, read: Callable[[Array], Array]
+) -> Array:
+    """The rows, with `read` of the output times from index `first` to before `stop`."""
+
+    def one_window(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        index, rows = carry
+        return index + WINDOW, put(rows, read(times_from(ts, index, stop)[0]), index)
+
+    return lax.while_loop(lambda carry: carry[0] < stop, one_window, (first, rows))[1]
+
+
+def blanked_from(rows: Array, index: Array) -> Array:
+    # As a factor, so that the derivatives of outputs that were not reached are NaN too.
+    return rows * jnp.where(jnp.arange(len(rows))[:, None] >= index, jnp.nan, 1).astype(rows.dtype)
+
+
+def summary(task: Task, last: Position, mesh: Step | None) -> Summary:
+    tracking, timeline = last.tracking, on_branch(task.equation, last.state, None).timeline
+    stopped = timeline.bounds(tracking.controller.segment)[0] + tracking.controller.start
+    t_reached = jnp.where(tracking.status != int(Status.SUCCESS), stopped, timeline.edges[-1])
+    counts = (tracking.accepted, tracking.rejected, tracking.iterations)
+    cuts = tracking.watch and tracking.watch.cuts
+    events = event_counts(task.equation.f, cuts, tracking.unlocated)
+    return Summary(tracking.status, t_reached, *counts, events, mesh)
+
+
+def read_solution(before: State, tried: Attempt, ts: Array) -> Array:
     return interpolate(tried.polynomial, ts)
 
 
 def march(
-    task: Task,
-    direction: Leaves,
-    rules: Rules,
-    read: Callable[[Task, State, Attempt, Array], Array] = read_solution,
+    task: Task, rules: Rules, read: Callable[[State, Attempt, Array], Array] = read_solution
 ) -> tuple[Array, Summary]:
-    """What `read` gives at each output time, and how the solve went."""
+    """What `read` gives at each output time, and how the solve went. It has no derivative."""
 
     def step(carry: tuple) -> tuple:
         position, rows, mesh = carry
-        moved, tried = advance(task, position, direction, rules)
-
-        def write(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            index, rows = state
-            ts, _ = times_from(task.ts, index, moved.output)
-            return index + WINDOW, put(rows, read(task, position.state, tried, ts), index)
-
-        _, rows = lax.while_loop(lambda s: s[0] < moved.output, write, (position.output, rows))
+        moved, tried = advance(task, position, {}, rules)
+        read_here = functools.partial(read, position.state, tried)
+        rows = write(rows, task.ts, position.output, moved.output, read_here)
         return moved, rows, mesh and store(mesh, tried.solved.step, position.tracking.accepted)
 
-    y0 = task.equation.y0
-    first = (
-        start(task, direction, rules),
-        jnp.zeros((task.ts.size, y0.size), y0.dtype),
-    )
-    mesh = blank_mesh(rules.recorded, y0.dtype)
-    last, rows, mesh = lax.while_loop(lambda c: under_way(task, c[0]), step, (*first, mesh))
-    tracking = last.tracking
-    failed = tracking.status != int(Status.SUCCESS)
-    timeline = lax.stop_gradient(on_branch(task.equation, last.state, None).timeline)
-    stopped = timeline.bounds(tracking.controller.segment)[0] + tracking.controller.start
-    t_reached = jnp.where(failed, stopped, timeline.edges[-1])
-    # As a factor, so that the derivatives of outputs that were not reached are NaN too.
-    missed = jnp.arange(task.ts.size)[:, None] >= last.output
-    rows = rows * jnp.where(missed, jnp.nan, 1).astype(rows.dtype)
-    counts = (tracking.accepted, tracking.rejected, tracking.iterations)
-    watch = tracking.watch
-    events = event_counts(task.equation.f, watch and watch.cuts, tracking.unlocated)
-    if direction and last.differentiable is not None:
-        moving = some_leaves(task.equation, direction)
-        rows += no_derivative(moving, jnp.arange(task.ts.size)[:, None] >= last.differentiable)
-    return rows, Summary(tracking.status, t_reached, *counts, events, mesh)
+    first = start(task, {}, rules), blank_rows(task), blank_mesh(rules.recorded, task.ts.dtype)
+    last, rows, mesh = lax.while_loop(lambda carry: under_way(task, carry[0]), step, first)
+    return blanked_from(rows, last.output), summary(task, last, mesh)
 
 
 def event_counts(f: Rates, crossings: Any, unlocated: Any) -> dict[str, Any]:

@@ -62,7 +62,7 @@ class Radau(Method):
         return self.run(both, settings._replace(in_order=False)).ys[: ts.size]
 
     def residual(self, problem: Problem, settings: Settings, data: Any, ts: Array) -> Array:
-        def read(task: Task, before: State, tried: Attempt, ts: Array) -> Array:
+        def read(before: State, tried: Attempt, ts: Array) -> Array:
             equation = on_branch(task.equation, before, tried.solved.hold)
             return defect(equation, before, tried.solved.step, tried.polynomial, ts)
 
@@ -70,7 +70,8 @@ class Radau(Method):
         task = task_of(self, problem, both)
         rules = rules_of(self, settings, ts.dtype, bool(task.equation.f.switches))
         # At t0 the equation holds by definition, and the rows keep their initial zeros.
-        rows, _ = march(prepare(task, rules), {}, rules, read)
+        task = prepare(lax.stop_gradient(task), rules)
+        rows, _ = march(task, rules, read)
         return rows[: both.size][restore][: ts.size]
 
 

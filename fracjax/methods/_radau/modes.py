@@ -7,7 +7,7 @@ gradients flow through the weights alone and are smooth at order 1.
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
@@ -170,7 +170,11 @@ def history(tableau: Tableau, modes: Modes, memory: Memory, response: Pair, h: A
     if memory.base.size > _FEW_COMPONENTS:
         moments = response.re @ flow.re.T - response.im @ flow.im.T
     else:
-        moments = jnp.stack([flow.re @ re - flow.im @ im for re, im in zip(*response, strict=True)])
+        re, im = (
+            jnp.stack([part @ row for row in jnp.unstack(rows)])
+            for part, rows in zip(flow, response, strict=True)
+        )
+        moments = re - im
     return memory.base + jnp.sum(memory.modes.re, axis=1) + h * mix(tableau.from_modes, moments)
 
 
@@ -187,6 +191,14 @@ def recall(tableau: Tableau, modes: Modes, memory: Memory, h: Array) -> tuple[Pa
     return unless_idle(modes, through_modes, (Pair(zeros, zeros), level))
 
 
+def _outer_sum(columns: Sequence[Array], rows: Array) -> Array:
+    """Σ columns[k] ⊗ rows[k], written out so that it and its transpose both vectorise."""
+    pairs = zip(columns, jnp.unstack(rows), strict=True)
+    return functools.reduce(
+        jnp.add, (lax.dot_general(*pair, (((), ()), ((), ()))) for pair in pairs)
+    )
+
+
 def remember(
     tableau: Tableau,
     modes: Modes,
@@ -200,16 +212,12 @@ def remember(
     def advanced() -> Pair:
         phi = responses(tableau, modes.rates, h) if response is None else response
 
-        def spread(amounts: Array | np.ndarray) -> Pair:
-            stages = range(tableau.nodes.size)
-            terms = ([amounts[k, :, None] * part[k] for k in stages] for part in phi)
-            return Pair(*(functools.reduce(jnp.add, part) for part in terms))
-
         # As an increment, so that slow modes do not gather a rounding error with every step.
-        flow = modes.rates.times(memory.modes)
-        change = spread(tableau.to_modes.sum(1, keepdims=True)).times(flow)
+        decay = Pair(*(tableau.to_modes.sum(1) @ part for part in phi))
+        change = decay.times(modes.rates.times(memory.modes))
         if rates is not None:
-            inflow = spread(mix(tableau.to_modes, rates)).times(modes.weights)
+            amounts = jnp.unstack(mix(tableau.to_modes, rates))
+            inflow = Pair(*(_outer_sum(amounts, part) for part in phi)).times(modes.weights)
             change = Pair(change.re + inflow.re, change.im + inflow.im)
         return Pair(memory.modes.re + h * change.re, memory.modes.im + h * change.im)
 

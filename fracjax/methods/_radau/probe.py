@@ -6,8 +6,8 @@ So a pass that computes derivatives also carries one tangent, in a fixed directi
 the inputs being differentiated, and keeps that accurate too.
 """
 
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from jax import Array
 from fracjax.methods._base import Settings
 from fracjax.methods._radau import error
 from fracjax.methods._radau.error import ErrorWeights
-from fracjax.methods._radau.step import Equation, SolvedStep, State, initial_state, replay
+from fracjax.methods._radau.step import Equation, State, initial_state
 
 # Derivatives are held to this multiple of `rtol`, relative to their largest value.
 _LOOSENING = 10.0
@@ -60,25 +60,23 @@ class Probe(NamedTuple):
 
     def follow(
         self,
+        step: Callable[[Equation, State], tuple],
         equation: Equation,
         direction: Leaves,
         state: State,
-        solved: SolvedStep,
-        error_weights: ErrorWeights,
-        settings: Settings,
-    ) -> tuple["Probe", Array, Array]:
-        """The probe after a step, its margins' tangents, and its error over what is allowed."""
+    ) -> tuple[Any, Any, Any]:
+        """What a step returns, with the tangent of its first part between the two."""
 
-        def advance(changed: Leaves, state: State) -> tuple[State, Array, Array]:
-            moved = with_leaves(equation, changed)
-            state, polynomial = replay(moved, state, solved, settings.rtol)
-            margins = state.y[:0]
-            if solved.hold is not None:
-                margins = moved.f.held(*solved.hold).margins(state.opening, state.y)
-            return state, polynomial.values, margins
+        def moved(changed: Leaves, state: State) -> tuple:
+            return step(with_leaves(equation, changed), state)
 
         inputs = (some_leaves(equation, direction), state)
-        _, (tangent, values, drift) = jax.jvp(advance, inputs, (direction, self.tangent))
+        return jax.jvp(moved, inputs, (direction, self.tangent), has_aux=True)
+
+    def judge(
+        self, tangent: State, values: Array, error_weights: ErrorWeights, settings: Settings
+    ) -> tuple["Probe", Array]:
+        """The probe after a step with these tangents, and its error over what is allowed."""
         peak = jnp.maximum(self.peak, error.magnitude(values))
         size = peak * jnp.maximum(error_weights.rise, 1)
         allowed = _LOOSENING * (
@@ -88,4 +86,4 @@ class Probe(NamedTuple):
         # Once the tangent is lost the derivative is NaN too, and there is nothing left to steer.
         was_lost = ~jnp.all(jnp.isfinite(self.peak))
         excess = jnp.where(jnp.all(jnp.isfinite(values)), excess, jnp.nan)
-        return Probe(tangent, peak), drift, jnp.where(was_lost, 0, excess)
+        return Probe(tangent, peak), jnp.where(was_lost, 0, excess)

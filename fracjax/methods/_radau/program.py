@@ -10,32 +10,32 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fracjax._numerics.status import Status
+from fracjax.methods._radau import tape
+from fracjax.methods._radau.adjoint import pull_back
 from fracjax.methods._radau.march import Summary, Task, blank_mesh, event_counts, march
-from fracjax.methods._radau.modes import build_modes
-from fracjax.methods._radau.probe import (
-    Leaves,
-    mixed_direction,
-    some_leaves,
-    with_leaves,
-)
-from fracjax.methods._radau.reverse import pull_back
+from fracjax.methods._radau.modes import Modes, build_modes
+from fracjax.methods._radau.probe import Leaves, mixed_direction, some_leaves, with_leaves
 from fracjax.methods._radau.rules import Rules
 from fracjax.methods._radau.step import Equation
 
 
-def _with_modes(equation: Equation, rules: Rules) -> Equation:
-    edges = lax.stop_gradient(equation.timeline.edges)
-    span = jnp.where(edges[-1] > edges[0], edges[-1] - edges[0], 1)
-    modes = build_modes(equation.operator, span, rules.settings.rtol, rules.reach)
-    return equation._replace(modes=modes)
+def _modes_of(equation: Equation, rules: Rules) -> Modes:
+    span = lax.stop_gradient(equation.timeline.span)
+    return build_modes(
+        equation.operator, jnp.where(span > 0, span, 1), rules.settings.rtol, rules.reach
+    )
+
+
+def _with_modes(task: Task, modes: Modes) -> Task:
+    sound = modes.accurate | (task.status != int(Status.SUCCESS))
+    status = jnp.where(sound, task.status, jnp.int32(Status.KERNEL_INACCURATE))
+    return task._replace(equation=task.equation._replace(modes=modes), status=status)
 
 
 def prepare(task: Task, rules: Rules) -> Task:
-    """The task with its modes built."""
-    equation = _with_modes(task.equation, rules)
-    sound = equation.modes.accurate | (task.status != int(Status.SUCCESS))
-    status = jnp.where(sound, task.status, jnp.int32(Status.KERNEL_INACCURATE))
-    return task._replace(equation=equation, status=status)
+    """The task with its modes built. Where no component has memory, steps will skip them."""
+    modes = _modes_of(task.equation, rules)
+    return _with_modes(task, modes._replace(idle=jnp.all(modes.memoryless)))
 
 
 def _places(equation: Equation, part: Callable[[Equation], Any]) -> set[int]:
@@ -44,66 +44,77 @@ def _places(equation: Equation, part: Callable[[Equation], Any]) -> set[int]:
     return set(jax.tree.leaves(part(jax.tree.unflatten(structure, range(len(leaves))))))
 
 
-def _in_operator(equation: Equation) -> set[int]:
-    return _places(equation, lambda equation: equation.operator)
+def _linearised(
+    task: Task, rules: Rules, active: Sequence[int]
+) -> tuple[Task, Leaves, Callable[[Leaves], Leaves]]:
+    """The prepared task, the probe's direction, and the map from tangents of the `active` leaves
+    to those of the prepared equation."""
+    equation, count = task.equation, len(jax.tree.leaves(task.equation))
+    inputs = some_leaves(equation, [index for index in active if index < count])
+    direction = mixed_direction(lax.stop_gradient(inputs))
+    if _places(equation, lambda equation: equation.operator).isdisjoint(active):
+        return prepare(task, rules), direction, lambda tangents: tangents
 
-
-def _with_idle_modes_skipped(task: Task) -> Task:
-    modes = task.equation.modes
-    modes = modes._replace(idle=jnp.all(modes.memoryless))
-    return task._replace(equation=task.equation._replace(modes=modes))
-
-
-def _dependents(equation: Equation, rules: Rules) -> Callable[[Leaves], Leaves]:
-    """From some leaves of an equation without modes, to those and the weights that they move."""
-    count, in_operator = len(jax.tree.leaves(equation)), _in_operator(equation)
-
-    def dependents(changed: Leaves) -> Leaves:
-        if in_operator.isdisjoint(changed):
-            return changed
-        weights = _with_modes(with_leaves(equation, changed), rules).modes.weights
+    def with_weights(changed: Leaves) -> tuple[Leaves, Modes]:
+        modes = _modes_of(with_leaves(equation, changed), rules)
         # The modes are the equation's last field, and the weights their first.
-        return changed | dict(enumerate(weights, count))
+        return changed | dict(enumerate(modes.weights, count)), modes
 
-    return dependents
+    _, linear, modes = jax.linearize(with_weights, inputs, has_aux=True)
+    return _with_modes(task, modes), linear(direction), linear
 
 
 @dataclasses.dataclass(frozen=True)
 class RadauLoop:
-    """The `Loop` whose inputs are the leaves of a task without modes."""
+    """The `Loop` whose inputs are the leaves of a task without modes, and then of any tape."""
 
     structure: Any
     rules: Rules
+    #: The inputs in which a tape, returned as the last extra, is to be differentiated.
+    taping: tuple[int, ...] = ()
+    tape_structure: Any = None
+
+    def _unpacked(self, inputs: Sequence[Array]) -> tuple[Task, tape.Block | None]:
+        count = self.structure.num_leaves
+        kept = self.tape_structure and self.tape_structure.unflatten(inputs[count:])
+        return self.structure.unflatten(inputs[:count]), kept
 
     def _rules(self, equation: Equation, active: Sequence[int]) -> Rules:
         edges_move = not _places(equation, lambda e: e.timeline.edges).isdisjoint(active)
         cuts = self.rules.cuts or (edges_move and equation.timeline.segments > 1)
         return self.rules._replace(cuts=cuts)
 
-    def _direction(self, equation: Equation, active: Sequence[int]) -> Leaves:
-        equation = lax.stop_gradient(equation)
-        count = len(jax.tree.leaves(equation))
-        inputs = some_leaves(equation, [index for index in active if index < count])
-        return jax.jvp(_dependents(equation, self.rules), (inputs,), (mixed_direction(inputs),))[1]
-
     def forward(self, inputs: Sequence[Array], active: Sequence[int]) -> tuple[Array, Any]:
-        task = self.structure.unflatten(inputs)
-        prepared = prepare(task, self.rules)
-        if _in_operator(task.equation).isdisjoint(active):
-            prepared = _with_idle_modes_skipped(prepared)
-        return march(
-            prepared, self._direction(task.equation, active), self._rules(task.equation, active)
-        )
+        (task, kept), active = self._unpacked(inputs), active or self.taping
+        if not active:
+            return march(prepare(task, self.rules), self.rules)
+        rules = self._rules(task.equation, active)
+        task, direction, _ = _linearised(task, rules, active)
+        rows, summary, block = tape.sweep_forwards(task, kept, direction, rules)
+        return rows, (summary, block)
 
     def shapes(self, inputs: Sequence[Array]) -> tuple[Any, Any]:
-        task = self.structure.unflatten(inputs)
+        task, _ = self._unpacked(inputs)
         real: Any = functools.partial(jax.ShapeDtypeStruct, dtype=task.ts.dtype)
         count: Any = jax.ShapeDtypeStruct((), jnp.int32)
         mesh = jax.eval_shape(lambda: blank_mesh(self.rules.recorded, task.ts.dtype))
-        summary = Summary(
-            count, real(()), count, count, count, event_counts(task.equation.f, count, count), mesh
-        )
+        events = event_counts(task.equation.f, count, count)
+        summary = Summary(count, real(()), count, count, count, events, mesh)
         return real((task.ts.size, task.equation.y0.size)), summary
+
+    def taped(self, inputs: Sequence[Any], active: Sequence[int]) -> tuple | None:
+        def empty_tape(inputs: Sequence[Array]) -> tape.Block:
+            task, _ = self._unpacked(inputs)
+            rules = self._rules(task.equation, active)
+            return tape.start(*_linearised(task, rules, active)[:2], rules)[1]
+
+        if self.rules.recorded or not tape.is_worth_keeping(
+            block := jax.eval_shape(empty_tape, inputs)
+        ):
+            return None
+        shapes, structure = jax.tree.flatten(block)
+        writer = dataclasses.replace(self, taping=tuple(active))
+        return writer, dataclasses.replace(self, tape_structure=structure), shapes
 
     def pull_back(
         self,
@@ -112,19 +123,12 @@ class RadauLoop:
         cotangent: Array,
         wanted: Sequence[int],
     ) -> list[Array]:
-        task = self.structure.unflatten(inputs)
-        times_index = len(jax.tree.leaves(task.equation))
-        leaves = some_leaves(task.equation, [index for index in wanted if index < times_index])
-        moved, pull = jax.vjp(_dependents(task.equation, self.rules), leaves)
-        direction = self._direction(task.equation, active)
-        d_moved, d_ts = pull_back(
-            prepare(task, self.rules),
-            cotangent,
-            tuple(moved),
-            direction,
-            self._rules(task.equation, active),
-        )
-        found = pull(d_moved)[0] | {times_index: d_ts}
+        task, kept = self._unpacked(inputs)
+        times_index, rules = len(jax.tree.leaves(task.equation)), self._rules(task.equation, active)
+        moving = some_leaves(task.equation, [index for index in active if index < times_index])
+        task, direction, linear = _linearised(task, rules, active)
+        d_moved, d_ts = pull_back(task, kept, cotangent, tuple(direction), direction, rules)
+        found = jax.linear_transpose(linear, moving)(d_moved)[0] | {times_index: d_ts}
         # A failed solve that the loss ignores must not leave NaN in inputs shared with others.
         matters = jnp.any(cotangent != 0)
         return [jnp.where(matters, found.get(i, jnp.zeros_like(inputs[i])), 0) for i in wanted]

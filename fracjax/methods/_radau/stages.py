@@ -124,11 +124,14 @@ def _refine(
     return jnp.where(jnp.max(change) <= max(100 * rtol, 1e-7) * jnp.max(abs(x)), x, jnp.nan)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def differentiable_root(
-    rtol: float, equations: StageEquations, root: Stages
+    rtol: float, again: bool, equations: StageEquations, root: Stages
 ) -> tuple[Array, Array]:
-    """The root's values and rates, with the derivatives that the equations imply."""
+    """The root's values and rates, with the derivatives that the equations imply.
+
+    Higher derivatives come from the equations too if `again`, and else from `root` itself.
+    """
     return root.values, root.rates
 
 
@@ -147,14 +150,14 @@ def jvp_where_perturbed(function: Callable, primals: Any, tangents: Any) -> Any:
     return jax.jvp(partial, ({index: leaves[index] for index in moving},), (moving,))[1]
 
 
-def _root_jvp(rtol: float, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+def _root_jvp(rtol: float, again: bool, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     equations, root = primals
-    values, rates = differentiable_root(rtol, equations, root)
+    values, rates = differentiable_root(rtol, again, equations, root) if again else root[:2]
 
     def explicit(moved: StageEquations) -> tuple[Array, Array]:
         forcing = moved.rates(values)
-        image = convolve(moved.gains, rates) + convolve(equations.gains, forcing)
-        return moved.history + image, forcing
+        image = moved.gains * to_eigen(rates) + equations.gains * to_eigen(forcing)
+        return moved.history + from_eigen(image), forcing
 
     def precondition(defect: Array) -> Array:
         return from_eigen(root.linearisation.solve(to_eigen(defect)))

@@ -139,29 +139,32 @@ def complete(
     solved: SolvedStep,
     assembled: tuple[StageEquations, Pair],
     rtol: float,
-) -> tuple[State, Polynomial]:
-    """The state after a step whose equations are `assembled`, and the solution on it."""
+    again: bool = False,
+) -> tuple[State, Polynomial, Array]:
+    """The state after a step whose equations are `assembled`, the solution on it, and its rates.
+
+    For `again`, see `differentiable_root`.
+    """
     (equations, response), step, cut = assembled, solved.step, solved.cut
-    values, rates = differentiable_root(rtol, equations, solved.stages)
+    values, stage_rates = differentiable_root(rtol, again, equations, solved.stages)
     polynomial = polynomial_of(equation, state, step, values)
     tableau = radau_tableau(values.dtype)
     remember = functools.partial(mode_sums.remember, tableau, equation.modes, state.memory)
     if cut is None:
-        return State(
-            remember(response, step.length, rates), values[-1], rates[-1], None
-        ), polynomial
+        memory = remember(response, step.length, stage_rates)
+        return State(memory, values[-1], stage_rates[-1], None), polynomial, stage_rates
 
     # The memory takes in the step's polynomial as far as the cut, wherever that moves.
     timeline, opening = equation.timeline, polynomial.opening
     next_edge = entry(timeline.edges, entry(timeline.next_live, step.segment + 1))
     fraction = _moving_fraction(equation, polynomial, cut, next_edge)
-    rates = mode_sums.mix(_lagrange(tableau.nodes, fraction * tableau.nodes), rates)
+    rates = mode_sums.mix(_lagrange(tableau.nodes, fraction * tableau.nodes), stage_rates)
     length = fraction * step.length
     end = opening + (step.start + length)
     at_edge = lax.stop_gradient(next_edge) + _motion(end)
     opening = jnp.where(cut.closes, at_edge, jnp.where(cut.crosses, end, opening))
     y = values_at(polynomial, fraction[None])[0]
-    return State(remember(None, length, rates), y, rates[-1], opening), polynomial
+    return State(remember(None, length, rates), y, rates[-1], opening), polynomial, stage_rates
 
 
 def _motion(x: Array) -> Array:
@@ -190,11 +193,12 @@ def _moving_fraction(
 
 
 def replay(
-    equation: Equation, state: State, solved: SolvedStep, rtol: float
-) -> tuple[State, Polynomial]:
-    """A step again, to differentiate it."""
+    equation: Equation, state: State, solved: SolvedStep, rtol: float, again: bool
+) -> tuple[State, Polynomial, Array]:
+    """`complete` for a step that has been taken, to differentiate it."""
     equation = on_branch(equation, state, solved.hold)
-    return complete(equation, state, solved, stage_equations(equation, state, solved.step), rtol)
+    assembled = stage_equations(equation, state, solved.step)
+    return complete(equation, state, solved, assembled, rtol, again)
 
 
 def _lagrange(nodes: np.ndarray, fractions: Array) -> Array:

@@ -1,0 +1,194 @@
+"""The steps of a solve, recorded a block at a time so that derivatives need only sweep them.
+
+The search for the steps is never differentiated. A tangent follows the recorded steps forwards,
+here, and an adjoint follows them backwards, each with the factors that Newton's iteration used.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fracjax._numerics.arrays import no_derivative
+from fracjax.methods._radau import march
+from fracjax.methods._radau.march import Position, Summary, Task, blank, fetch, store
+from fracjax.methods._radau.probe import Leaves, some_leaves
+from fracjax.methods._radau.rules import Rules
+from fracjax.methods._radau.stages import jvp_where_perturbed
+from fracjax.methods._radau.step import (
+    Equation,
+    Polynomial,
+    SolvedStep,
+    State,
+    initial_state,
+    interpolate,
+    on_branch,
+    polynomial_of,
+    replay,
+)
+
+# A block that fits in the first of these is handed from the value's pass to the derivative's.
+_KEPT_BYTES, _MOST_BYTES = 2**21, 2**26
+_LONGEST_BLOCK, _SHORT_BLOCK = 128, 64
+
+
+class Record(NamedTuple):
+    """What is needed to differentiate one step."""
+
+    #: Before the step. A step is linear in its memory, so that is kept only if the step can be cut.
+    state: State
+    solved: SolvedStep
+    first_output: Array
+    next_output: Array
+
+    def polynomial(self, equation: Equation) -> Polynomial:
+        equation = on_branch(equation, self.state, None)
+        return polynomial_of(equation, self.state, self.solved.step, self.solved.stages.values)
+
+
+class Block(NamedTuple):
+    """Consecutive steps. A solve's only block is its tape."""
+
+    #: With a leading axis, of which `count` entries are in use.
+    records: Record
+    count: Array
+    #: Whether the solve ends here.
+    last: Array
+    #: The count of outputs reached, and of those among them that have a derivative.
+    reached: Array
+    differentiable: Array
+
+
+def _kept(state: State, rules: Rules) -> State:
+    return state if rules.cuts else state._replace(memory=None)  # type: ignore[arg-type]
+
+
+@functools.partial(jax.jit, static_argnames="rules")
+def _attempt(
+    task: Task, position: Position, direction: Leaves, rules: Rules
+) -> tuple[Position, Record]:
+    moved, tried = march.advance(task, position, direction, rules)
+    return moved, Record(_kept(position.state, rules), tried.solved, position.output, moved.output)
+
+
+@functools.partial(jax.jit, static_argnames="rules")
+def start(task: Task, direction: Leaves, rules: Rules) -> tuple[Position, Block]:
+    """The position at t0, and an empty block."""
+    origin = march.start(task, direction, rules)
+    record = _attempt.eval_shape(task, origin, direction, rules)[1]
+    size = _bytes(record)
+    length = min(_LONGEST_BLOCK, _KEPT_BYTES // size)
+    length = max(length, min(_SHORT_BLOCK, _MOST_BYTES // size), 1)
+    zero = jnp.int32(0)
+    return origin, Block(blank(record, length), zero, jnp.asarray(False), zero, zero)
+
+
+def _bytes(tree: Any) -> int:
+    return sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(tree))
+
+
+def is_worth_keeping(block: Block) -> bool:
+    return _bytes(block.records) <= _KEPT_BYTES
+
+
+@functools.partial(jax.jit, static_argnames="rules")
+def _search(
+    task: Task, position: Position, block: Block, direction: Leaves, rules: Rules
+) -> tuple[Position, Block]:
+    before, length = position.tracking.accepted, len(block.records.first_output)
+
+    def record(carry: tuple[Position, Record]) -> tuple[Position, Record]:
+        position, records = carry
+        moved, latest = _attempt(task, position, direction, rules)
+        return moved, store(records, latest, position.tracking.accepted - before)
+
+    def has_room(carry: tuple[Position, Record]) -> Array:
+        room = carry[0].tracking.accepted - before < length
+        return room & march.under_way(task, carry[0]) & ~block.last
+
+    position, records = lax.while_loop(has_room, record, (position, block.records))
+    sound = position.output if position.differentiable is None else position.differentiable
+    found = (
+        position.tracking.accepted - before,
+        ~march.under_way(task, position),
+        position.output,
+        jnp.minimum(sound, position.output),
+    )
+    return position, Block(
+        records, *(jnp.where(block.last, *x) for x in zip(block[1:], found, strict=True))
+    )
+
+
+def _numbers(records: Record) -> tuple[State, Array, Array]:
+    """The parts of the records that have derivatives."""
+    return records.state, records.solved.stages.values, records.solved.stages.rates
+
+
+def _replayed(
+    rules: Rules, equation: Equation, state: State, block: Block
+) -> tuple[State, tuple[State, Array, Array]]:
+    def step(index: Array, carry: tuple) -> tuple:
+        state, numbers = carry
+        solved = fetch(block.records.solved, index)
+        after, polynomial, rates = replay(equation, state, solved, rules.settings.rtol, again=True)
+        return after, store(numbers, (_kept(state, rules), polynomial.values[1:], rates), index)
+
+    return lax.fori_loop(jnp.int32(0), block.count, step, (state, _numbers(block.records)))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _as_functions(rules: Rules, equation: Equation, state: State, block: Block, end: State) -> Any:
+    """The block's last state and its numbers, as functions of the equation and its first state."""
+    return end, _numbers(block.records)
+
+
+def _as_functions_jvp(rules: Rules, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    block = primals[2]
+    moved = jvp_where_perturbed(lambda x: _replayed(rules, *x, block), primals[:2], tangents[:2])
+    return _as_functions(rules, *primals), moved
+
+
+_as_functions.defjvp(_as_functions_jvp, symbolic_zeros=True)
+
+
+def next_block(
+    task: Task, position: Position, block: Block, direction: Leaves, rules: Rules
+) -> tuple[Position, Block]:
+    """The steps from `position` on, written over `block`; or `block`, if it is the last."""
+    moved, block = _search(*lax.stop_gradient((task, position, block, direction)), rules)
+    end, (state, values, rates) = _as_functions(
+        rules, task.equation, position.state, block, moved.state
+    )
+    solved = block.records.solved
+    solved = solved._replace(stages=solved.stages._replace(values=values, rates=rates))
+    records = block.records._replace(state=state, solved=solved)
+    return moved._replace(state=end), block._replace(records=records)
+
+
+def sweep_forwards(
+    task: Task, tape: Block | None, direction: Leaves, rules: Rules
+) -> tuple[Array, Summary, Block]:
+    """The solution at the outputs, how the solve went unless `tape` held it, and its tape."""
+    origin, empty = start(*lax.stop_gradient((task, direction)), rules)
+    origin = origin._replace(state=initial_state(task.equation, rules.cuts))
+
+    def visit(carry: tuple) -> tuple:
+        position, block, rows, count = carry
+        position, block = next_block(task, position, block, direction, rules)
+
+        def write(index: Array, rows: Array) -> Array:
+            record = fetch(block.records, index)
+            read = functools.partial(interpolate, record.polynomial(task.equation))
+            return march.write(rows, task.ts, record.first_output, record.next_output, read)
+
+        return position, block, lax.fori_loop(jnp.int32(0), block.count, write, rows), count + 1
+
+    first = origin, empty if tape is None else tape, march.blank_rows(task), 0
+    last, block, rows, count = lax.while_loop(lambda c: (c[3] == 0) | ~c[1].last, visit, first)
+    rows = march.blanked_from(rows, block.reached)
+    if task.equation.f.hides_jumps and direction:
+        spoilt = jnp.arange(task.ts.size)[:, None] >= block.differentiable
+        rows += no_derivative(some_leaves(task.equation, direction), spoilt)
+    return rows, march.summary(task, last, None), block._replace(last=count == 1)
