@@ -43,4 +43,5 @@ nav:
       - failures.md
       - papers.md
       - api.md
+      - mathematics.md
       - contributing.md

@@ -4,8 +4,10 @@ Errors are relative to each component's largest value. Nothing here is timed.
 """
 
 import collections
+import functools
 import math
 
+import jax
 import jax.numpy as jnp
 import mpmath
 import numpy as np
@@ -15,6 +17,7 @@ import fracjax
 from benchmarks._script import Run, run_script, table
 
 TOLERANCES = (1e-4, 1e-7, 1e-10)
+_STEP = 2e-5
 
 
 def log_uniform(rng, low, high, size=None):
@@ -130,6 +133,28 @@ def nonlinear(rng):
     return (manufactured, args["scale"], ts, fracjax.Caputo(order), args), {}, exact
 
 
+def threshold(t, y, p):
+    pulse = jnp.where(abs(t - p["middle"]) < p["width"], p["dose"], 0)
+    return [p["rate"] * y[0], jnp.where(y[0] < p["level"], p["dose"], 0), pulse]
+
+
+def switches(rng):
+    """A state decays through a level, and a pulse passes. The solver is told of neither."""
+    order, span = rng.uniform(0.2, 1), log_uniform(rng, 1e-2, 1e4)
+    y0, ts, crossing = log_uniform(rng, 1e-8, 1e9), output_times(rng, span), rng.uniform(0, span)
+    rate, dose = -log_uniform(rng, 0.1, 10) / span**order, y0 / span**order
+    middle, width = rng.uniform(0.1, 0.9) * span, log_uniform(rng, 1e-4, 0.1) * span
+    decayed = y0 * np.asarray(fracjax.mittag_leffler(rate * np.r_[ts, crossing] ** order, order))
+
+    def since(time):
+        return dose * np.maximum(ts - time, 0) ** order / math.gamma(order + 1)
+
+    args = {"rate": rate, "level": decayed[-1], "dose": dose, "middle": middle, "width": width}
+    exact = np.c_[decayed[:-1], since(crossing), since(middle - width) - since(middle + width)]
+    start = np.array([1, 1e-3, 1e-3]) * y0
+    return (threshold, start, ts, fracjax.Caputo(order), args), {}, exact + start * [0, 1, 1]
+
+
 FAMILIES = {
     "relaxation, Caputo": relaxation(_caputo),
     "relaxation, Atangana-Baleanu": relaxation(_atangana_baleanu),
@@ -139,6 +164,7 @@ FAMILIES = {
     "relaxation, multi-term": relaxation(_multi_term),
     "oscillation and growth": oscillation,
     "nonlinear, multi-order": nonlinear,
+    "switches in the state and in time": switches,
 }
 
 
@@ -150,25 +176,72 @@ def error_ratio(family, seed, rtol):
     return float(np.max(abs(solution.ys - exact) / largest)) / rtol if solution.success else np.nan
 
 
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _total(f, rtol, x, numbers, direction, ts, weights):
+    """A weighted sum of the outputs, with every number moved by the share x of its direction."""
+    y0, operator, args, options = jax.tree.map(lambda a, b: a * (1 + x * b), numbers, direction)
+    ys = fracjax.solve(f, y0, ts, operator, args, rtol=rtol, **options).ys
+    return jnp.sum(weights * ys).real
+
+
+_slope = jax.jit(jax.grad(_total, 2), static_argnums=(0, 1))
+
+
+def gradient_error(family, seed):
+    """The reverse derivative at the default tolerance, less finite differences at a fine one.
+
+    It is along a random relative change of every number, and relative to the larger of the
+    derivative and the solution.
+    """
+    rng = np.random.default_rng(seed)
+    (f, y0, ts, operator, args), options, exact = FAMILIES[family](rng)
+    numbers = jax.tree.map(np.asarray, (y0, operator, args, options))
+    direction = jax.tree.map(lambda x: rng.uniform(-1, 1, x.shape), numbers)
+    if options:
+        direction[3]["breaks"] = [direction[2]["switch"]]
+    largest = np.maximum(np.max(abs(exact), axis=0), np.abs(y0))
+    given = numbers, direction, ts, rng.uniform(-1, 1, exact.shape) / largest
+    a, b, c, d = (_total(f, 1e-12, x * _STEP, *given) for x in (-2, -1, 1, 2))
+    expected = (8 * (c - b) - d + a) / (12 * _STEP)
+    return float(abs(_slope(f, 1e-8, 0.0, *given) - expected) / max(abs(expected), 1))
+
+
 def _row(name, ratios):
     spread = [f"{x:.2g}" for x in np.nanquantile(ratios, [0.5, 0.9, 0.99, 1])]
     return [name, len(ratios), np.isnan(ratios).sum(), *spread]
 
 
-def sweep(run: Run) -> str:
-    families = list(FAMILIES)[: 1 if run.quick else None]
-    count, tolerances = (4, TOLERANCES[1:2]) if run.quick else (1000, TOLERANCES)
-    ratios, notes = collections.defaultdict(list), []
-    for seed in range(count):
-        family, rtol = families[seed % len(families)], tolerances[seed % len(tolerances)]
-        ratios[family].append(ratio := error_ratio(family, seed, rtol))
-        if not ratio <= 10:
-            outcome = "reported a failure" if np.isnan(ratio) else f"error / rtol = {ratio:.3g}"
-            notes.append(f"\n\nSeed {seed} ({family}, rtol {rtol:g}): {outcome}.")
-    ratios["All"] = sum(ratios.values(), [])
+def _table(families, each, measure, bound):
+    """`measure(family, seed)` for `each` seeds of every family. Those above `bound` are named."""
+    found, notes = collections.defaultdict(list), []
+    for seed in range(each * len(families)):
+        family = families[seed % len(families)]
+        found[family].append(value := measure(family, seed))
+        if not value <= bound:
+            outcome = "reported a failure" if np.isnan(value) else f"{value:.3g}"
+            notes.append(f"
+
+Seed {seed} ({family}): {outcome}.")
+    found["All"] = sum(found.values(), [])
     header = ["Family", "Problems", "Failed", "Median", "90%", "99%", "Worst"]
-    return table(header, [_row(*entry) for entry in ratios.items()]) + "".join(notes)
+    return table(header, [_row(*entry) for entry in found.items()]) + "".join(notes)
+
+
+def sweep(run: Run) -> str:
+    if run.quick:
+        return _table([*FAMILIES][:1], 4, functools.partial(error_ratio, rtol=1e-7), 10)
+
+    def measure(family, seed):
+        return error_ratio(family, seed, TOLERANCES[seed // len(FAMILIES) % len(TOLERANCES)])
+
+    return _table([*FAMILIES], 125, measure, 10)
+
+
+def gradients(run: Run) -> str:
+    if run.quick:
+        return _table(["oscillation and growth"], 4, gradient_error, 1e-6)
+    return _table([*FAMILIES], 40, gradient_error, 1e-6)
 
 
 if __name__ == "__main__":
-    run_script("reliability", __doc__, {"sweep": sweep})
+    run_script("reliability", __doc__, {"sweep": sweep, "gradients": gradients})

@@ -120,7 +120,8 @@ def solve(
         rtol: The relative tolerance: by default 1e-8 in 64-bit and 1e-4 in 32-bit.
         atol: An error that is small enough whatever the state: one number, or one per component.
             By default it is `rtol` times a small share of each component's peak.
-        breaks: Times at which `f` jumps. An output at a break has the value just before it.
+        breaks: Times at which to end a step. The default method finds the jumps of `f` by itself.
+            An output at a jump has the value just before it.
         dy0: The initial slope of components whose order is above 1; 0 by default.
         max_steps: The most steps to try. An unused allowance costs nothing.
         throw: Whether a failure raises. Under a trace it never does: see `Solution.status`.
