@@ -49,6 +49,9 @@ class Snapshot:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Snapshot) and self._key == other._key
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Snapshot, (self.function,)
+
     def _freeze(self, value: Any, depth: int) -> Any:
         if isinstance(value, _PLAIN):
             return type(value), value

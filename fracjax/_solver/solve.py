@@ -12,6 +12,7 @@ from jax import Array
 from fracjax._jax.compatibility import without_explicit_axes
 from fracjax._jax.settings import own_settings
 from fracjax._jax.single_kernel import whole_or_else
+from fracjax._jax.stored import stored_jit
 from fracjax._jax.tracing import under_trace
 from fracjax._numerics.arrays import is_traced
 from fracjax._numerics.status import SolveError, Status
@@ -57,10 +58,10 @@ def _run(request: Request, run: Callable[..., Outcome] | None = None) -> tuple[A
     return traced.problem.ts, outcome._replace(ys=traced.layout.unflatten(outcome.ys))
 
 
-_solve = jax.jit(_run)
+_solve = stored_jit()(_run)
 
 
-@jax.jit
+@stored_jit()
 def _solve_untraced(request: Request) -> tuple[Array, Outcome]:
     """`_solve` by the default method, for a call that no transformation will reach."""
     values_only = functools.partial(_run, run=functools.partial(run_radau, differentiable=False))
