@@ -219,9 +219,7 @@ def _table(families, each, measure, bound):
         found[family].append(value := measure(family, seed))
         if not value <= bound:
             outcome = "reported a failure" if np.isnan(value) else f"{value:.3g}"
-            notes.append(f"
-
-Seed {seed} ({family}): {outcome}.")
+            notes.append(f"\n\nSeed {seed} ({family}): {outcome}.")
     found["All"] = sum(found.values(), [])
     header = ["Family", "Problems", "Failed", "Median", "90%", "99%", "Worst"]
     return table(header, [_row(*entry) for entry in found.items()]) + "".join(notes)

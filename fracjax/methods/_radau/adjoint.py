@@ -102,7 +102,7 @@ def pull_back(
         first = fetch(starts, lax.population_count(index))
         position, block = tape.next_block(task, first, block, direction, rules)
         reverses = (index == target) | block.last
-        adjoint = sweep(block, jnp.where(reverses, block.count, 0), adjoint)
+        adjoint = sweep(block, jnp.where(reverses, block.steps, 0), adjoint)
         # The last slot is spare, for when there is nothing to save.
         slot = jnp.where(reverses, slots, lax.population_count(index + 1))
         index, target = select(reverses, (index & (index - 1), index - 1), (index + 1, target))

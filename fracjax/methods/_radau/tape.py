@@ -51,9 +51,9 @@ class Record(NamedTuple):
 class Block(NamedTuple):
     """Consecutive steps. A solve's only block is its tape."""
 
-    #: With a leading axis, of which `count` entries are in use.
+    #: With a leading axis, of which `steps` entries are in use.
     records: Record
-    count: Array
+    steps: Array
     #: Whether the solve ends here.
     last: Array
     #: The count of outputs reached, and of those among them that have a derivative.
@@ -135,7 +135,7 @@ def _replayed(
         after, polynomial, rates = replay(equation, state, solved, rules.settings.rtol, again=True)
         return after, store(numbers, (_kept(state, rules), polynomial.values[1:], rates), index)
 
-    return lax.fori_loop(jnp.int32(0), block.count, step, (state, _numbers(block.records)))
+    return lax.fori_loop(jnp.int32(0), block.steps, step, (state, _numbers(block.records)))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -146,7 +146,9 @@ def _as_functions(rules: Rules, equation: Equation, state: State, block: Block, 
 
 def _as_functions_jvp(rules: Rules, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
     block = primals[2]
-    moved = jvp_where_perturbed(lambda x: _replayed(rules, *x, block), primals[:2], tangents[:2])
+    moved = jvp_where_perturbed(
+        lambda x: _replayed(rules, x[0], x[1], block), primals[:2], tangents[:2]
+    )
     return _as_functions(rules, *primals), moved
 
 
@@ -183,7 +185,7 @@ def sweep_forwards(
             read = functools.partial(interpolate, record.polynomial(task.equation))
             return march.write(rows, task.ts, record.first_output, record.next_output, read)
 
-        return position, block, lax.fori_loop(jnp.int32(0), block.count, write, rows), count + 1
+        return position, block, lax.fori_loop(jnp.int32(0), block.steps, write, rows), count + 1
 
     first = origin, empty if tape is None else tape, march.blank_rows(task), 0
     last, block, rows, count = lax.while_loop(lambda c: (c[3] == 0) | ~c[1].last, visit, first)
@@ -191,4 +193,4 @@ def sweep_forwards(
     if task.equation.f.hides_jumps and direction:
         spoilt = jnp.arange(task.ts.size)[:, None] >= block.differentiable
         rows += no_derivative(some_leaves(task.equation, direction), spoilt)
-    return rows, march.summary(task, last, None), block._replace(last=count == 1)
+    return rows, march.summary(task, last, None), block._replace(last=jnp.equal(count, 1))
