@@ -37,7 +37,7 @@ class Rates:
         """The side that each switch is on."""
         assert self.switches is not None
         zeros = np.zeros(self.switches.timed.size, y.dtype)
-        return self.switches.sides(self.inputs, t, y, zeros, zeros == 0)
+        return self.switches.sides(self.inputs, t, y, zeros, zeros == 0, zeros != 0)
 
     def held(self, sides: Array, free: Array | None = None) -> "Branch":
         assert self.switches is not None
@@ -70,9 +70,9 @@ class Branch:
         """For each switch, a smooth function that is negative where its side is the wrong one."""
         return self.switches.margins(*self._arguments(t, y))
 
-    def released(self, t: Array, y: Array, free: Array) -> Array:
-        """The sides, once the `free` switches have taken those that they are on."""
-        return self.switches.sides(*self._arguments(t, y, free))
+    def released(self, t: Array, y: Array, free: Array, crossed: Array) -> Array:
+        """The sides, once the `free` take those that they are on and the `crossed` change."""
+        return self.switches.sides(*self._arguments(t, y, free | crossed), crossed)
 
 
 def trace_flat(f: Callable[[Array, Array], Array], y: Array) -> Rates:

@@ -61,8 +61,9 @@ class _Value(NamedTuple):
 class _Reader:
     """Runs a jaxpr with its switches on given sides, and notes their margins."""
 
-    def __init__(self, held: Array | None, free: Array | None, dtype: Any):
-        self._held, self._free, self._dtype = held, free, dtype
+    def __init__(self, dtype: Any, *choices: Array):
+        """`choices` are the sides held, the switches that are free, and any that must change."""
+        self._dtype, self._choices = dtype, choices
         self.sides: list[Array] = []
         self.margins: list[Array] = []
         self.timed: list[bool] = []
@@ -70,11 +71,14 @@ class _Reader:
         self.hides_jumps = False
         self._turns: list[Callable[[], Any] | None] = []
 
-    def _side(self, live: Array) -> Array:
+    def _side(self, live: Array, next_side: Callable[[Array], Array]) -> Array:
         side = jnp.nan_to_num(lax.stop_gradient(live).astype(self._dtype))
-        if self._held is not None and self._free is not None:
+        if self._choices:
             part = slice(len(self.timed), len(self.timed) + live.size)
-            held, free = (x[part].reshape(live.shape) for x in (self._held, self._free))
+            held, free, *crossed = (x[part].reshape(live.shape) for x in self._choices)
+            if crossed:
+                # Rounding can tie a comparison whose margin is already negative.
+                side = jnp.where(crossed[0] & (side == held), next_side(held), side)
             side = jnp.where(free, side, held)
         self.sides.append(side.ravel())
         return side
@@ -86,20 +90,27 @@ class _Reader:
 
     def _holds(self, live: Array, gap: Array, source: Source, corner: bool = False) -> Array:
         """A condition that is true where `gap` is positive."""
-        holds = self._side(live) > 0
+        holds = self._side(live, lambda held: 1 - held) > 0
         self._note(jnp.where(holds, gap, -gap), source, corner)
         return holds
 
     def _stair(self, kind: str, x: Array, live: Array, source: Source) -> Array:
         """The whole number to which x rounds."""
-        k = self._side(live).astype(x.dtype)
-        reaches: dict[str, tuple] = {
-            "ceil": (1, 0),
-            "round": (0.5, 0.5),
-            "trunc": ((k <= 0).astype(x.dtype), (k >= 0).astype(x.dtype)),
-        }
-        below, above = reaches.get(kind, (0, 1))
-        self._note((x - (k - below)) * ((k + above) - x), source, kind == "turn")
+
+        def ends(k: Array) -> tuple[Array, Array]:
+            reaches: dict[str, tuple] = {
+                "ceil": (1, 0),
+                "round": (0.5, 0.5),
+                "trunc": (k <= 0, k >= 0),
+            }
+            below, above = reaches.get(kind, (0, 1))
+            return k - below, k + above
+
+        k = self._side(live, lambda held: held + jnp.where(2 * x > sum(ends(held)), 1, -1)).astype(
+            x.dtype
+        )
+        low, high = ends(k)
+        self._note((x - low) * (high - x), source, kind == "turn")
         return k
 
     def _larger(self, a: Array, b: Array, source: Source) -> Array:
@@ -176,6 +187,7 @@ class Switches:
 
     rates: Traced
     margins: Traced
+    #: It also takes those among the free that must leave the side held.
     sides: Traced
     #: For each switch, whether its place follows from t and the parameters alone.
     timed: np.ndarray
@@ -193,8 +205,8 @@ def find_switches(jaxpr: Any, inputs: list[Array], y: Array) -> tuple[Switches |
     flat = Traced(lambda inputs, t, y: inline(jaxpr, [*inputs, t, y], _switches), inputs, t, y)
     readers: list[_Reader] = []
 
-    def read(inputs: list, t: Array, y: Array, held: Any = None, free: Any = None) -> list[Array]:
-        readers.append(reader := _Reader(held, free, y.dtype))
+    def read(inputs: list, t: Array, y: Array, *choices: Array) -> list[Array]:
+        readers.append(reader := _Reader(y.dtype, *choices))
         fixed = map(_Value, [*flat.constants, *inputs])
         moving = _Value(t, Source.TIME), _Value(y, Source.STATE)
         (rates,) = interpret(flat.jaxpr, [*fixed, *moving], reader, _Value)
@@ -207,7 +219,8 @@ def find_switches(jaxpr: Any, inputs: list[Array], y: Array) -> tuple[Switches |
         return None, first.hides_jumps
     arguments = inputs, t, y, held, jax.ShapeDtypeStruct(held.shape, bool)
     whole = Traced(read, *arguments)
-    rates, margins, sides = (Traced(lambda *a, k=k: whole(*a)[k], *arguments) for k in range(3))
+    rates, margins = (Traced(lambda *a, k=k: whole(*a)[k], *arguments) for k in range(2))
+    sides = Traced(lambda *a: read(*a)[2], *arguments, arguments[-1])
     partial = any(operation.name in _PARTIAL for operation in operations(jaxpr))
     flags = np.array(first.timed), np.array(first.corners)
     return Switches(rates, margins, sides, *flags, partial), first.hides_jumps

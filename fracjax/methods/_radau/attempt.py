@@ -30,7 +30,7 @@ from fracjax.methods._radau.tracking import Tracking, after_jump, after_step, fa
 from fracjax.methods._radau.trial import Trial, solve_stages
 from fracjax.methods._radau.unlocated import passes_jump
 
-# The error charged to a step that left the solution's branch: enough to halve it.
+# The error charged to a step that may have left the solution's branch: enough to halve it.
 _IRREGULAR = 50.0
 
 
@@ -81,6 +81,10 @@ def attempt(
         if crossing is not None and tracking.watch is not None:
             drift = tangent.margins * (trial.step.length / equation.timeline.span)
             crossing = without_parting(crossing, tracking.watch, drift)
+
+    if crossing is not None:
+        doubtful = crossing.doubtful & (trial.step.length > 1000 * _instant(trial, rules))
+        excess = jnp.maximum(excess, _IRREGULAR * doubtful)
 
     # Accept or reject.
     kept, judged = _judge(tracking, trial, reached.state.y, excess, ends)
@@ -139,6 +143,12 @@ def _hold(equation: Equation, tracking: Tracking) -> Hold | None:
     return Hold(watch.sides, free)
 
 
+def _instant(trial: Trial, rules: Rules) -> Array:
+    """A time so short that a switch may be this early or late."""
+    share = 1e-3 * rules.settings.rtol * trial.equation.timeline.span
+    return jnp.maximum(100 * shortest_step(trial.equation, trial.step), share)
+
+
 def _at_switches(
     trial: Trial, tracking: Tracking, closes: Array, rules: Rules
 ) -> tuple[Trial, Crossing | None, Array]:
@@ -156,7 +166,7 @@ def _at_switches(
         opening == timeline.edges[0],
         rtol,
     )
-    least = jnp.maximum(100 * shortest_step(trial.equation, step), 1e-3 * rtol * timeline.span)
+    least = _instant(trial, rules)
     exact = trial.weights._replace(fading=jnp.ones_like(least), rise=jnp.ones_like(least))
     weights = select(crossing.exacting & (step.length > least), exact, trial.weights)
     closes &= (1 - crossing.fraction) * step.length <= 4 * slack(closing)
@@ -205,7 +215,7 @@ def _noted(
     """What a kept step adds to the tracking: its probe, its crossing, and any jump that it hid."""
     f, watch, unlocated = trial.equation.f, tracking.watch, tracking.unlocated
     if crossing is not None and watch is not None:
-        watch = watch_after(crossing, watch, f.switches.timed, closes)
+        watch = watch_after(crossing, watch, f.switches.timed, closes, 100 * _instant(trial, rules))
     if unlocated is not None:
         closing = trial.equation.timeline.bounds(trial.step.segment)[1]
         weights = trial.gain() / (100 * trial.resolution(rules.settings))

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from fracjax._numerics.rates import Branch, Rates
+from fracjax.methods._radau.control import select
 from fracjax.methods._radau.step import Polynomial, values_at
 from fracjax.methods._radau.timeline import entry, slack
 
@@ -36,6 +37,8 @@ class Watch(NamedTuple):
     cleared: Array
     #: The margin's error when the side was taken, until it is armed.
     band: Array
+    #: When the side was taken.
+    taken: Array
     reversals: Array
     #: How many steps have been cut, other than at a break.
     cuts: Array
@@ -45,7 +48,15 @@ class Watch(NamedTuple):
         sides = f.sides(t0, y0)
         armed = f.held(sides).margins(t0, y0) > 0
         counts = jnp.zeros(sides.shape, jnp.int32)
-        return cls(sides, armed, armed, jnp.zeros_like(sides), counts, jnp.int32(0))
+        return cls(
+            sides,
+            armed,
+            armed,
+            jnp.zeros_like(sides),
+            jnp.full_like(sides, -jnp.inf),
+            counts,
+            jnp.int32(0),
+        )
 
     @property
     def sliding(self) -> Array:
@@ -62,6 +73,8 @@ class Crossing(NamedTuple):
     lead: Array
     #: Whether the solution must be accurate at the cut, as it is at an output.
     exacting: Array
+    #: Whether a margin that had not yet left 0 went the wrong way first, as in a brief slide.
+    doubtful: Array
     continuous: Array
     #: For each switch that changes with the lead, its margin's change per step; else infinity.
     slopes: Array
@@ -104,17 +117,19 @@ def _lowest_dip(margins: Array, watched: Array) -> Array:
     return jnp.min(jnp.where((rank == jnp.min(rank)) & (rank < jnp.inf), place, _PARTS))
 
 
-def _bisect(branch: Branch, polynomial: Polynomial, watched: Array, bracket: tuple) -> Array:
-    """The first fraction in the bracket at which a watched margin is negative."""
-    finest = np.finfo(bracket[0].dtype).eps
+def _bisect(
+    branch: Branch, polynomial: Polynomial, watched: Array, low: Array, high: Array, crossed: Array
+) -> tuple[Array, Array]:
+    """Where watched margins first are negative, and which. At `high` the `crossed` are."""
+    finest = np.finfo(low.dtype).eps
 
     def halve(bracket: tuple) -> tuple:
-        low, high = bracket
+        low, high, crossed = bracket
         middle = (low + high) / 2
-        crossed = jnp.any(watched & (branch.margins(*_point(polynomial, middle)) < 0))
-        return jnp.where(crossed, low, middle), jnp.where(crossed, middle, high)
+        here = watched & (branch.margins(*_point(polynomial, middle)) < 0)
+        return select(jnp.any(here), (low, middle, here), (middle, high, crossed))
 
-    return lax.while_loop(lambda ends: ends[1] - ends[0] > finest, halve, bracket)[1]
+    return lax.while_loop(lambda ends: ends[1] - ends[0] > finest, halve, (low, high, crossed))[1:]
 
 
 def find_crossing(
@@ -136,15 +151,20 @@ def find_crossing(
     stepping, armed = polynomial.length > 0, watch.armed | switches.timed
     risen = _first(margins > band)
     since = jnp.where(armed | ((risen > _PARTS) & (margins[-1] < -band)), 0, risen)
-    watched = stepping & (np.arange(_PARTS + 1, dtype=np.int32)[:, None] >= since)
+    watched_rows = stepping & (np.arange(_PARTS + 1, dtype=np.int32)[:, None] >= since)
 
     # A corner that is passed by less than the error, as when a state dies away, changes nothing.
     floor = jnp.where(switches.corners & ~switches.timed, -band, 0)
-    deep = jnp.any(watched & (margins < floor), axis=0)
-    negative = _first(jnp.any(watched & deep & (margins < 0), axis=1)).astype(dtype)
-    dip = _lowest_dip(margins, watched)
+    deep = jnp.any(watched_rows & (margins < floor), axis=0)
+    wrong = watched_rows & deep & (margins < 0)
+    negative = _first(jnp.any(wrong, axis=1))
+    dip = _lowest_dip(margins, watched_rows)
     dipped = stepping & (branch.margins(*_point(polynomial, dip / _PARTS)) < floor) & (since <= dip)
-    high = jnp.where(jnp.any(dipped), jnp.minimum(dip, negative), negative)
+    high, crossed = select(
+        jnp.any(dipped) & (dip < negative),
+        (dip, dipped),
+        (negative.astype(dtype), entry(wrong, negative)),
+    )
     found = high <= _PARTS
     low = jnp.clip(jnp.ceil(high) - 1, 0, _PARTS)
     part = jnp.minimum(low, _PARTS - 1).astype(jnp.int32)
@@ -153,11 +173,12 @@ def find_crossing(
         _PARTS * abs(entry(margins, part + 1) - entry(margins, part)),
     )
     watched = stepping & (since <= low) & (deep | dipped | (at_low > band))
-    fraction = _bisect(branch, polynomial, watched, (low / _PARTS, jnp.minimum(high / _PARTS, 1)))
+    bracket = low / _PARTS, jnp.minimum(high / _PARTS, 1)
+    fraction, crossed = _bisect(branch, polynomial, watched, *bracket, crossed)
 
     t, y = _point(polynomial, fraction, 2)
     free = found & watched
-    sides = branch.released(t, y, free if branch.free is None else free | branch.free)
+    sides = branch.released(t, y, free if branch.free is None else free | branch.free, crossed)
     changed = sides != watch.sides
     both = jax.vmap(lambda sides: Branch(branch.inputs, sides, None, switches)(t, y))
     before, after = both(jnp.stack([watch.sides, sides]))
@@ -166,7 +187,9 @@ def find_crossing(
 
     immediate = (polynomial.start == 0) & (fraction < 1e-6)
     # A margin that a jump has carried over has no zero to follow, nor has one that starts at 0.
-    on_zero = changed & (branch.margins(t, y) <= 0) & (at_low >= -2 * band - 1e-6 * slopes)
+    on_zero = (crossed | (changed & (branch.margins(t, y) <= 0))) & (
+        at_low >= -2 * band - 1e-6 * slopes
+    )
     on_zero &= switches.timed | ~(immediate & at_origin)
     on_zero &= ~continuous | (~immediate & (slopes * rtol > _STEEP * band))
     moves = found & jnp.any(on_zero)
@@ -179,9 +202,12 @@ def find_crossing(
         fraction=fraction,
         lead=jnp.where(moves, _first(on_zero), -1),
         exacting=found & (~immediate | moves),
+        doubtful=stepping & jnp.any(~watched_rows & (margins < -band) & ~switches.corners),
         continuous=continuous,
         slopes=jnp.where(on_zero & ~switches.corners, slopes, jnp.inf),
-        watch=watch._replace(sides=sides, armed=armed, cleared=cleared, band=band),
+        watch=watch._replace(
+            sides=sides, armed=armed, cleared=cleared, band=band, taken=jnp.full_like(band, t)
+        ),
     )
 
 
@@ -196,16 +222,19 @@ def without_parting(crossing: Crossing, watch: Watch, drift: Array) -> Crossing:
     return crossing._replace(watch=crossing.watch._replace(sides=sides))
 
 
-def watch_after(crossing: Crossing, before: Watch, timed: np.ndarray, at_break: Array) -> Watch:
-    """The watch once the step has been kept."""
-    sides, armed, cleared, band, reversals, cuts = crossing.watch
+def watch_after(
+    crossing: Crossing, before: Watch, timed: np.ndarray, at_break: Array, instant: Array
+) -> Watch:
+    """The watch once the step is kept. A switch crossed again in an `instant` was never left."""
+    sides, armed, cleared, band, now, reversals, cuts = crossing.watch
     changed = crossing.found & (sides != before.sides)
-    reverses = ~(cleared | timed | crossing.continuous)
+    reverses = ~((cleared & (now - before.taken > instant)) | timed | crossing.continuous)
     return Watch(
         sides=sides,
         armed=armed & ~changed,
         cleared=cleared & ~changed,
         band=jnp.where(changed & ~timed, band, jnp.where(armed, 0, before.band)),
+        taken=jnp.where(changed, now, before.taken),
         reversals=jnp.where(changed, (reversals + 1) * reverses, reversals),
         cuts=cuts + (crossing.found & ~at_break),
     )

@@ -142,6 +142,11 @@ def advance(
     controller = control.open_segment(
         reopened, segment + tried.closes, entry(task.ts, output), settings.rtol
     )
+    if tracking.watch is not None:
+        # With memory a jump kicks y like t^order, so it may slide briefly: look closely.
+        jumped = jnp.any((tracking.watch.band > 0) & ~equation.f.switches.corners)
+        closely = jnp.minimum(controller.length, 30 * settings.rtol * equation.timeline.span)
+        controller = controller._replace(length=jnp.where(jumped, closely, controller.length))
     sizes = Sizes.opening(tracking.guess.anchor, tracking.sizes.peak)
     tracking = select(
         tried.kept & tried.ends, tracking._replace(controller=controller, sizes=sizes), tracking

@@ -143,6 +143,19 @@ def test_a_threshold_just_under_a_peak_is_met():
         assert above == pytest.approx(2 * np.arccos(1 - depth), rel=1e-6)
 
 
+@pytest.mark.optimised
+def test_a_crossing_that_rounding_ties():
+    """A fused multiply-add makes the margin negative while the comparison still sees equals."""
+
+    def f(t, y, p):
+        return jnp.minimum(p[0] * y, p[1])
+
+    for rate, cap in np.random.default_rng(0).uniform([0.3, 2], [0.9, 9], (40, 2)):
+        solution = solve(f, 1.0, 20, Caputo(1), np.array([rate, cap]), max_steps=200)
+        expected = cap / rate + cap * (20 - np.log(cap / rate) / rate)
+        assert solution.ys[0] == pytest.approx(expected, rel=1e-8)
+
+
 def test_guards_at_zero_change_nothing():
     def f(t, y, rate):
         kept = jnp.maximum(y, 0)
