@@ -115,6 +115,13 @@ def diffrax(problem: Problem, rtol: float, solver: str = "Tsit5") -> Call:
     return lambda: np.asarray(compiled(*arguments))
 
 
+def diffrax_of_beta(problem: Problem, rtol: float) -> Callable[[Any], Any]:
+    """A batch's solutions as a function of the first parameter, with diffrax's default adjoint."""
+    compiled = _compiled_diffrax(problem.rates, "Tsit5", True)
+    others = np.array(problem.parameters[1:])
+    return lambda betas: compiled(betas, others, problem.y0, problem.ts, rtol)
+
+
 def _pycaputo_method(problem: Problem, steps: int, grading: float) -> Any:
     from pycaputo.controller import make_graded_controller
     from pycaputo.derivatives import CaputoDerivative

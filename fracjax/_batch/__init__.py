@@ -1,7 +1,9 @@
 """Many solves at once.
 
-`members` says what differs between them; `chunks` deals them out to threads and devices; `rounds`
-solves one chunk, on a shared `mesh` with dense `weights` wherever a pass over it is accurate.
+`members` says what differs between them, and `problems` traces them once. `chunks` deals them out
+to threads and devices, and `rounds` solves a chunk: each of its `groups` shares a `mesh` and the
+memory `weights` on it, over which a `tile` of members is integrated side by side. The reverse
+gradient is that pass and its `adjoint`. Whatever a shared mesh does not suit is solved `alone`.
 """
 
 from fracjax._batch.solve import solve_batch

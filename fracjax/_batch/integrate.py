@@ -1,125 +1,215 @@
-"""A pass over a shared mesh, for a tile of members along the last axis.
+"""A pass of a tile over its mesh, forwards in time.
 
-Each member is judged by the error estimate of a single solve; one that fails on any step is out.
+Each member is judged by the error estimate of a single solve, and must pass on every step. A mesh
+that suits the solution need not suit its derivative. So a pass that serves a gradient also carries
+one tangent, in a direction that mixes all the inputs being differentiated, and judges that too.
 """
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fracjax._batch import newton
-from fracjax._batch.mesh import Mesh, MeshStep
-from fracjax._batch.newton import TileRates, TileStages
-from fracjax._batch.weights import block_index
-from fracjax.methods._base import Settings
+from fracjax._batch import newton, switches
+from fracjax._batch.newton import Linearisation
+from fracjax._batch.problems import Leaves
+from fracjax._batch.step import Edge, TileStep
+from fracjax._batch.tile import Tile, largest
+from fracjax._batch.workspace import Direction, Record, Workspace
 from fracjax.methods._radau import error
-from fracjax.methods._radau.control import select
-from fracjax.methods._radau.error import Sizes
+from fracjax.methods._radau.error import ErrorWeights, Sizes
 from fracjax.methods._radau.linear import is_regular
-from fracjax.methods._radau.march import WINDOW, fetch, put, store, window
-from fracjax.methods._radau.modes import Pair, mix
-from fracjax.methods._radau.tableau import radau_tableau
+from fracjax.methods._radau.march import fetch, store
 from fracjax.methods._radau.timeline import entry
 
+# Derivatives are held to this multiple of `rtol`, relative to their largest value.
+_LOOSENING = 10.0
+# The tangent serves only for its error estimate, so its iteration gets this share of the tolerance.
+_TANGENT_SHARE = 0.1
+# The error charged to a step whose equations were not solved: enough to halve it.
+_UNSOLVED = 60.0
+# A step is refined for errors up to this multiple of the typical one among those that failed.
+_OUTLIER = 30.0
 
-class TileState(NamedTuple):
-    """The members between two steps."""
 
-    y: Array
-    rate: Array
-    slope: Array
-    sizes: Sizes
-    passing: Array
+class Verdict(NamedTuple):
+    #: Whether every step's equations were solved.
+    solved: Array
+    #: Whether every step also met the tolerance.
+    passed: Array
     iterations: Array
 
 
-def _take_step(
-    f: TileRates, mesh_step: MeshStep, tile: TileState, history: Array, settings: Settings
-) -> tuple[TileState, TileStages]:
-    nodes = radau_tableau(history.dtype).nodes
-    y, h, middle = tile.y, mesh_step.step.length, nodes.size // 2
-    sizes = select(mesh_step.opens, Sizes.opening(y, tile.sizes.peak), tile.sizes)
-    guess = y + jnp.where(mesh_step.step.start == 0, 0, tile.slope) * (h * nodes[:, None, None])
-    gains = Pair(mesh_step.gains.real[..., None], mesh_step.gains.imag[..., None])
-    jacobian = newton.jacobian_at(f, mesh_step.times[middle], guess[middle])
-    inverses, flips = newton.invert(jacobian, gains)
+def _along(direction: Direction, tile: Tile, function: Callable, *more: tuple[Array, Array]) -> Any:
+    """The derivative of `function(tile, ...)`; `more` pairs further arguments with tangents."""
+
+    def moved(rows: Leaves, *arguments: Array) -> Any:
+        return function(tile._replace(problems=tile.problems.with_rows(rows)), *arguments)
+
+    pairs = [(tile.problems.rows_of(direction.leaves), direction.leaves), *more]
+    primals, tangents = zip(*pairs, strict=True)
+    return jax.jvp(moved, primals, tangents)[1]
+
+
+def _follow_tangent(
+    step: TileStep,
+    direction: Direction,
+    edge: Edge,
+    space: Workspace,
+    record: Record,
+    linearisation: Linearisation,
+    error_weights: ErrorWeights,
+) -> tuple[Edge, Workspace, Array]:
+    """The tangent after a step, and its error as a multiple of what is allowed."""
+    assert space.tangent is not None
+    tile, times, values = step.tile, step.times, record.values
+    slopes = [
+        step.recall(space.solution.rates, jnp.zeros_like(values), step.number + 1, derivative)
+        for derivative in range(1, len(direction.operator) + 1)
+    ]
+    known = _along(direction, tile, lambda tile: tile.free_response(times))
+    known += sum(amount * slope for amount, slope in zip(direction.operator, slopes, strict=True))
+
+    def rates_at(tangent: Array) -> Array:
+        rates = lambda tile, values: tile.stage_rates(times.stages, values)  # noqa: E731
+        return _along(direction, tile, rates, (values, tangent))
+
+    def allowed(size: Array) -> Array:
+        peak, settings = jnp.maximum(edge.peak, size), tile.problems.settings._replace(atol=0.0)
+        coming = peak * jnp.maximum(error_weights.rise, 1)
+        return _LOOSENING * (error.tolerance(coming, peak, settings) + 4 * error_weights.noise)
+
+    after, history, root = step.solve(
+        edge,
+        space.tangent,
+        step.guess(edge, space.tangent),
+        known,
+        rates_at,
+        linearisation,
+        lambda x: _TANGENT_SHARE * allowed(x),
+    )
+    excess = largest(error.fading_error(root.values, error_weights) / allowed(after.peak))
+    records = store(space.records, record._replace(operator_slopes=slopes), step.number)
+    space = space._replace(tangent=history, records=records)
+    return after, space, jnp.where(root.converged, excess, jnp.nan)
+
+
+def _watch_switches(
+    step: TileStep, direction: Direction | None, opens: Array, values: Array, before: Array
+) -> tuple[Array, Array]:
+    """The sides on a step, and the members whose switches a shared mesh can serve there."""
+    tile, times = step.tile, step.times
+    sides = jnp.where(opens, switches.sides_at(tile, times.stages[0], values[1]), before)
+    smooth = switches.keeps_sides(tile, times, values, sides)
+    if direction is not None and (found := tile.problems.rates.switches):
+        # The breaks stand still in this gradient, so a switch at one must too.
+        margins = functools.partial(switches.margins_at, t=times.first, y=values[0], sides=sides)
+        moves = (_along(direction, tile, margins) != 0) | ~found.timed[:, None]
+        smooth &= (step.number == 0) | ~jnp.any(moves & (sides != before), axis=0)
+    return sides, smooth
+
+
+def _worst(excess: Array) -> Array:
+    """The error to refine a step for. A few members far worse than the rest wait for their turn."""
+    logs = jnp.log(jnp.clip(excess, 1, 1e30))
+    typical = jnp.exp(jnp.sum(logs) / jnp.maximum(jnp.sum(excess > 1, dtype=logs.dtype), 1))
+    return jnp.minimum(jnp.max(excess), _OUTLIER * typical)
+
+
+class _State(NamedTuple):
+    number: Array
+    solution: Edge
+    tangent: Edge | None
+    #: See `Sizes.headroom`.
+    headroom: Array
+    #: Those of the switches in this segment; None if f has none.
+    sides: Array | None
+    outputs: Array
+    verdict: Verdict
+    space: Workspace
+
+
+def _advance(tile: Tile, direction: Direction | None, state: _State) -> _State:
+    number, edge, tangent, headroom, sides, outputs, verdict, space = state
+    settings, times = tile.problems.settings, tile.times(number)
+    step = TileStep(tile, number, times, verdict.solved)
+    here, before = (fetch(tile.shared.mesh.steps, k) for k in (number, jnp.maximum(number - 1, 0)))
+    opens = (here.segment != before.segment) | (number == 0)
+    sizes = Sizes(edge.peak, jnp.where(opens, Sizes.opening(edge.y, edge.peak).headroom, headroom))
+
+    middle, guess = len(times.stages) // 2, step.guess(edge, space.solution)
+    jacobian = newton.jacobian_at(
+        functools.partial(tile.rates, times.stages[middle]),
+        guess.values[middle],
+    )
+    linearisation = Linearisation.of(jacobian, tile.gains(number), verdict.solved)
     error_weights = error.weigh_errors(
-        jax.tree.map(lambda x: x[..., None], mesh_step.kernel_weights),
-        jnp.stack([jacobian[k, k] for k in range(len(y))]),
-        newton.matvec(abs(jacobian), abs(y)),
-        y,
-        sizes.peak,
+        tile.kernel_weights(times, outputs),
+        newton.diagonal(jacobian),
+        newton.matvec(abs(jacobian), abs(edge.y)),
+        edge.y,
+        edge.peak,
         settings.rtol,
     )
-
-    def tolerance(values: Array) -> Array:
-        size = jnp.maximum(error.magnitude(values), abs(y))
-        return error.newton_tolerance(size, sizes, error_weights, settings)
-
-    rates_at = functools.partial(newton.stage_rates, f, mesh_step.times)
-    roots = newton.find_roots(
-        rates_at, history, gains, jacobian, inverses, guess, tolerance, tile.passing
+    after, history, root = step.solve(
+        edge,
+        space.solution,
+        guess,
+        tile.free_response(times),
+        functools.partial(tile.stage_rates, times.stages),
+        linearisation,
+        lambda size: error.newton_tolerance(size, sizes, error_weights, settings),
     )
-    values = jnp.concatenate([y[None], roots.values])
-    estimate, allowed = error.assess(values, roots.rates, tile.rate, sizes, error_weights, settings)
-    peak = jnp.maximum(sizes.peak, error.magnitude(values))
-    sound = (jnp.where(h == 0, 0, estimate) <= allowed) & (peak <= error.largest_state(y.dtype))
-    passing = tile.passing & roots.converged & functools.reduce(jnp.logical_and, sound)
-    tile = TileState(
-        y=roots.values[-1],
-        rate=roots.rates[-1],
-        slope=(roots.values[-1] - roots.values[-2]) / ((1 - nodes[-2]) * h),
-        sizes=sizes._replace(peak=peak),
-        passing=passing & is_regular(flips, mesh_step.step),
-        iterations=tile.iterations + roots.iterations,
+    space = space._replace(solution=history)
+    estimate, allowed = error.assess(
+        root.values, root.rates, edge.rate, sizes, error_weights, settings
     )
-    return tile, roots._replace(values=values)
+    excess = largest(estimate / allowed)
+
+    on_step = (outputs, tile.outputs_after(number, times, outputs))
+    if direction is None or tangent is None:
+        assert space.rows is not None
+        space = space._replace(rows=tile.write(times, on_step, root.values, space.rows))
+    else:
+        record = Record(root.values[1:], linearisation.inverses, [], on_step)
+        tangent, space, tangent_excess = _follow_tangent(
+            step, direction, tangent, space, record, linearisation, error_weights
+        )
+        excess = jnp.maximum(excess, tangent_excess)
+
+    solved = verdict.solved & root.converged & is_regular(linearisation.flips, here)
+    solved &= ~jnp.isnan(excess) & (largest(after.peak) <= error.largest_state(excess.dtype))
+    excess = jnp.where(verdict.solved & (here.length > 0), jnp.where(solved, excess, _UNSOLVED), 0)
+    if sides is not None:
+        sides, smooth = _watch_switches(step, direction, opens, root.values, sides)
+        # No finer mesh would help the others.
+        solved, excess = solved & smooth, jnp.where(smooth, excess, 0)
+    worst = jnp.maximum(entry(space.excess, number), _worst(excess))
+    space = space._replace(excess=store(space.excess, worst, number))
+    passed = verdict.passed & solved & (excess <= 1)
+    verdict = Verdict(solved, passed, verdict.iterations + root.iterations)
+    return _State(number + 1, after, tangent, sizes.headroom, sides, on_step[1], verdict, space)
 
 
 def integrate(
-    f: TileRates,
-    y0: Array,
-    wanted: Array,
-    mesh: Mesh,
-    weights: Array,
-    jump: Array | None,
-    settings: Settings,
-) -> list[Array]:
-    """The solution at the outputs, which of the `wanted` members passed, and Newton's count."""
-
-    def step(state: tuple) -> tuple:
-        index, tile, past, rows = state
-        mesh_step = fetch(mesh.table, index)
-
-        def recall(earlier: Array, history: Array) -> Array:
-            return history + mix(entry(weights, block_index(index, earlier)), entry(past, earlier))
-
-        history = lax.fori_loop(jnp.int32(0), index, recall, y0 + mesh_step.drift[..., None])
-        if jump is not None:
-            before = tile.y - jnp.reshape(jump, (-1, 1)) * tile.rate
-            history = jnp.where(mesh_step.step.length == 0, before, history)
-        tile, roots = _take_step(f, mesh_step, tile, history, settings)
-
-        def write(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            output, rows = state
-            here = mix(window(mesh.output_weights, output), roots.values)
-            return output + WINDOW, put(rows, here, output)
-
-        _, rows = lax.while_loop(
-            lambda s: s[0] < mesh_step.next_output, write, (mesh_step.first_output, rows)
-        )
-        return index + 1, tile, store(past, roots.rates, index), rows
-
-    zeros = jnp.zeros_like(y0)
-    tile = TileState(y0, zeros, zeros, Sizes.opening(y0, abs(y0)), wanted, jnp.int32(0))
-    past = jnp.zeros((*mesh.table.times.shape, *y0.shape), y0.dtype)
-    rows = jnp.broadcast_to(y0, (len(mesh.output_weights), *y0.shape))
-    _, tile, _, rows = lax.while_loop(
-        lambda state: (state[0] < mesh.steps) & jnp.any(state[1].passing),
-        step,
-        (jnp.int32(0), tile, past, rows),
+    tile: Tile, space: Workspace, direction: Direction | None
+) -> tuple[Workspace, Verdict]:
+    """Fill in the outputs, or with a direction the records for the adjoint."""
+    y0, outputs, tangent = tile.y0, tile.outputs_at_start(), None
+    if direction is None:
+        rows = lax.fori_loop(0, jnp.max(outputs), lambda k, rows: store(rows, y0, k), space.rows)
+        space = space._replace(rows=rows)
+    else:
+        tangent = Edge.at(_along(direction, tile, lambda tile: tile.y0))
+    verdict = Verdict(tile.wanted, tile.wanted, jnp.int32(0))
+    found = tile.problems.rates.switches
+    sides = jnp.zeros((found.timed.size, y0.shape[1]), y0.dtype) if found else None
+    last = lax.while_loop(
+        lambda state: (state.number < tile.shared.mesh.used) & jnp.any(state.verdict.solved),
+        functools.partial(_advance, tile, direction),
+        _State(jnp.int32(0), Edge.at(y0), tangent, 0 * y0, sides, outputs, verdict, space),
     )
-    return [rows, tile.passing, tile.iterations]
+    return last.space, last.verdict

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fracjax._batch.problems import Problems
 from fracjax._numerics.arrays import is_traced
 from fracjax._operators.symbols import Operator
 from fracjax._solver.request import Call, Request
@@ -24,33 +25,21 @@ class BatchedLeaf:
     """Stands, among the shared inputs, for an array that has a row per member."""
 
     index: int
-    #: Whether members must agree on it to share a mesh.
-    shapes_mesh: bool
 
 
 class Members(NamedTuple):
     shared: Request
     columns: list[Any]
 
-    def traced(self, row: Sequence[Array]) -> TracedProblem:
-        """The problem of the member that has this row of each column."""
-        inputs = jax.tree.map(
-            lambda leaf: row[leaf.index] if isinstance(leaf, BatchedLeaf) else leaf,
-            self.shared.unpack(),
-        )
-        return TracedProblem.of(inputs, self.shared.structure)
+    def problems(self) -> Problems:
+        def member(row: Sequence[Array]) -> TracedProblem:
+            inputs = jax.tree.map(
+                lambda leaf: row[leaf.index] if isinstance(leaf, BatchedLeaf) else leaf,
+                self.shared.unpack(),
+            )
+            return TracedProblem.of(inputs, self.shared.structure)
 
-    def rows(self, index: Array | int) -> list[Array]:
-        return [jnp.take(column, index, axis=0, mode="clip") for column in self.columns]
-
-    def alike(self, index: Array) -> Array:
-        """Which members have the operator and the breaks of this one."""
-        same = jnp.ones(len(self.columns[0]), bool)
-        for leaf in jax.tree.leaves(self.shared.unpack()):
-            if isinstance(leaf, BatchedLeaf) and leaf.shapes_mesh:
-                column = self.columns[leaf.index].reshape(same.size, -1)
-                same &= jnp.all(column == column[index], axis=1)
-        return same.at[index].set(True)
+        return Problems.of(member, self.columns)
 
 
 def checked_axes(over: Any) -> tuple[str, ...]:
@@ -95,7 +84,7 @@ def split_members(call: Call, over: tuple[str, ...]) -> tuple[Call, list[Any]]:
                 return leaf
             counts[name + jax.tree_util.keystr(path)] = len(leaf)
             columns.append(leaf)
-            return BatchedLeaf(len(columns) - 1, name in ("operator", "breaks"))
+            return BatchedLeaf(len(columns) - 1)
 
         before = len(columns)
         placed = jax.tree.map_with_path(place, _with_arrays(tree) if name == "args" else tree)
@@ -114,3 +103,13 @@ def split_members(call: Call, over: tuple[str, ...]) -> tuple[Call, list[Any]]:
             "numbers are shared; to share an array, let `f` close over it."
         )
     return call._replace(inputs=call.inputs._replace(**changed)), columns
+
+
+def mesh_order(call: Call, columns: list[Any]) -> np.ndarray:
+    """The members in an order that brings like operators and breaks together."""
+    leaves = jax.tree.leaves((call.inputs.operator, call.inputs.breaks))
+    shaping = [np.asarray(columns[x.index]) for x in leaves if isinstance(x, BatchedLeaf)]
+    keys = [
+        key for x in shaping if x.size for key in x.reshape(len(x), -1).T if np.any(key != key[0])
+    ]
+    return np.lexsort(keys[::-1]) if keys else np.arange(len(columns[0]))

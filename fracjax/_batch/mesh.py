@@ -1,4 +1,7 @@
-"""One mesh for many members, from the meshes that a few of them chose alone."""
+"""One mesh for many members: from those that a few pilots chose alone, and refined where it fails.
+
+Its steps are fractions of their segment, so that it serves members whose breaks differ.
+"""
 
 from typing import NamedTuple
 
@@ -6,108 +9,106 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fracjax.methods._radau import control, error
-from fracjax.methods._radau.march import WINDOW, Task, blank_mesh, store
-from fracjax.methods._radau.step import lagrange_weights, step_gains
-from fracjax.methods._radau.tableau import radau_tableau
-from fracjax.methods._radau.timeline import Step, slack
+from fracjax.methods._radau.march import store
+from fracjax.methods._radau.tableau import stage_count
+from fracjax.methods._radau.timeline import Step
 
 # Members that lie between the pilots need some room.
 _MARGIN = 0.95
 # A pilot with this many times the steps of the easiest is left for a later round.
 _OUTLIER = 2.0
-
-
-class MeshStep(NamedTuple):
-    """All that a step needs and that is the same for every member."""
-
-    step: Step
-    #: Whether it is the first of its segment.
-    opens: Array
-    times: Array
-    #: The initial slope's part of the solution at the stages.
-    drift: Array
-    gains: Array
-    kernel_weights: error.KernelWeights
-    first_output: Array
-    next_output: Array
+# Just after a first step below this fraction, a step may be this multiple of its start.
+_TINY, _GRADING = 1e-3, 2.5
 
 
 class Mesh(NamedTuple):
-    #: With a leading axis of steps, of which `steps` are in use.
-    table: MeshStep
+    #: With a leading axis, of which `used` entries are in use. A step of length 0 is a jump.
+    steps: Step
     #: 0 if no mesh could be made.
-    steps: Array
-    #: For each output, the weights of the values on its step.
-    output_weights: Array
+    used: Array
 
 
-def _shortest_of(task: Task, pilots: Step, counts: Array) -> tuple[Step, Array]:
-    """Walk the span, taking at each time the shortest step that any pilot would take there."""
-    capacity = pilots.start.shape[1]
-    usable = (counts <= capacity) & (counts <= _OUTLIER * jnp.min(counts))
-    taken = usable[:, None] & (jnp.arange(capacity) < counts[:, None])
-    following = jax.tree.map(lambda x: jnp.roll(x, -1, axis=1), pilots)
-    goes_on = (following.segment == pilots.segment) & (jnp.arange(capacity) + 1 < counts[:, None])
-    slope = jnp.where(goes_on, following.length / pilots.length - 1, 0)
-    equation = task.equation
+class StepLimits(NamedTuple):
+    """What every mesh of a group must keep to."""
 
-    def unfinished(controller: control.Controller) -> Array:
-        return controller.segment < equation.timeline.segments
+    #: See `Timeline.next_live`.
+    next_live: Array
+    #: For each segment, as fractions of it.
+    shortest: Array
+    longest: Array
+    #: Whether a segment opens with a jump.
+    jumps: Array
 
-    def opened(segment: Array) -> control.Controller:
-        return control.open_segment(equation, segment, task.ts[0], 1.0)
 
-    def walk(state: tuple) -> tuple:
-        controller, steps, count = state
-        into = controller.start - pilots.start
-        here = taken & (pilots.segment == controller.segment) & (into >= 0) & (pilots.length > 0)
-        here &= controller.start < jnp.where(goes_on, following.start, jnp.inf)
-        length = _MARGIN * jnp.min(jnp.where(here, pilots.length + slope * into, jnp.inf))
-        step, closes = control.propose(equation, controller._replace(length=length), task.max_step)
-        controller = controller._replace(
-            start=step.start + step.length, share=jnp.ones_like(length)
-        )
-        controller = control.select(closes, opened(step.segment + 1), controller)
-        return controller, store(steps, step, count), count + 1
+def _walk(
+    guides: Mesh, factors: Array | float, boldness: Array | float, limits: StepLimits
+) -> Mesh:
+    """Take at each time the shortest step that any guide would take there, times its factor.
 
-    first: tuple = (
-        opened(jnp.int32(0)),
-        blank_mesh(capacity, task.ts.dtype),
-        jnp.int32(0),
+    On each guide's step, a length of `boldness` times the start is allowed in any case.
+    """
+    steps, capacity = guides.steps, guides.steps.start.shape[1]
+    ahead = guides.used[:, None] - jnp.arange(capacity)
+    following = jax.tree.map(lambda x: jnp.roll(x, -1, axis=1), steps)
+    goes_on = (following.segment == steps.segment) & (ahead > 1)
+    slope = jnp.where(goes_on, following.length / steps.length - 1, 0)
+    # A segment's last step is short only because the segment ends.
+    slope = jnp.where(jnp.roll(goes_on, -1, axis=1), slope, jnp.maximum(slope, 0))
+    regraded = (steps.start == 0) & (factors < _MARGIN)
+    slope = jnp.where(regraded, _GRADING - 1, slope * factors)
+    until = jnp.where(goes_on, following.start, jnp.inf)
+    segments = limits.shortest.size
+
+    def advance(state: tuple) -> tuple:
+        segment, start, jumping, mesh = state
+        here = (ahead > 0) & (steps.segment == segment) & (steps.length > 0)
+        here &= (steps.start <= start) & (start < until)
+        wanted = factors * steps.length + slope * (start - steps.start)
+        length = jnp.min(jnp.where(here, jnp.maximum(wanted, boldness * start), jnp.inf))
+        length = jnp.clip(length, limits.shortest[segment], limits.longest[segment])
+        closes = (1.05 * length >= 1 - start) & ~jumping
+        length = jnp.where(jumping, 0, jnp.where(closes, 1 - start, length))
+        mesh = Mesh(store(mesh.steps, Step(segment, start, length), mesh.used), mesh.used + 1)
+        segment = jnp.where(closes, limits.next_live[segment + 1], segment)
+        return segment, jnp.where(closes, 0, start + length), closes & limits.jumps, mesh
+
+    empty = Mesh(jax.tree.map(lambda x: jnp.zeros_like(x[0]), steps), jnp.int32(0))
+    segment, *_, mesh = lax.while_loop(
+        lambda state: (state[0] < segments) & (state[-1].used < capacity),
+        advance,
+        (limits.next_live[0], jnp.zeros((), steps.start.dtype), limits.jumps, empty),
     )
-    controller, steps, count = lax.while_loop(
-        lambda state: unfinished(state[0]) & (state[2] < capacity), walk, first
+    complete = jnp.any(guides.used > 0) & (segment >= segments)
+    return mesh._replace(used=jnp.where(complete, mesh.used, 0))
+
+
+def from_pilots(pilots: Mesh, edges: Array, limits: StepLimits) -> Mesh:
+    """`pilots` and `edges` have a row per pilot, in units of time. A failed one uses no step."""
+    steps, counts = pilots
+    capacity = steps.start.shape[1]
+    usable = counts <= jnp.minimum(
+        capacity, _OUTLIER * jnp.min(counts, where=counts > 0, initial=capacity)
     )
-    return steps, jnp.where(jnp.any(usable) & ~unfinished(controller), count, 0)
+    spans = jnp.take_along_axis(jnp.diff(edges), steps.segment, axis=1, mode="clip")
+    fractions = steps._replace(start=steps.start / spans, length=steps.length / spans)
+    # A solve is slow to lengthen its steps after the first, and a mesh of several all the more so.
+    opens = (steps.start == 0) & (steps.length > 0)
+    early = opens | jnp.roll(opens, 1, axis=1) | jnp.roll(opens, 2, axis=1)
+    boldness = _GRADING * (early & (fractions.length < _TINY))
+    return _walk(Mesh(fractions, jnp.where(usable, counts, 0)), _MARGIN, boldness, limits)
 
 
-def shared_mesh(task: Task, pilots: Step, counts: Array) -> Mesh:
-    """`pilots` has a row of steps for each pilot; one that failed has a count past its row."""
-    steps, count = _shortest_of(task, pilots, counts)
-    equation, ts = task.equation, task.ts[:-WINDOW]
-    timeline, nodes = equation.timeline, jnp.asarray(radau_tableau(ts.dtype).nodes)
-    index = jnp.arange(steps.start.size, dtype=jnp.int32)
-
-    opening = timeline.edges[steps.segment]
-    end = steps.start + steps.length
-    reach = opening + end + slack(opening + end)
-    reached = jnp.searchsorted(ts, jnp.where(steps.length > 0, reach, -jnp.inf), side="right")
-    reached = jnp.where(index + 1 >= count, ts.size, reached).astype(jnp.int32)
-    next_output = lax.cummax(jnp.maximum(reached, task.skipped))
-    first_output = jnp.concatenate([task.skipped[None], next_output[:-1]])
-
-    def mesh_step(step: Step, opens: Array, first: Array, last: Array) -> MeshStep:
-        wait = control.wait_for_output(equation, step.segment, step.start, task.ts[first])
-        elapsed = timeline.bounds(step.segment)[0] - timeline.edges[0] + step.start
-        drift = (elapsed + nodes * step.length)[:, None] * equation.dy0
-        gains = step_gains(equation, step, step.length, 1.0)
-        ahead = error.kernel_weights(equation, step, wait)
-        times = timeline.stage_times(step, nodes)
-        return MeshStep(step, opens, times, drift, gains, ahead, first, last)
-
-    owner = jnp.minimum(jnp.searchsorted(next_output, jnp.arange(task.ts.size), "right"), count - 1)
-    fractions = ((task.ts - opening[owner]) - steps.start[owner]) / steps.length[owner]
-    weights = lagrange_weights(jnp.clip(fractions, 0, 1))
-    opens = jnp.diff(steps.segment, prepend=-1) != 0
-    return Mesh(jax.vmap(mesh_step)(steps, opens, first_output, next_output), count, weights)
+def refined(mesh: Mesh, excess: Array, limits: StepLimits) -> Mesh:
+    """A mesh with shorter steps where the error was `excess` times what is allowed."""
+    start, length = mesh.steps.start, mesh.steps.length
+    inner = jnp.maximum(0.9 * (2 * excess) ** (-1 / (stage_count(start.dtype) + 1)), 0.3)
+    # Near a segment's start the error falls far more slowly than the method's order promises.
+    inner = jnp.where(
+        length > start, jnp.minimum(inner**1.5, (_GRADING - 1) * start / length), inner
+    )
+    first = jnp.maximum(0.4 * excess**-0.6, 1e-3)
+    # Steps shift when earlier ones shrink, so those that only just passed get room too.
+    factors = jnp.where(excess > 0.5, jnp.where(start == 0, first, inner), 1)
+    return _walk(
+        jax.tree.map(lambda x: x[None], mesh), factors[None].astype(start.dtype), 0.0, limits
+    )

@@ -1,4 +1,4 @@
-"""Newton's iteration for one step of many members, which lie along the last axis."""
+"""Newton's iteration on one step of a tile, for the stage equations and for their linear kin."""
 
 import functools
 from collections.abc import Callable
@@ -8,40 +8,40 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from fracjax._batch.tile import FEW_COMPONENTS, largest
+from fracjax._jax.fusion import computed_once
 from fracjax.methods._radau.error import magnitude
 from fracjax.methods._radau.modes import Pair, mix
 from fracjax.methods._radau.stages import judge_iteration
 from fracjax.methods._radau.tableau import radau_tableau
 
-#: f(t, y), where y and the result are lists of components, each with one value per member.
-#: Stacking them only outside `vmap` keeps the members on the last axis, where XLA vectorises.
-TileRates = Callable[[Array, list[Array]], list[Array]]
+# With another member's Jacobian, the iteration gets this many turns more.
+_EXTRA_ITERATIONS = 20
 
 
-def stage_rates(f: TileRates, times: Array, values: Array) -> Array:
-    """Shape (stages, components, members), as `values`."""
-    return jnp.stack(jax.vmap(f)(times, list(jnp.unstack(values, axis=1))), axis=1)
-
-
-def jacobian_at(f: TileRates, t: Array, y: Array) -> Array:
+def jacobian_at(f: Callable[[Array], Array], y: Array) -> Array:
     """Shape (components, components, members)."""
     units = jnp.broadcast_to(jnp.eye(len(y), dtype=y.dtype)[:, :, None], (len(y), *y.shape))
-    columns = jax.vmap(lambda unit: jax.jvp(lambda y: f(t, y), (list(y),), (unit,))[1])
-    jacobian = jnp.stack(columns(list(units)))
-    return jnp.where(abs(jacobian) < jnp.finfo(y.dtype).max / 2, jacobian, 0)
+    jacobian = jax.vmap(lambda unit: jax.jvp(f, (y,), (unit,))[1], out_axes=1)(units)
+    return computed_once(jnp.where(abs(jacobian) < jnp.finfo(y.dtype).max / 2, jacobian, 0))
+
+
+def diagonal(jacobian: Array) -> Array:
+    return jacobian.reshape(-1, jacobian.shape[-1])[:: len(jacobian) + 1]
 
 
 def matvec(matrix: Array, rows: Array) -> Array:
-    """Each member's matrix, of shape (..., d, d, members), times its rows (..., d, members)."""
-    terms = (matrix[..., k, :] * rows[..., k : k + 1, :] for k in range(rows.shape[-2]))
-    return functools.reduce(jnp.add, terms)
+    """Each member's matrix, of shape (..., d, d, members or 1), times rows (..., d, members)."""
+    if rows.shape[-2] <= FEW_COMPONENTS:
+        terms = (matrix[..., k, :] * rows[..., k : k + 1, :] for k in range(rows.shape[-2]))
+        return functools.reduce(jnp.add, terms)
+    if matrix.shape[-1] == 1:
+        return matrix[..., 0] @ rows
+    return jnp.sum(matrix * rows[..., None, :, :], axis=-2)
 
 
-def invert(jacobian: Array, gains: Pair) -> tuple[Pair, Array]:
-    """(I − g J)⁻¹ for each row g of the gains, and the first one's negative pivots.
-
-    Newton needs only a rough inverse, so it is in 32-bit. A member too stiff for that is out.
-    """
+def _invert(jacobian: Array, gains: Pair) -> tuple[Pair, Array]:
+    """Newton needs only a rough inverse, so it is in 32-bit. A member too stiff for that is out."""
     index = jnp.arange(len(jacobian))
     identity = (index[:, None] == index)[:, :, None]
 
@@ -55,68 +55,90 @@ def invert(jacobian: Array, gains: Pair) -> tuple[Pair, Array]:
         pivot = part(row, 2)
         size = 1 / (pivot.re**2 + pivot.im**2)
         row = Pair(jnp.where(in_column, 1, row.re), jnp.where(in_column, 0, row.im))
-        row = row.times(Pair(pivot.re * size, -pivot.im * size))
+        row = Pair(*map(computed_once, row.times(Pair(pivot.re * size, -pivot.im * size))))
         parts = zip(row, work, column.times(row), strict=True)
         work = Pair(
             *(jnp.where(in_column[:, None], r, jnp.where(in_column, 0, w) - p) for r, w, p in parts)
         )
-        return work, negative + (pivot.re[0, 0, 0] < 0)
+        return Pair(*map(computed_once, work)), negative + (pivot.re[0, 0, 0] < 0)
 
     matrices = Pair(identity - gains.re[:, :, None] * jacobian, -gains.im[:, :, None] * jacobian)
     matrices = Pair(*(part.astype(jnp.float32) for part in matrices))
+    # Two at a time, so that each writes where the other read and nothing is copied.
     return lax.fori_loop(
-        0, index.size, eliminate, (matrices, jnp.zeros(jacobian.shape[-1], jnp.int32))
+        0, index.size, eliminate, (matrices, jnp.zeros(jacobian.shape[-1], jnp.int32)), unroll=2
     )
 
 
-def _once(x: Array) -> Array:
-    """x, stored. XLA works a sum out again for each stage that reads it, but never a quotient."""
-    return x / jnp.where(jnp.isnan(x), 2, 1).astype(x.dtype)
+class Linearisation(NamedTuple):
+    """A Jacobian J, and (I − g J)⁻¹ for each eigenvalue g of the step's block of W."""
+
+    jacobian: Array
+    inverses: Pair
+    #: The negative pivots for the real eigenvalue; see `is_regular`.
+    flips: Array
+
+    @classmethod
+    def of(cls, jacobian: Array, gains: Pair, wanted: Array) -> "Linearisation":
+        """With many components, the most typical member's serves all, in one matrix product.
+
+        A member whose own determinant has another sign cannot converge with it.
+        """
+        if len(jacobian) > FEW_COMPONENTS:
+            mean = jnp.mean(jacobian, axis=-1, where=wanted, keepdims=True)
+            distance = jnp.sum(abs(jacobian - mean), axis=(0, 1))
+            typical = jnp.argmin(jnp.where(wanted, distance, jnp.inf))
+            jacobian, gains = jax.tree.map(
+                lambda x: lax.dynamic_slice_in_dim(x, typical, 1, -1 % x.ndim), (jacobian, gains)
+            )
+        return cls(jacobian, *_invert(jacobian, gains))
 
 
-class TileStages(NamedTuple):
+def precondition(inverses: Pair, defect: Array, transposed: bool = False) -> Array:
+    """(I − W J)⁻¹ within a step, or its transpose, times a defect at the stages."""
+    tableau = radau_tableau(defect.dtype)
+    inward, outward = tableau.to_eigen, tableau.from_eigen
+    if transposed:
+        inward, outward = outward.T, inward.T
+        inverses = Pair(*(jnp.swapaxes(part, 1, 2) for part in inverses))
+    rows = Pair(computed_once(mix(inward.real, defect)), computed_once(mix(inward.imag, defect)))
+    re = matvec(inverses.re, rows.re) - matvec(inverses.im, rows.im)
+    im = matvec(inverses.re, rows.im) + matvec(inverses.im, rows.re)
+    return mix(outward.real, computed_once(re)) - mix(outward.imag, computed_once(im))
+
+
+class Iterate(NamedTuple):
     values: Array
+    #: What the equations gave beside their defect, before the last change.
     rates: Array
+    change: Array
     converged: Array
     iterations: Array
 
 
-def find_roots(
-    rates_at: Callable[[Array], Array],
-    history: Array,
-    gains: Pair,
-    jacobian: Array,
-    inverses: Pair,
+def iterate(
+    equations: Callable[[Array], tuple[Array, Array]],
+    solve: Callable[[Array], Array],
     guess: Array,
     tolerance: Callable[[Array], Array],
     wanted: Array,
-) -> TileStages:
-    """Iterate until every `wanted` member has converged or is hopeless."""
-    tableau = radau_tableau(guess.dtype)
+) -> Iterate:
+    """Add `solve(defect)` until every `wanted` member has converged or is hopeless."""
+    extra = _EXTRA_ITERATIONS * (guess.shape[1] > FEW_COMPONENTS)
 
-    def to_eigen(rows: Array) -> Pair:
-        return Pair(mix(tableau.to_eigen.real, rows), mix(tableau.to_eigen.imag, rows))
-
-    def iterate(state: tuple) -> tuple:
-        values, _, _, previous, count, converged, stopped = state
-        rates = rates_at(values)
-        gap, inflow = to_eigen(history - values), gains.times(to_eigen(rates))
-        defect = Pair(gap.re + inflow.re, gap.im + inflow.im)
-        re = matvec(inverses.re, defect.re) - matvec(inverses.im, defect.im)
-        im = matvec(inverses.re, defect.im) + matvec(inverses.im, defect.re)
-        change = mix(tableau.from_eigen.real, _once(re)) - mix(tableau.from_eigen.imag, _once(im))
-        values = values + change
-        ratios = magnitude(change) / tolerance(values)
-        size = functools.reduce(jnp.maximum, ratios)
-        passes, stops = judge_iteration(size, previous, count)
+    def turn(state: tuple[Iterate, Array, Array]) -> tuple[Iterate, Array, Array]:
+        last, previous, stopped = state
+        defect, rates = equations(last.values)
+        change = computed_once(solve(computed_once(defect)))
+        values, count = last.values + change, last.iterations
+        size = largest(magnitude(change) / tolerance(values))
+        passes, stops = judge_iteration(
+            size, previous, jnp.clip(count - extra, jnp.minimum(count, 4))
+        )
         # A member goes on iterating beside the others, and must not drift off meanwhile.
-        converged = passes | (converged & (size <= previous))
-        return values, rates, change, size, count + 1, converged, stopped | stops
+        converged = passes | (last.converged & (size <= previous))
+        return Iterate(values, rates, change, converged, count + 1), size, stopped | stops
 
-    start = (guess, guess, guess, jnp.ones_like(guess[0, 0]), jnp.int32(0))
-    values, rates, change, _, count, converged, _ = lax.while_loop(
-        lambda state: ~jnp.all(state[-1]),
-        iterate,
-        (*start, jnp.zeros_like(wanted), ~wanted),
-    )
-    return TileStages(values, rates + matvec(jacobian, change), converged, count)
+    first = Iterate(guess, guess, guess, jnp.zeros_like(wanted), jnp.int32(0))
+    start = (first, jnp.ones_like(guess[0, 0]), ~wanted)
+    return lax.while_loop(lambda state: ~jnp.all(state[-1]), turn, start)[0]

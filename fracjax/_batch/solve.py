@@ -15,7 +15,7 @@ from fracjax._batch.chunks import (
     member_sharding,
     solve_traced,
 )
-from fracjax._batch.members import Members, checked_axes, split_members
+from fracjax._batch.members import Members, checked_axes, mesh_order, split_members
 from fracjax._jax.tracing import is_tracer
 from fracjax._numerics.arrays import is_traced
 from fracjax._numerics.status import SolveError, Status
@@ -55,20 +55,32 @@ class Batch:
         return tracing or self.call.f.holds_tracer or is_traced((self.call.inputs, self.columns))
 
     def run_traced(self) -> Outcome:
-        return call_with_request(lambda r: solve_traced(Members(r, self.columns)), self.call)[1]
+        def run(shared: Request) -> Outcome:
+            return solve_traced(Members(shared, self.columns), self._max_memory)
 
-    def run(self, read: Callable[[slice, Outcome], Any], gather: Callable[[Any], None]) -> None:
-        """`read` takes each chunk's rows, in any thread; `gather` takes its results, in order."""
+        return call_with_request(run, self.call)[1]
+
+    def run(self, read: Callable[[np.ndarray, Outcome], tuple], gather: Callable) -> Any:
+        """`read` takes some members' indices and outcomes, in any thread, and returns two things.
+
+        The first has a row for each member, and is returned for all. `gather` takes the second.
+        """
+        order, parts = mesh_order(self.call, self.columns), []
 
         def run_chunks(shared: Request) -> None:
             member_bytes = 8 * math.prod(self.shape) + 4096
             members = Members(shared, self.columns)
-            for done, result in in_chunks(members, member_bytes, self._max_memory, read):
-                gather(result)
+            for done, (rows, rest) in in_chunks(
+                members, order, member_bytes, self._max_memory, read
+            ):
+                parts.append(rows)
+                gather(rest)
                 if self._progress is not None:
                     self._progress(done, self.count)
 
         call_with_request(run_chunks, self.call)
+        restore = np.argsort(order)
+        return jax.tree.map(lambda *rows: np.concatenate(rows)[restore], *parts)
 
 
 def raise_first_failure(result: Any) -> None:
@@ -85,10 +97,6 @@ def raise_first_failure(result: Any) -> None:
         raise error
 
 
-def joined(parts: list[Any]) -> Any:
-    return jax.tree.map(lambda *rows: np.concatenate(rows), *parts)
-
-
 def _aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """An array that JAX can take over without a copy."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
@@ -99,16 +107,12 @@ def _aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 def _gathered(batch: Batch) -> Outcome:
     ys = _aligned_empty((batch.count, *batch.shape), jnp.result_type(float))
 
-    def read(rows: slice, outcome: Outcome) -> Any:
-        ys[rows] = outcome.ys
-        return outcome._replace(ys=None)  # type: ignore[arg-type]
+    def read(index: np.ndarray, outcome: Outcome) -> tuple:
+        ys[index] = outcome.ys
+        return outcome._replace(ys=None), None  # type: ignore[arg-type]
 
-    parts: list[Outcome] = []
-    batch.run(read, parts.append)
-    outcome = joined(parts)._replace(ys=batch.call.layout.unflatten(ys))
-    devices = jax.local_device_count()
-    even = devices > 1 and batch.count % devices == 0
-    return jax.device_put(outcome, member_sharding() if even else None)
+    outcome = batch.run(read, lambda _: None)._replace(ys=batch.call.layout.unflatten(ys))
+    return jax.device_put(outcome, member_sharding(batch.count))
 
 
 def solve_batch(
@@ -140,9 +144,10 @@ def solve_batch(
         over: Which of "y0", "operator", "args" and "breaks" carry a leading batch axis. In
             `args` and in the operator, a single number is shared by all members.
         throw: Whether a failed member raises. The error's `solution` still holds every result.
-        max_memory: About how many bytes the work may take, besides the result. Under a trace the
-            whole batch is one program, and this and `progress` have no effect.
-        progress: Called with the count of members done and their total, now and then.
+        max_memory: About how many bytes the work may take, that of a reverse gradient too,
+            besides the result and its cotangent.
+        progress: Called with the count of members done and their total, now and then; under a
+            trace it is never called.
     """
     over = checked_axes(over)
     call = check_call(

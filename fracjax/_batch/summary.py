@@ -10,7 +10,7 @@ import numpy as np
 from fracjax._batch.chunks import DEFAULT_MAX_MEMORY
 from fracjax._batch.members import checked_axes
 from fracjax._batch.quantiles import QuantileSketch
-from fracjax._batch.solve import Batch, Progress, joined, raise_first_failure
+from fracjax._batch.solve import Batch, Progress, raise_first_failure
 from fracjax._numerics.arrays import as_real
 from fracjax._operators.symbols import Operator
 from fracjax._solver.options import DEFAULT_MAX_STEPS
@@ -82,7 +82,7 @@ def summarize_batch(
     if call.layout.is_complex or not times.size:
         raise ValueError("A summary needs a real `y0` and at least one time in `ts`.")
 
-    def read(_: slice, outcome: Outcome) -> tuple[tuple, Any]:
+    def read(_: np.ndarray, outcome: Outcome) -> tuple[tuple, Any]:
         ys, solved = np.asarray(outcome.ys), np.asarray(outcome.status) == 0
         top = ys.argmax(axis=1)
         peak = np.take_along_axis(ys, top[:, None], axis=1)[:, 0]
@@ -90,15 +90,12 @@ def summarize_batch(
         kept = ys.reshape(len(ys), -1)[solved] if levels.size else None
         return (*rows, np.array(outcome.status), np.array(outcome.t_reached)), kept
 
-    def gather(result: tuple[tuple, Any]) -> None:
-        parts.append(result[0])
-        if levels.size:
-            sketch.add(result[1])
+    def gather(rows: np.ndarray | None) -> None:
+        if rows is not None:
+            sketch.add(rows)
 
-    parts: list[tuple] = []
     sketch, latest = QuantileSketch(math.prod(batch.shape)), np.argmax(times)
-    batch.run(read, gather)
-    *states, status, t_reached = joined(parts)
+    *states, status, t_reached = batch.run(read, gather)
     states.append(sketch.quantiles(levels).reshape(levels.size, *batch.shape))
     peak, peak_time, final, bands = map(call.layout.unflatten, states)
     summary = BatchSummary(peak, peak_time, final, bands, status, t_reached)

@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 
 import fracjax
 from fracjax import Caputo, SolveError, Status, solve, solve_batch, summarize_batch
-from fracjax._batch import rounds
+from fracjax._batch import capacity, sharing
 from fracjax._batch.quantiles import QuantileSketch
 from fracjax.methods import JacobiRadau
 from tests.reference import relative_error, sir
@@ -96,8 +96,9 @@ def switched(t, y, p):
 
 
 def test_jumps_breaks_and_every_operator_on_a_shared_mesh(monkeypatch):
-    # The widths are those of a GPU, whose path no other test takes.
-    monkeypatch.setattr(rounds.TileWidths, "for_backend", lambda size: rounds.TileWidths(4, size))
+    # The path of a GPU, which no other test runs.
+    monkeypatch.setattr(capacity, "widest", lambda size: (4, size))
+    monkeypatch.setattr(sharing, "on_cpu", lambda: False)
     operators = [
         Caputo(1.3),
         fracjax.AtanganaBaleanu(0.7),
@@ -213,12 +214,19 @@ for count in (1, 200, 201):
     rates = -np.linspace(1, 2, count)
     np.testing.assert_allclose(ys := solved(rates), np.exp(rates), rtol=1e-8)
 assert len(ys.sharding.device_set) == 3
-rates = rates[:4]
-np.testing.assert_allclose(jax.grad(lambda r: solved(r).sum())(rates), np.exp(rates), rtol=1e-7)
+mesh, rows = jax.make_mesh((3,), ("x",)), jax.sharding.PartitionSpec("x")
+with jax.set_mesh(mesh):
+    few = jax.device_put(rates[:6], rows)
+    inside = jax.shard_map(solved, in_specs=rows, out_specs=rows, check_vma=False)
+    for way in (solved, jax.jit(solved), jax.jit(inside)):
+        np.testing.assert_allclose(ys := way(few), np.exp(rates[:6]), rtol=1e-8)
+        assert not ys.sharding.is_fully_replicated
+scale = jax.grad(lambda scale: solved(scale * rates).sum())(1.0)
+np.testing.assert_allclose(scale, np.sum(rates * np.exp(rates)), rtol=1e-7)
 """
 
 
 def test_several_devices():
     environment = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
-    root = Path(__file__).parents[2]
+    root = Path(__file__).parents[3]
     subprocess.run([sys.executable, "-c", SHARDED], env=environment, cwd=root, check=True)
