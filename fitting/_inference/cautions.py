@@ -8,8 +8,10 @@ from fitting._base.words import listed
 from fitting._inference.memory import is_ordinary
 from fitting._inference.result import Estimate, StreamFit
 from fitting._inference.search.optimum import Optimum
+from fitting._inference.search.transmission import infection_of
 from fitting._inference.uncertainty.curvature import Curvature
 from fitting._inference.uncertainty.draws import Draws
+from fitting._inference.uncertainty.profiles import in_region
 from fitting._inference.uncertainty.ridges import Ridge
 from fitting._studies.plan import with_formulas
 
@@ -119,6 +121,16 @@ def about_streams(optimum: Optimum, streams: Mapping[str, StreamFit]) -> Iterato
                 "likelihood takes them as independent, so intervals are too narrow and tests too "
                 "ready to find an effect."
             )
+
+
+def about_r0(optimum: Optimum, derived: Mapping[str, Estimate]) -> Iterator[str]:
+    study = optimum.objective.study
+    missing = [name for name in study.regions or [""] if in_region(name, "R0") not in derived]
+    if missing and infection_of(study.model) is not None:
+        yield (
+            f"There is no R0{f' for {listed(missing)}' * bool(study.regions)}: it is not finite at "
+            "the estimate, as when infections never end."
+        )
 
 
 def about_memory(optimum: Optimum, attack_rates: Mapping[str, float]) -> Iterator[str]:

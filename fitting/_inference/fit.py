@@ -165,7 +165,8 @@ def _result(explored: _Explored, progress: Progress) -> FitResult:
     ]
     progress("Summarising", 0, 1)
     summaries = Summaries(optimum, shape.flat, profiled, draws, missing)
-    streams = summaries.streams()
+    streams, derived = summaries.streams(), summaries.derived(parameters)
+    warnings += cautions.about_r0(optimum, derived)
     warnings += cautions.about_streams(optimum, streams)
     warnings += cautions.about_memory(optimum, summaries.attack_rates)
     log_likelihood = float(summaries.densities.sum())
@@ -183,7 +184,7 @@ def _result(explored: _Explored, progress: Progress) -> FitResult:
         ),
         unidentified=tuple(tuple(names[index] for index in r.members) for r in shape.ridges),
         profiles={name: found.profile for name, found in profiled.items() if found.profile},
-        derived=summaries.derived(parameters),
+        derived=derived,
         streams=streams,
         reproduction=summaries.reproduction(),
         rates=summaries.rates(),

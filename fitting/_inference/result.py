@@ -45,7 +45,7 @@ class Estimate:
 
 @dataclass(frozen=True, eq=False)
 class Profile:
-    """A profile likelihood: the best fit with one parameter held at each of `values`.
+    """A profile likelihood: the best fit with one quantity held at each of `values`.
 
     Attributes:
         values: Ascending, with the estimate among them.
@@ -99,7 +99,7 @@ class MemoryTest:
     """The same model at order 1, against the fractional one.
 
     Attributes:
-        fit: The fit at order 1, with standard errors but no profiles.
+        fit: The fit at order 1, with standard errors, and profiles only of dates.
         aic_difference: Its AIC less the fractional model's; positive favours memory.
         statistic: Twice the gain in log-likelihood over order 1. None if order 1 is not a special
             case of the fitted model.
@@ -125,6 +125,7 @@ class Search:
         starts: How many searches were run.
         agreed: How many ended within 0.01 of the best log-likelihood.
         log_likelihoods: Where each ended, with any log-prior added; None if it could not begin.
+            One that came within a standard error of a better one has ended with that.
         iterations: Adam's and L-BFGS's steps in the best search.
         evaluations: Solves in all the searches.
         decrement: The squared distance left to the optimum, in standard errors.
@@ -153,8 +154,8 @@ class FitResult:
         values: Every fixed and fitted number at the estimate.
         correlations: Between the estimates, in the order of `parameters`; NaN where one has no
             standard error.
-        unidentified: Groups of parameters that the data cannot tell apart.
-        profiles: By parameter.
+        unidentified: Groups of parameters that the data cannot tell apart, or hardly.
+        profiles: By parameter or derived quantity, for those whose whole curve was taken.
         derived: `R0`; each stream's `NAME.peak`, `NAME.peak_time` and, for a negative binomial,
             `NAME.phi`. With regions, `north.R0`.
         streams: By name, in the order of the study's observations.
@@ -164,7 +165,8 @@ class FitResult:
         memory_test: None if the study is at order 1 or the comparison is turned off.
         search: How the optimum was found.
         draws: For each fitted parameter, values drawn jointly from its uncertainty.
-        draws_method: `hessian` or `bootstrap`; None without draws.
+        draws_method: `hessian`, or `bootstrap` if that was asked for or the normal approximation
+            is poor; None without draws.
         warnings: What the reader should know before trusting the fit.
         versions: Of Python and of the libraries that did the work.
     """

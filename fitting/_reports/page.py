@@ -43,6 +43,9 @@ def report_page(
         backtest=backtest,
         title=study.title or f"A fit of {study.model.name}",
         operator=wording.OPERATOR_NAMES[study.operator],
+        start=moment(result.values["start"], study.start)
+        if study.fitted_start
+        else _time(study.start),
         summary=wording.summary(result),
         headlines=estimate_rows(wording.headline_estimates(result), study.start),
         parameters=estimate_rows(result.parameters, study.start),

@@ -61,11 +61,13 @@ def _row(name: str, estimate: Estimate, start: datetime.date | float) -> Estimat
 def summary(result: FitResult) -> list[str]:
     """What was fitted and what came out, in a few plain paragraphs."""
     paragraphs = [f"{_what_was_fitted(result)} {_how_the_search_ended(result)}"]
-    shown = estimate_rows(headline_estimates(result), result.study.start)
+    headlines, start = headline_estimates(result), result.study.start
     findings = [
-        f"{row.name} is {row.estimate}"
+        row.name
+        + ("" if estimate.time is None else f" at the start ({moment(estimate.time, start)})")
+        + f" is {row.estimate}"
         + (f" (95% interval {row.interval})" if row.interval != NONE else " (no interval)")
-        for row in shown
+        for row, estimate in zip(estimate_rows(headlines, start), headlines.values(), strict=True)
     ]
     if findings:
         paragraphs.append(f"At the best fit found, {listed(findings)}.")

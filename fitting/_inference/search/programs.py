@@ -8,7 +8,9 @@ import numpy as np
 from jax import Array, lax
 
 from fitting._inference.search.batches import over_live
+from fitting._inference.search.peaks import peaks
 from fitting._inference.search.scales import Data, best_overdispersions, best_sigmas
+from fitting._inference.search.switches import has_corners
 from fitting._prediction.likelihood import log_density, log_prior
 from fitting._prediction.predictor import Prediction, predict
 from fitting._prediction.schedule import Schedule
@@ -52,22 +54,8 @@ class Outputs(NamedTuple):
     peaks: Any
 
 
-def peaks(times: Any, curves: Any, xp: Any = np) -> tuple[Any, Any]:
-    """Each row's greatest value and its time, by a parabola through the highest three points."""
-    around = xp.argmax(curves, axis=-1)[..., None] + np.array([-1, 0, 1])
-    chosen = xp.clip(around, 0, curves.shape[-1] - 1)[..., None] == np.arange(curves.shape[-1])
-    at, values = (xp.where(chosen, rows[..., None, :], 0).sum(axis=-1) for rows in (times, curves))
-    gaps = xp.diff(at)
-    slopes = xp.diff(values) / xp.where(gaps > 0, gaps, 1)
-    inner = (gaps > 0).all(axis=-1) & (slopes[..., 1] < slopes[..., 0])
-    bend = xp.where(inner, (slopes[..., 1] - slopes[..., 0]), -1) / xp.where(inner, gaps.sum(-1), 1)
-    slope = xp.where(inner, slopes[..., 0] + bend * gaps[..., 0], 0)
-    shift = -slope / (2 * bend)
-    return values[..., 1] + slope * shift / 2, at[..., 1] + shift
-
-
 def _score(
-    scoring: Scoring, inputs: Inputs, prediction: Prediction, overdispersed: bool
+    plan: Plan, scoring: Scoring, inputs: Inputs, prediction: Prediction, overdispersed: bool
 ) -> Outputs:
     sizes = [len(counted) for counted in scoring.counted]
     stream, counted = np.repeat(np.arange(len(sizes)), sizes), jnp.concatenate(scoring.counted)
@@ -92,7 +80,7 @@ def _score(
     objective = jnp.where(prediction.status == 0, objective, jnp.nan)
     length = scoring.curve_times.shape[1]
     curves = [jnp.pad(m[size:], (0, length + size - len(m)), "edge") for m, size in streams]
-    heights, times = peaks(scoring.curve_times, jnp.stack(curves), jnp)
+    heights, times = peaks(scoring.curve_times, jnp.stack(curves), has_corners(plan), jnp)
     found = jnp.concatenate([jnp.log(jnp.where(heights > 0, heights, 1e-300)), times])
     return Outputs(objective, densities, prediction._replace(scales=scales), found)
 
@@ -117,7 +105,9 @@ def evaluate(
     def member(inputs: Inputs) -> tuple[Outputs, Array]:
         def penalised(values: Array) -> tuple[Array, Outputs]:
             prediction = predict(plan, schedule, values, operator_moves)
-            outputs = _score(scoring, inputs._replace(values=values), prediction, overdispersed)
+            outputs = _score(
+                plan, scoring, inputs._replace(values=values), prediction, overdispersed
+            )
             target, weight = inputs.penalty
             misses = jnp.where(weight > 0, outputs.peaks - target, 0.0)
             return outputs.objective + jnp.sum(weight * misses**2) / 2, outputs

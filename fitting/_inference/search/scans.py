@@ -1,6 +1,6 @@
 """Scans of fitted dates. A date has a corner at every datum, and a search can stop at any."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -31,10 +31,10 @@ def scanned(optimum: Optimum, progress: Progress) -> Optimum:
         optimum = optimum._replace(
             scans=scans, evaluations=optimum.evaluations + objective.solves - before
         )
-        dips = [x for index in dates for x in _dips(optimum, scans[index])]
-        better = (
-            optimum.improved(objective.coordinates.to_values(np.array(dips))) if dips else optimum
-        )
+        starts = np.array([dip.points.x for dip in dips(optimum)])
+        if not len(starts):
+            break
+        better = optimum.improved(objective.coordinates.to_values(starts))
         if better.descent is optimum.descent:
             return better
         # The other dates have followed each scan from where they were, which may now be far off.
@@ -49,15 +49,13 @@ def scanned(optimum: Optimum, progress: Progress) -> Optimum:
     return optimum
 
 
-def _dips(optimum: Optimum, scan: list[Descents]) -> list[np.ndarray]:
-    """The lowest local minima of a scan, but for the optimum."""
-    values = np.array([np.inf, *(sample.points.plain for sample in scan), np.inf])
-    lowest = np.flatnonzero(
-        (values[1:-1] < values[:-2] - AGREEMENT / 5) & (values[1:-1] <= values[2:])
-    )
-    others = [scan[place] for place in lowest if scan[place] is not optimum.descent]
-    others.sort(key=lambda sample: float(sample.points.plain))
-    return [sample.points.x for sample in others[:_MOST_DIPS]]
+def dips(optimum: Optimum) -> Iterator[Descents]:
+    """The lowest local minima of each scan, but for the optimum."""
+    for scan in optimum.scans.values():
+        values = np.array([np.inf, *(sample.points.plain for sample in scan), np.inf])
+        lowest = (values[1:-1] < values[:-2] - AGREEMENT / 5) & (values[1:-1] <= values[2:])
+        others = [scan[at] for at in np.flatnonzero(lowest) if scan[at] is not optimum.descent]
+        yield from sorted(others, key=lambda sample: float(sample.points.plain))[:_MOST_DIPS]
 
 
 def date_range(optimum: Optimum, index: int) -> tuple[float, float]:

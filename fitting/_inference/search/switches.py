@@ -64,6 +64,12 @@ def changes_with_time(plan: Plan, index: int) -> bool:
     return any("t" in expression.names for expression in _expressions(plan, index))
 
 
+def has_corners(plan: Plan) -> bool:
+    """Whether a rate may jump or bend."""
+    breaks = (r.breaks or r.rhs.model.breaks or has_python_rates(r) for r in plan.regions)
+    return any(breaks) or any(switches(plan))
+
+
 def has_python_rates(region: RegionPlan) -> bool:
     rates = [flow.rate for flow in region.rhs.model.flows.values()]
     return any(callable(rate) and not isinstance(rate, Expression) for rate in rates)

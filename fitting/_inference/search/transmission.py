@@ -25,7 +25,7 @@ class Transmission(NamedTuple):
 
 
 @functools.lru_cache(maxsize=64)
-def _infection(model: Model) -> analysis.Infection | None:
+def infection_of(model: Model) -> analysis.Infection | None:
     try:
         return analysis.infection(model)
     except analysis.AnalysisError:
@@ -42,7 +42,7 @@ def basic_numbers(plan: Plan, rows: np.ndarray) -> np.ndarray:
     starts = np.array([plan.start_at(row) for row in rows], float)
     found = np.full((len(rows), len(plan.regions)), np.nan)
     for index, region in enumerate(plan.regions):
-        if _infection(region.rhs.model) is not None:
+        if infection_of(region.rhs.model) is not None:
             numbers, y0 = extended[:, list(region.numbers)], extended[:, list(region.initial)]
             found[:, index] = in_blocks(functools.partial(_r0, region.rhs), (numbers, starts, y0))
     return found
@@ -77,7 +77,7 @@ def _courses(rhs: RightHandSide, ts: Array, block: tuple[Array, Array], count: A
 def _course(rhs: RightHandSide, numbers: Array, ts: Array, ys: Array) -> Transmission:
     model, parameters = rhs.model, rhs.parameters_at(ts, numbers)
     rates = {name: jnp.broadcast_to(parameters[name], ts.shape) for name, _ in rhs.varying}
-    if (infection := _infection(model)) is None:
+    if (infection := infection_of(model)) is None:
         return Transmission(ts * jnp.nan, jnp.nan, rates)
 
     def at(t: Array, y: Array) -> tuple[Array, dict[str, Array]]:

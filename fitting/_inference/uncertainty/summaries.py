@@ -10,8 +10,8 @@ import numpy as np
 from fitting._base.words import moment
 from fitting._inference.result import Curve, Estimate, StreamFit
 from fitting._inference.search.optimum import Optimum
-from fitting._inference.search.programs import peaks
-from fitting._inference.search.switches import changes_with_time
+from fitting._inference.search.peaks import peaks
+from fitting._inference.search.switches import changes_with_time, has_corners
 from fitting._inference.search.transmission import basic_numbers, courses
 from fitting._inference.uncertainty.draws import Draws, central_range
 from fitting._inference.uncertainty.estimates import holding_visited, pair
@@ -145,7 +145,7 @@ class Summaries:
         for index, observation in enumerate(self.study.observations):
             (times, rows), label = self._smooth(index), observation.label
             if np.isfinite(rows[0]).all():
-                heights, places = peaks(times, rows)
+                heights, places = peaks(times, rows, has_corners(self.objective.resolved.plan))
                 note = "The curve is highest at an end of the data, so this is no turning point."
                 note *= places[0] in (times[0], times[-1])
                 height, time = f"{label}.peak", f"{label}.peak_time"

@@ -12,7 +12,7 @@ from fitting._inference.search.descent import Descents
 from fitting._inference.search.objective import Points
 from fitting._inference.search.optimum import AGREEMENT, Z95, Optimum
 from fitting._inference.search.refits import Request, Task
-from fitting._inference.search.scans import date_range
+from fitting._inference.search.scans import date_range, dips
 from fitting._inference.uncertainty.curvature import Curvature
 
 # Aims for the root of the deviance, for a curve to plot: on the way to an end, and once past it.
@@ -21,6 +21,7 @@ _STRIDE, _BEYOND = 0.7, 2.5
 # the quadratic model's first guess is that near, since the root is then nearly straight.
 _CLOSE, _CLOSE_AT_FIRST = 0.02, 0.12
 _MOST_FITS = 30
+_TOLERANCE = 4e-3
 # In x; about a factor of 10,000 in a rate.
 _FARTHEST, _LONGEST_STEP = 9.0, 1.5
 # A penalty's precision, over that of the estimate.
@@ -90,7 +91,7 @@ class Walk:
         self.first = min(
             self.stride * np.sqrt(variance), self.stride**2 / (2 * slope + 1e-300), 0.7
         )
-        self.first *= 1 if self.held else 1 + 1 / _PENALTY
+        self.first = self._asked(self.first)
 
     def _landed(self, sample: Descents) -> float:
         return float(self.sign * (position(sample.points)[self.quantity] - self.origin))
@@ -100,7 +101,7 @@ class Walk:
         failures = 0
         if farthest is not None:
             known = self.sign * (farthest[0] - self.origin)
-            yield from self._fit(known * (1 if self.held else 1 + 1 / _PENALTY), farthest[1])
+            yield from self._fit(self._asked(known), farthest[1])
         distance = self._next()
         for _ in range(_MOST_FITS):
             if distance is None or failures > 4:
@@ -112,7 +113,31 @@ class Walk:
                 break
             else:
                 distance = self._next()
-        return self._side(distance is None)
+        side = self._side(distance is None)
+        if farthest is None and side.cause == "crossed" and self.quantity not in self.optimum.scans:
+            yield self._from_other_dips(side)
+        return side
+
+    def _from_other_dips(self, side: Side) -> list[Request]:
+        """The refits have kept to one corner of each date, and another may do better at the end."""
+        distance = 1.02 * abs((side.end or 0.0) - self.origin)
+        target = self.origin + self.sign * min(self._asked(distance), self.room)
+        return [
+            Request(
+                self.quantity,
+                target,
+                side.x + dip.points.x - self.optimum.x,
+                dip,
+                _TOLERANCE,
+                self.weight,
+            )
+            for dip in dips(self.optimum)
+            if dip.points.plain < self.optimum.ceiling + 1
+        ]
+
+    def _asked(self, distance: float) -> float:
+        """What to ask for, to end up about this far out."""
+        return distance * (1 if self.held else 1 + 1 / _PENALTY)
 
     def _fit(self, distance: float, guess: np.ndarray | None) -> Task[bool]:
         # Always from the inside, since a fit outside may have ended on a worse branch.
@@ -124,7 +149,7 @@ class Walk:
         if guess is None:
             guess = near.points.x + np.clip((distance - inner) * tangent, -2, 2)
         target = self.wall if distance >= self.room else self.origin + self.sign * distance
-        tolerance = 1e-3 if self.curve else 4e-3
+        tolerance = _TOLERANCE / (4 if self.curve else 1)
         (sample,) = yield [Request(self.quantity, target, guess, near, tolerance, self.weight)]
         if solved := bool(np.isfinite(sample.points.value)):
             self.samples[distance] = sample

@@ -5,6 +5,7 @@ import pytest
 
 from fitting import Fitted, Piecewise, fit
 from fitting._inference.search.objective import Objective
+from fitting._inference.search.peaks import peaks
 from tests.fitting.inference.studies import decay_study
 
 TIMES = np.arange(1.0, 25)
@@ -66,3 +67,30 @@ def test_which_parameters_are_dates(rate, dates, times, rough):
     names, kinds = np.array(objective.names), [p.kind == "time" for p in objective.parameters]
     found = ["".join(sorted(names[which])) for which in (objective.dates, kinds, objective.rough)]
     assert found == [dates, times, rough]
+
+
+def test_a_date_in_an_expression_is_scanned_as_a_break_is():
+    rates = {"early": Fitted(0.1), "late": Fitted(0.1), "x": Fitted(20.0, 1.5, 22.5)}
+    result = fit(broken(1, a="early + (late - early) * step(t - x)", **rates), starts=1, draws=0)
+    assert_exact(result.parameters["x"], 1)
+
+
+@pytest.mark.parametrize("step", [0.25, 0.5])
+@pytest.mark.parametrize("date", [15.0, 15.04, 15.29, 15.49])
+def test_a_peak_is_found_where_a_rate_drops(step, date):
+    times = np.arange(0, 40, step)
+
+    def total(t):
+        growth = np.exp(0.3 * np.minimum(t - date, 0)) / 0.3
+        return growth - 0.4 * np.expm1(-0.02 * np.maximum(t - date, 0)) / 0.02
+
+    level = np.exp(np.minimum(0.3 * (times - date), -0.01 * (times - date)))
+    heights, places = peaks(times, np.array([level, total(times) - total(times - 1)]), True)
+    assert heights == pytest.approx([1, total(date) - total(date - 1)], rel=5e-3)
+    assert places == pytest.approx([date, date], abs=0.015)
+
+
+def test_a_round_peak_is_not_taken_for_a_corner():
+    times = np.arange(0, 40, 0.5)
+    heights, places = peaks(times, np.exp(-(((times - 15.2) / 5) ** 2))[None], True)
+    assert [*heights, *places] == pytest.approx([1, 15.2], rel=1e-4)

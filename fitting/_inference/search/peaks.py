@@ -1,0 +1,66 @@
+"""The height and time of a curve's peak, from its values on a grid. `xp` is NumPy or JAX's."""
+
+from typing import Any
+
+import numpy as np
+
+# A peak is a corner if the curve bends this many times as much there as on its flanks.
+_SHARP = 3.0
+_REACH = 6
+
+
+def peaks(times: Any, curves: Any, corners: bool, xp: Any = np) -> tuple[Any, Any]:
+    """Each row's greatest value and its time, by a parabola through the highest three points.
+
+    With `corners` a peak may instead be where two flanks meet, as when a rate drops.
+    """
+    top = xp.argmax(curves, axis=-1)
+    at, values, slopes, bends = _around(times, curves, top, 1, xp)
+    inner = (xp.diff(at) > 0).all(axis=-1) & (bends[..., 0] < 0)
+    bend = xp.where(inner, bends[..., 0], -1)
+    slope = xp.where(inner, slopes[..., 0] + bend * (at[..., 1] - at[..., 0]), 0)
+    shift = -slope / (2 * bend)
+    smooth = values[..., 1] + slope * shift / 2, at[..., 1] + shift
+    if not corners:
+        return smooth
+    # The corner is on the side of the highest point where the curve bends down more.
+    bends = _around(times, curves, top, 2, xp)[3]
+    sharp, height, time = _corner(times, curves, top - (bends[..., 0] < bends[..., 2]), xp)
+    return xp.where(inner & sharp, height, smooth[0]), xp.where(inner & sharp, time, smooth[1])
+
+
+def _around(times: Any, curves: Any, centre: Any, reach: int, xp: Any) -> tuple[Any, ...]:
+    """The times and values within reach of a place, and their divided differences."""
+    size = curves.shape[-1]
+    places = xp.clip(centre[..., None] + np.arange(-reach, reach + 1), 0, size - 1)
+    chosen = places[..., None] == np.arange(size)
+    at, values = (xp.where(chosen, rows[..., None, :], 0).sum(axis=-1) for rows in (times, curves))
+    gaps, spans = xp.diff(at), at[..., 2:] - at[..., :-2]
+    slopes = xp.diff(values) / xp.where(gaps > 0, gaps, 1)
+    return at, values, slopes, xp.diff(slopes) / xp.where(spans > 0, spans, 1)
+
+
+def _corner(times: Any, curves: Any, before: Any, xp: Any) -> tuple[Any, Any, Any]:
+    """Whether the flanks meet in a peak between the place `before` and the next, and where."""
+    at, values, slopes, bends = _around(times, curves, before, _REACH, xp)
+    left, right = _REACH, _REACH + 1
+
+    def least(near: Any) -> Any:
+        """A flank's bend, which another corner nearby must not count in."""
+        return xp.maximum(near.min(axis=-1), 0) + xp.minimum(near.max(axis=-1), 0)
+
+    def flank(t: Any, first: int, bend: Any) -> tuple[Any, Any]:
+        since, until = t - at[..., first], t - at[..., first + 1]
+        value = values[..., first] + since * (slopes[..., first] + bend * until)
+        return value, slopes[..., first] + bend * (since + until)
+
+    bent = least(bends[..., left - 4 : left - 1]), least(bends[..., right : right + 3])
+    time = (at[..., left] + at[..., right]) / 2
+    for _ in range(3):
+        (height, rise), (other, fall) = flank(time, left - 1, bent[0]), flank(time, right, bent[1])
+        step = (other - height) / xp.where(rise > fall, rise - fall, 1)
+        height, time = height + rise * step, time + step
+    sharp = -bends[..., left - 1] - bends[..., left] > _SHARP * (abs(bent[0]) + abs(bent[1]))
+    width = at[..., right] - at[..., left]
+    sharp &= (rise > 0) & (fall < 0) & (abs(time - at[..., left] - width / 2) < width)
+    return sharp, height, time
