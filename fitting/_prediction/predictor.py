@@ -10,8 +10,7 @@ import numpy as np
 from jax import Array
 
 import fracjax
-from fitting._prediction.schedule import Schedule as Schedule
-from fitting._prediction.schedule import schedule as schedule  # noqa: F401
+from fitting._prediction.schedule import Schedule
 from fitting._studies.checks import build_method
 from fitting._studies.plan import Plan, RegionPlan, RightHandSide, with_formulas
 from fracjax.runtime import quick_jit

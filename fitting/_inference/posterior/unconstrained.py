@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from fitting._prediction.likelihood import families, log_density, log_prior, prior_table
-from fitting._prediction.predictor import predict, schedule
+from fitting._prediction.predictor import predict
+from fitting._prediction.schedule import schedule
 from fitting._studies.resolution import resolve
 from fitting._studies.study import Study
 

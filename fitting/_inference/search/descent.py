@@ -1,4 +1,4 @@
-"""A batch of searches: optax's Adam to get near, then its L-BFGS to finish."""
+"""A batch of searches by optax's L-BFGS, each in its own trust region."""
 
 import enum
 from collections.abc import Callable
@@ -14,7 +14,6 @@ from fitting._inference.search.steps import (
     MEMORY,
     Models,
     Proposals,
-    adam_step,
     propose,
 )
 
@@ -26,8 +25,6 @@ LOOSE = 1e-3
 _ACCEPTABLE = 1e-3
 
 # The rest was tuned by experiment, on the reference fits and on SIDARTHE. Lengths are in x.
-_ADAM_RATE = 0.25
-_ADAM_STEPS = 40
 _WIDEST_RADIUS = 2.0
 _STALE = 0.05
 _PAIR_REACH = 0.15
@@ -67,33 +64,6 @@ class Descents(NamedTuple):
 
     def take(self, rows: Any) -> "Descents":
         return Descents(take(self[0], rows), take(self[1], rows), *(f[rows] for f in self[2:]))
-
-
-def approach(objective: Objective, points: Points) -> np.ndarray:
-    """Move each point by Adam's steps until one overshoots, and count them.
-
-    A failed solve only shortens them.
-    """
-    count, width = points.x.shape
-    moments, rate = np.zeros((count, 2, width)), np.full(count, _ADAM_RATE)
-    steps, taken = np.zeros(count, int), np.zeros(count)
-    going = np.count_nonzero(points.gradient, axis=1) > 0
-    while (live := np.flatnonzero(going)).size:
-        here = take(points, live)
-        direction, moved = adam_step(here.gradient, moments[live], taken[live])
-        x = objective.coordinates.clip(here.x + rate[live, None] * direction)
-        trial = objective(x, objective.problems(len(live)))
-        failed, better = np.isinf(trial.value), trial.value < here.value
-        # Less than a third of the gain that the slope promised: the next step would overshoot.
-        near = here.value - trial.value < np.sum(here.gradient * (here.x - trial.x), axis=1) / 3
-        put(points, live[better], take(trial, better))
-        moments[live[better]] = moved[better]
-        steps[live] += 1
-        taken[live] += better
-        rate[live[failed]] /= 2
-        going[live] = failed | (better & ~near & trial.gradient.any(axis=1))
-        going &= (steps < _ADAM_STEPS) & (rate > _ADAM_RATE / 8)
-    return steps
 
 
 def descend(

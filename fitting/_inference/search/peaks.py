@@ -7,6 +7,7 @@ import numpy as np
 # A peak is a corner if the curve bends this many times as much there as on its flanks.
 _SHARP = 3.0
 _REACH = 6
+_NOTICED = 0.005
 
 
 def peaks(times: Any, curves: Any, corners: bool, xp: Any = np) -> tuple[Any, Any]:
@@ -23,9 +24,10 @@ def peaks(times: Any, curves: Any, corners: bool, xp: Any = np) -> tuple[Any, An
     smooth = values[..., 1] + slope * shift / 2, at[..., 1] + shift
     if not corners:
         return smooth
-    # The corner is on the side of the highest point where the curve bends down more.
-    bends = _around(times, curves, top, 2, xp)[3]
-    sharp, height, time = _corner(times, curves, top - (bends[..., 0] < bends[..., 2]), xp)
+    # A corner before the highest point shows as a bend that the rising flank does not foretell.
+    bends = _around(times, curves, top - 2, 3, xp)[3]
+    earlier = bends[..., 3] - 2 * bends[..., 2] + bends[..., 1] < _NOTICED * bends[..., 4]
+    sharp, height, time = _corner(times, curves, top - earlier, xp)
     return xp.where(inner & sharp, height, smooth[0]), xp.where(inner & sharp, time, smooth[1])
 
 

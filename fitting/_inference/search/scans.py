@@ -31,7 +31,7 @@ def scanned(optimum: Optimum, progress: Progress) -> Optimum:
         optimum = optimum._replace(
             scans=scans, evaluations=optimum.evaluations + objective.solves - before
         )
-        starts = np.array([dip.points.x for dip in dips(optimum)])
+        starts = np.array([dip.points.x for dip in _dips(optimum)])
         if not len(starts):
             break
         better = optimum.improved(objective.coordinates.to_values(starts))
@@ -49,7 +49,7 @@ def scanned(optimum: Optimum, progress: Progress) -> Optimum:
     return optimum
 
 
-def dips(optimum: Optimum) -> Iterator[Descents]:
+def _dips(optimum: Optimum) -> Iterator[Descents]:
     """The lowest local minima of each scan, but for the optimum."""
     for scan in optimum.scans.values():
         values = np.array([np.inf, *(sample.points.plain for sample in scan), np.inf])

@@ -6,9 +6,9 @@ import numpy as np
 from fitting._base.clock import to_dates
 from fitting._base.progress import Progress
 from fitting._inference.search.batches import put, take
-from fitting._inference.search.descent import approach
-from fitting._inference.search.objective import Objective
+from fitting._inference.search.objective import Objective, Points
 from fitting._inference.search.optimum import Optimum, best_of, first_solved
+from fitting._inference.search.steps import adam_step
 from fitting._studies.data import StudyError
 from fitting._studies.failures import advice
 from fracjax import Status
@@ -17,6 +17,9 @@ from fracjax import Status
 _SPREAD = 0.7
 _ATTEMPTS = 8
 _SCREENED_FROM = 8
+# In x; tuned by experiment, on the reference fits and on SIDARTHE.
+_ADAM_RATE = 0.25
+_ADAM_STEPS = 40
 
 
 def search(objective: Objective, progress: Progress) -> Optimum:
@@ -30,13 +33,40 @@ def search(objective: Objective, progress: Progress) -> Optimum:
         put(points, slice(1, None), others)
     if np.isinf(points.value).all():
         raise StudyError(_cannot_begin(objective))
-    steps = approach(objective, points)
+    steps = _approach(objective, points)
 
     def report(done: int) -> None:
         if done:
             progress("Searching", done, count)
 
     return best_of(objective, points, steps=steps, report=report)
+
+
+def _approach(objective: Objective, points: Points) -> np.ndarray:
+    """Move each point by Adam's steps until one overshoots, and count them.
+
+    A failed solve only shortens them.
+    """
+    count, width = points.x.shape
+    moments, rate = np.zeros((count, 2, width)), np.full(count, _ADAM_RATE)
+    steps, taken = np.zeros(count, int), np.zeros(count)
+    going = np.count_nonzero(points.gradient, axis=1) > 0
+    while (live := np.flatnonzero(going)).size:
+        here = take(points, live)
+        direction, moved = adam_step(here.gradient, moments[live], taken[live])
+        x = objective.coordinates.clip(here.x + rate[live, None] * direction)
+        trial = objective(x, objective.problems(len(live)))
+        failed, better = np.isinf(trial.value), trial.value < here.value
+        # Less than a third of the gain that the slope promised: the next step would overshoot.
+        near = here.value - trial.value < np.sum(here.gradient * (here.x - trial.x), axis=1) / 3
+        put(points, live[better], take(trial, better))
+        moments[live[better]] = moved[better]
+        steps[live] += 1
+        taken[live] += better
+        rate[live[failed]] /= 2
+        going[live] = failed | (better & ~near & trial.gradient.any(axis=1))
+        going &= (steps < _ADAM_STEPS) & (rate > _ADAM_RATE / 8)
+    return steps
 
 
 def _candidates(objective: Objective) -> np.ndarray:

@@ -9,8 +9,9 @@ from fitting._inference.result import Profile
 from fitting._inference.search.objective import Objective, Visited
 from fitting._inference.search.optimum import AGREEMENT, Z95, Optimum
 from fitting._inference.search.refits import run_together
+from fitting._inference.uncertainty.branches import position
 from fitting._inference.uncertainty.curvature import Curvature
-from fitting._inference.uncertainty.walks import Side, Walk, position, slopes_of
+from fitting._inference.uncertainty.walks import Side, Walk, slopes_of
 
 # With more parameters, `auto` profiles only those whose curves it keeps.
 _MOST_PROFILED = 50

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fitting._inference.search.descent import Descents
-from fitting._inference.search.objective import Points
 from fitting._inference.search.optimum import AGREEMENT, Z95, Optimum
 from fitting._inference.search.refits import Request, Task
-from fitting._inference.search.scans import date_range, dips
+from fitting._inference.search.scans import date_range
+from fitting._inference.uncertainty.branches import other_branches, position, spread
 from fitting._inference.uncertainty.curvature import Curvature
 
 # Aims for the root of the deviance, for a curve to plot: on the way to an end, and once past it.
@@ -20,7 +20,7 @@ _STRIDE, _BEYOND = 0.7, 2.5
 # A root of the deviance this near to an end's is near enough to interpolate from. More will do if
 # the quadratic model's first guess is that near, since the root is then nearly straight.
 _CLOSE, _CLOSE_AT_FIRST = 0.02, 0.12
-_MOST_FITS = 30
+_MOST_FITS, _MOST_LEAPS = 30, 3
 _TOLERANCE = 4e-3
 # In x; about a factor of 10,000 in a rate.
 _FARTHEST, _LONGEST_STEP = 9.0, 1.5
@@ -45,11 +45,6 @@ class Side(NamedTuple):
     x: np.ndarray
     cause: str
     converged: bool = True
-
-
-def position(points: Points) -> np.ndarray:
-    """Every quantity that can be profiled: x, then `Points.derived`."""
-    return np.concatenate([points.x, points.derived], axis=-1)
 
 
 def slopes_of(shape: Curvature) -> np.ndarray:
@@ -77,14 +72,13 @@ class Walk:
             if (distance := self._landed(sample)) > 0:
                 self.samples[distance] = sample
         self.retried: set[float] = set()
-        slopes = slopes_of(shape)[quantity]
-        moving = ~shape.on_bound | (slopes != 0)
-        matrix = shape.matrix[np.ix_(moving, moving)]
-        spread = np.zeros(len(moving))
-        ridge = np.diag(0.25 + 1e-12 * matrix.diagonal())
-        spread[moving] = np.linalg.solve(matrix + ridge, slopes[moving])
-        variance = slopes @ spread
-        self.tangent, self.weight = sign * spread / variance, _PENALTY / variance * (not self.held)
+        self.leapt = False
+        self.slopes, self.matrix = slopes_of(shape)[quantity], shape.matrix
+        self.moving = ~shape.on_bound | (self.slopes != 0)
+        covariance = spread(self.matrix, self.slopes, self.moving)
+        variance = self.slopes @ covariance
+        self.tangent = sign * covariance / variance
+        self.weight = 0.0 if self.held else _PENALTY / variance
         self.stride = _STRIDE if curve else Z95
         # On a bound the objective has a slope, and may rise much faster than its curvature says.
         slope = abs(shape.gradient[quantity]) if self.held else 0.0
@@ -98,11 +92,18 @@ class Walk:
 
     def run(self, farthest: tuple[float, np.ndarray] | None = None) -> Task[Side]:
         """`farthest` is the quantity and x at a point that is known to be inside the interval."""
-        failures = 0
         if farthest is not None:
-            known = self.sign * (farthest[0] - self.origin)
-            yield from self._fit(self._asked(known), farthest[1])
-        distance = self._next()
+            yield from self._fit(self._asked(self.sign * (farthest[0] - self.origin)), farthest[1])
+        side = yield from self._walk()
+        for date in set(self.optimum.scans) - {self.quantity}:
+            for _ in range(_MOST_LEAPS):
+                if side.cause != "crossed" or not (yield from self._leap(date, side)):
+                    break
+                side = yield from self._walk()
+        return side
+
+    def _walk(self) -> Task[Side]:
+        distance, failures = self._next(), 0
         for _ in range(_MOST_FITS):
             if distance is None or failures > 4:
                 break
@@ -113,27 +114,38 @@ class Walk:
                 break
             else:
                 distance = self._next()
-        side = self._side(distance is None)
-        if farthest is None and side.cause == "crossed" and self.quantity not in self.optimum.scans:
-            yield self._from_other_dips(side)
-        return side
+        return self._side(distance is None)
 
-    def _from_other_dips(self, side: Side) -> list[Request]:
-        """The refits have kept to one corner of each date, and another may do better at the end."""
-        distance = 1.02 * abs((side.end or 0.0) - self.origin)
-        target = self.origin + self.sign * min(self._asked(distance), self.room)
-        return [
-            Request(
-                self.quantity,
-                target,
-                side.x + dip.points.x - self.optimum.x,
-                dip,
-                _TOLERANCE,
-                self.weight,
-            )
-            for dip in dips(self.optimum)
-            if dip.points.plain < self.optimum.ceiling + 1
-        ]
+    def _leap(self, date: int, side: Side) -> Task[bool]:
+        """Whether a fit with this date on another corner is inside the interval, past its end."""
+        covariance = spread(
+            self.matrix, self.slopes, self.moving & (np.arange(len(side.x)) != date)
+        )
+        if side.end is None or (variance := self.slopes @ covariance) <= 0:
+            return False
+        tangent, reached = (np.sqrt(variance), covariance / variance), abs(side.end - self.origin)
+        for value, guess, near in other_branches(
+            self.optimum, date, self.quantity, self.sign, (side.end, side.x), tangent
+        ):
+            distance = min(self._asked(abs(value - self.origin)), self.room)
+            sample = yield from self._request(distance, guess, near)
+            if sample.points.plain < self.optimum.ceiling and self._landed(sample) > reached:
+                self._keep(distance, sample, leapt=True)
+                return True
+        return False
+
+    def _request(self, distance: float, guess: np.ndarray, near: Descents) -> Task[Descents]:
+        target = self.wall if distance >= self.room else self.origin + self.sign * distance
+        tolerance = _TOLERANCE / (4 if self.curve else 1)
+        (sample,) = yield [Request(self.quantity, target, guess, near, tolerance, self.weight)]
+        return sample
+
+    def _keep(self, distance: float, sample: Descents, leapt: bool) -> None:
+        """After a leap to a better branch, the fits that were outside on the old one are void."""
+        if leapt and self.quantity not in self.optimum.scans:
+            inside = self.optimum.ceiling
+            self.samples = {d: s for d, s in self.samples.items() if s.points.plain < inside}
+        self.samples[distance], self.leapt = sample, leapt
 
     def _asked(self, distance: float) -> float:
         """What to ask for, to end up about this far out."""
@@ -146,13 +158,14 @@ class Walk:
         beyond = [d for d in self.samples if d > distance and self.samples[d].converged]
         if other := [min(beyond)] if beyond else before[-1:]:
             tangent = (self.samples[other[0]].points.x - near.points.x) / (other[0] - inner)
+        leapt = guess is not None
         if guess is None:
+            # Two branches give no slope between them.
+            tangent = self.tangent if self.leapt else tangent
             guess = near.points.x + np.clip((distance - inner) * tangent, -2, 2)
-        target = self.wall if distance >= self.room else self.origin + self.sign * distance
-        tolerance = _TOLERANCE / (4 if self.curve else 1)
-        (sample,) = yield [Request(self.quantity, target, guess, near, tolerance, self.weight)]
+        sample = yield from self._request(distance, guess, near)
         if solved := bool(np.isfinite(sample.points.value)):
-            self.samples[distance] = sample
+            self._keep(distance, sample, leapt)
         return solved
 
     def _is_better(self, sample: Descents) -> bool:
@@ -192,6 +205,8 @@ class Walk:
             aim = _BEYOND if roots[-1] > Z95 - _CLOSE else Z95
         last, rise = distances[-1] - distances[-2], max(roots[-1] - roots[-2], 1e-12)
         step = min(last * (aim - roots[-1]) / rise, max(3 * last, self.first), _LONGEST_STEP)
+        if self.leapt:
+            step = min(self.first / self.stride * (aim - roots[-1]), _LONGEST_STEP)
         return min(distances[-1] + step, self.limit)
 
     def _is_as_guessed(self, distances: np.ndarray, roots: np.ndarray) -> bool:

@@ -86,11 +86,30 @@ def test_a_peak_is_found_where_a_rate_drops(step, date):
 
     level = np.exp(np.minimum(0.3 * (times - date), -0.01 * (times - date)))
     heights, places = peaks(times, np.array([level, total(times) - total(times - 1)]), True)
-    assert heights == pytest.approx([1, total(date) - total(date - 1)], rel=5e-3)
-    assert places == pytest.approx([date, date], abs=0.015)
+    assert heights[0] == pytest.approx(1, rel=1e-3)
+    assert places[0] == pytest.approx(date, abs=step / 20)
+    # Daily counts have a second corner a day later, so few points show the falling flank.
+    assert heights[1] == pytest.approx(total(date) - total(date - 1), rel=0.03)
+    assert places[1] == pytest.approx(date, abs=step / 5)
 
 
 def test_a_round_peak_is_not_taken_for_a_corner():
     times = np.arange(0, 40, 0.5)
     heights, places = peaks(times, np.exp(-(((times - 15.2) / 5) ** 2))[None], True)
     assert [*heights, *places] == pytest.approx([1, 15.2], rel=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_interval_of_a_rate_allows_for_every_corner_of_the_date(seed):
+    rate = Piecewise((Fitted(0.1), Fitted(0.1, min=-1)), (Fitted(12.0, 1.5, 22.5),))
+    result = fit(broken(seed, a=rate), starts=1, draws=0)
+    designs = np.array([np.minimum(TIMES, DATES[:, None]), np.maximum(TIMES - DATES[:, None], 0)])
+    designs = -designs.transpose(1, 2, 0)
+    rates = np.linalg.pinv(designs) @ logs(seed)
+    squares = np.sum(((designs @ rates[..., None])[..., 0] - logs(seed)) ** 2, axis=1)
+    left = squares.min() * np.exp(3.841459 / len(TIMES)) - squares
+    variances = np.linalg.inv(designs.swapaxes(1, 2) @ designs).diagonal(0, 1, 2)
+    halves = np.sqrt(left[left > 0, None] * variances[left > 0])
+    ends = np.transpose([(rates[left > 0] - halves).min(0), (rates[left > 0] + halves).max(0)])
+    for name, exact in zip(("a[0]", "a[1]"), ends, strict=True):
+        assert result.parameters[name].interval == pytest.approx(exact, abs=0.01 * np.ptp(exact))
