@@ -7,16 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fracjax._numerics.status import Status
-from fracjax.methods._radau import control
+from fracjax.methods._radau import control, switching
 from fracjax.methods._radau.control import select
-from fracjax.methods._radau.crossings import Crossing, find_crossing, watch_after, without_parting
+from fracjax.methods._radau.crossings import Crossing, without_parting
 from fracjax.methods._radau.linear import is_regular
 from fracjax.methods._radau.probe import Leaves, Probe
 from fracjax.methods._radau.rules import Rules
 from fracjax.methods._radau.step import (
-    Cut,
     Equation,
-    Hold,
     Polynomial,
     SolvedStep,
     State,
@@ -25,10 +23,15 @@ from fracjax.methods._radau.step import (
     shortest_step,
     stage_equations,
 )
-from fracjax.methods._radau.timeline import slack
-from fracjax.methods._radau.tracking import Tracking, after_jump, after_step, failure, kernel_lost
+from fracjax.methods._radau.tracking import (
+    Tracking,
+    after_jump,
+    after_step,
+    counted,
+    failure,
+    kernel_lost,
+)
 from fracjax.methods._radau.trial import Trial, solve_stages
-from fracjax.methods._radau.unlocated import passes_jump
 
 # The error charged to a step that may have left the solution's branch: enough to halve it.
 _IRREGULAR = 50.0
@@ -64,44 +67,29 @@ def attempt(
     """Try the next step. `output` is the next output time; `direction` is the probe's."""
     # Solve the stages, and cut the step at the first switch that it crosses.
     take = functools.partial(_take_step, tracking, output, max_step, rules)
-    if (probe := tracking.probe) is None:
-        reached, (trial, crossing, solved, closes) = take(equation, state)
+    if tracking.probe is None:
+        (reached, found), tangent = take(equation, state), None
     else:
-        reached, tangent, (trial, crossing, solved, closes) = probe.follow(
-            take, equation, direction, state
-        )
+        reached, tangent, found = tracking.probe.follow(take, equation, direction, state)
+    trial, crossing, solved, closes = found
     ends = closes if crossing is None else closes | crossing.found
 
     # Estimate the error, of the solution and of its derivative.
     estimate, allowed = trial.errors(rules.settings)
-    excess = jnp.max(estimate / allowed)
-    if probe is not None:
-        probe, probe_excess = _probe_error(probe, tangent, trial, rules)
-        excess = jnp.maximum(excess, probe_excess)
-        if crossing is not None and tracking.watch is not None:
-            drift = tangent.margins * (trial.step.length / equation.timeline.span)
-            crossing = without_parting(crossing, tracking.watch, drift)
-
-    if crossing is not None:
-        doubtful = crossing.doubtful & (trial.step.length > 1000 * _instant(trial, rules))
-        excess = jnp.maximum(excess, _IRREGULAR * doubtful)
+    probe, probe_excess, crossing = _probed(tracking, tangent, trial, crossing, rules)
+    doubt = _IRREGULAR * switching.hides_slide(trial, crossing, rules)
+    excess = jnp.maximum(jnp.max(estimate / allowed), jnp.maximum(probe_excess, doubt))
 
     # Accept or reject.
     kept, judged = _judge(tracking, trial, reached.state.y, excess, ends)
-    judged = select(kept, _noted(judged, trial, crossing, closes, probe, rules), judged)
+    noted = switching.noted(judged._replace(probe=probe), trial, crossing, closes, rules)
+    judged = select(kept, noted, judged)
     judged = judged._replace(status=failure(judged, trial, kept & ends))
     if equation.operator.growth() is not None:
-        lost = kept & kernel_lost(
-            equation, reached.state, rules.settings.rtol * judged.sizes.peak + allowed
-        )
+        lost = kept & kernel_lost(trial, reached.state, judged.sizes, allowed, rules.settings.rtol)
         stopped = tracking._replace(status=jnp.int32(Status.KERNEL_INACCURATE))
         kept, judged = kept & ~lost, select(lost, stopped, judged)
-    judged = judged._replace(
-        accepted=tracking.accepted + kept,
-        rejected=tracking.rejected + ~kept,
-        iterations=tracking.iterations + trial.convergence.iterations,
-    )
-    state = select(kept, reached.state, state)
+    state, judged = select(kept, reached.state, state), counted(judged, trial, kept)
     return Attempt(state, judged, kept, closes, ends, solved, trial.polynomial)
 
 
@@ -114,7 +102,7 @@ def _take_step(
     state: State,
 ) -> tuple[_Reached, tuple[Trial, Crossing | None, SolvedStep, Array]]:
     """Where the next step leads, which the probe differentiates; and how it was found."""
-    controller, hold = tracking.controller, _hold(equation, tracking)
+    controller, hold = tracking.controller, switching.hold_for(equation, tracking)
     held = on_branch(equation, state, hold)
     fixed, before = lax.stop_gradient((held, state))
     step, closes = control.propose(fixed, controller, max_step)
@@ -124,69 +112,33 @@ def _take_step(
     trial = solve_stages(
         fixed, before, step, wait, equations, tracking.guess, tracking.sizes, rules
     )
-    trial, crossing, closes = _at_switches(trial, tracking, closes, rules)
-    solved = SolvedStep(step, hold, trial.stages, _cut(crossing, closes, rules))
+    trial, crossing, closes = switching.at_switches(trial, tracking, closes, rules)
+    solved = SolvedStep(step, hold, trial.stages, switching.cut_for(crossing, closes, rules))
     after, polynomial, _ = complete(held, state, solved, assembled, rules.settings.rtol)
     watched = hold is not None and tracking.probe is not None
     margins = held.f.margins(after.opening, after.y) if watched else None
     return _Reached(after, polynomial.values, margins), (trial, crossing, solved, closes)
 
 
-def _hold(equation: Equation, tracking: Tracking) -> Hold | None:
-    if (watch := tracking.watch) is None:
-        return None
-    if equation.operator.jump() is None:
-        return Hold(watch.sides, None)
-    # A jump may have no root on the near side of a corner that caps a rate.
-    switches = equation.f.switches
-    free = tracking.controller.jumping & watch.armed & switches.corners & ~switches.timed
-    return Hold(watch.sides, free)
-
-
-def _instant(trial: Trial, rules: Rules) -> Array:
-    """A time so short that a switch may be this early or late."""
-    share = 1e-3 * rules.settings.rtol * trial.equation.timeline.span
-    return jnp.maximum(100 * shortest_step(trial.equation, trial.step), share)
-
-
-def _at_switches(
-    trial: Trial, tracking: Tracking, closes: Array, rules: Rules
-) -> tuple[Trial, Crossing | None, Array]:
-    """The trial as it must be judged, its crossing, and whether it still closes its segment."""
-    if tracking.watch is None:
-        return trial, None, closes
-    step, timeline, rtol = trial.step, trial.equation.timeline, rules.settings.rtol
-    opening, closing = timeline.bounds(step.segment)
-    crossing = find_crossing(
-        trial.equation.f,
-        tracking.watch,
-        trial.polynomial,
-        trial.resolution(rules.settings),
-        trial.gain(),
-        opening == timeline.edges[0],
-        rtol,
+def _probed(
+    tracking: Tracking,
+    tangent: _Reached | None,
+    trial: Trial,
+    crossing: Crossing | None,
+    rules: Rules,
+) -> tuple[Probe | None, Array | float, Crossing | None]:
+    """The probe after the step, its error over what is allowed, and the crossing as it sees it."""
+    if tracking.probe is None or tangent is None:
+        return None, 0.0, crossing
+    step, equation = trial.step, trial.equation
+    probe, excess = tracking.probe.judge(
+        tangent.state, tangent.values, trial.weights, rules.settings
     )
-    least = _instant(trial, rules)
-    exact = trial.weights._replace(fading=jnp.ones_like(least), rise=jnp.ones_like(least))
-    weights = select(crossing.exacting & (step.length > least), exact, trial.weights)
-    closes &= (1 - crossing.fraction) * step.length <= 4 * slack(closing)
-    return trial._replace(weights=weights), crossing, closes
-
-
-def _cut(crossing: Crossing | None, closes: Array, rules: Rules) -> Cut | None:
-    if crossing is not None:
-        return Cut(closes, crossing.found, crossing.fraction, crossing.lead)
-    return Cut(closes) if rules.cuts else None
-
-
-def _probe_error(
-    probe: Probe, tangent: _Reached, trial: Trial, rules: Rules
-) -> tuple[Probe, Array]:
-    """The probe after the step, and its error as a multiple of what is allowed."""
-    probe, excess = probe.judge(tangent.state, tangent.values, trial.weights, rules.settings)
+    if crossing is not None and tracking.watch is not None:
+        drift = tangent.margins * (step.length / equation.timeline.span)
+        crossing = without_parting(crossing, tracking.watch, drift)
     # The derivative of a corner that is not located is a jump, which need not stop the solve.
-    counts = trial.step.length > 1000 * shortest_step(trial.equation, trial.step)
-    return probe, jnp.where(counts, excess, 0)
+    return probe, jnp.where(step.length > 1000 * shortest_step(equation, step), excess, 0), crossing
 
 
 def _judge(
@@ -202,22 +154,3 @@ def _judge(
     solved = converged & regular
     jumped = solved & (controller.next_share == 1), after_jump(tracking, y, solved)
     return select(controller.jumping, jumped, stepped)
-
-
-def _noted(
-    tracking: Tracking,
-    trial: Trial,
-    crossing: Crossing | None,
-    closes: Array,
-    probe: Probe | None,
-    rules: Rules,
-) -> Tracking:
-    """What a kept step adds to the tracking: its probe, its crossing, and any jump that it hid."""
-    f, watch, unlocated = trial.equation.f, tracking.watch, tracking.unlocated
-    if crossing is not None and watch is not None:
-        watch = watch_after(crossing, watch, f.switches.timed, closes, 100 * _instant(trial, rules))
-    if unlocated is not None:
-        closing = trial.equation.timeline.bounds(trial.step.segment)[1]
-        weights = trial.gain() / (100 * trial.resolution(rules.settings))
-        unlocated += passes_jump(f, trial.polynomial, closing, weights)
-    return tracking._replace(probe=probe, watch=watch, unlocated=unlocated)

@@ -132,6 +132,48 @@ def _bisect(
     return lax.while_loop(lambda ends: ends[1] - ends[0] > finest, halve, (low, high, crossed))[1:]
 
 
+class _Zero(NamedTuple):
+    """The first zero of the margins that count, or the step's end."""
+
+    found: Array
+    fraction: Array
+    #: The switches that are past it, and those that may change side with them.
+    crossed: Array
+    free: Array
+    #: The part of the step that it lies in.
+    part: Array
+
+
+def _first_zero(
+    branch: Branch, polynomial: Polynomial, margins: Array, band: Array, watched: Array
+) -> _Zero:
+    """`watched` says which of the `margins`, read at the ends of the parts, count."""
+    # A corner that is passed by less than the error, as when a state dies away, changes nothing.
+    floor = jnp.where(branch.switches.corners & ~branch.switches.timed, -band, 0)
+    deep = jnp.any(watched & (margins < floor), axis=0)
+    wrong = watched & deep & (margins < 0)
+    negative = _first(jnp.any(wrong, axis=1))
+    dip = _lowest_dip(margins, watched)
+    dipped = branch.margins(*_point(polynomial, dip / _PARTS)) < floor
+    dipped &= entry(watched, dip.astype(jnp.int32))
+    on_grid = negative.astype(dip.dtype), entry(wrong, negative)
+    high, crossed = select(jnp.any(dipped) & (dip < negative), (dip, dipped), on_grid)
+    low = jnp.clip(jnp.ceil(high) - 1, 0, _PARTS)
+    part = jnp.minimum(low, _PARTS - 1).astype(jnp.int32)
+    counting = entry(watched, part) & (deep | dipped | (entry(margins, part) > band))
+    bracket = low / _PARTS, jnp.minimum(high / _PARTS, 1)
+    fraction, crossed = _bisect(branch, polynomial, counting, *bracket, crossed)
+    return _Zero(high <= _PARTS, fraction, crossed, counting & (high <= _PARTS), part)
+
+
+def _is_continuous(branch: Branch, t: Array, y: Array, sides: Array, negligible: Array) -> Array:
+    """Whether f is the same on these sides as on the branch's own."""
+    both = jax.vmap(lambda sides: Branch(branch.inputs, sides, None, branch.switches)(t, y))
+    before, after = both(jnp.stack([branch.sides, sides]))
+    only_corners = jnp.all(branch.switches.corners | (sides == branch.sides))
+    return only_corners | jnp.all(abs(after - before) <= negligible)
+
+
 def find_crossing(
     branch: Branch,
     watch: Watch,
@@ -142,8 +184,7 @@ def find_crossing(
     rtol: float,
 ) -> Crossing:
     """`allowed` is the error allowed in y, and `gain` the change in y that a unit of f can make."""
-    switches, dtype = branch.switches, allowed.dtype
-    grid = np.linspace(0, 1, _PARTS + 1, dtype=dtype)
+    switches, grid = branch.switches, np.linspace(0, 1, _PARTS + 1, dtype=allowed.dtype)
     margins = jax.vmap(lambda fraction: branch.margins(*_point(polynomial, fraction)))(grid)
     band = jnp.maximum(_band(branch, polynomial, margins[0], allowed), watch.band)
 
@@ -151,62 +192,37 @@ def find_crossing(
     stepping, armed = polynomial.length > 0, watch.armed | switches.timed
     risen = _first(margins > band)
     since = jnp.where(armed | ((risen > _PARTS) & (margins[-1] < -band)), 0, risen)
-    watched_rows = stepping & (np.arange(_PARTS + 1, dtype=np.int32)[:, None] >= since)
-
-    # A corner that is passed by less than the error, as when a state dies away, changes nothing.
-    floor = jnp.where(switches.corners & ~switches.timed, -band, 0)
-    deep = jnp.any(watched_rows & (margins < floor), axis=0)
-    wrong = watched_rows & deep & (margins < 0)
-    negative = _first(jnp.any(wrong, axis=1))
-    dip = _lowest_dip(margins, watched_rows)
-    dipped = stepping & (branch.margins(*_point(polynomial, dip / _PARTS)) < floor) & (since <= dip)
-    high, crossed = select(
-        jnp.any(dipped) & (dip < negative),
-        (dip, dipped),
-        (negative.astype(dtype), entry(wrong, negative)),
-    )
-    found = high <= _PARTS
-    low = jnp.clip(jnp.ceil(high) - 1, 0, _PARTS)
-    part = jnp.minimum(low, _PARTS - 1).astype(jnp.int32)
-    at_low, slopes = (
-        entry(margins, part),
-        _PARTS * abs(entry(margins, part + 1) - entry(margins, part)),
-    )
-    watched = stepping & (since <= low) & (deep | dipped | (at_low > band))
-    bracket = low / _PARTS, jnp.minimum(high / _PARTS, 1)
-    fraction, crossed = _bisect(branch, polynomial, watched, *bracket, crossed)
+    watched = stepping & (np.arange(_PARTS + 1, dtype=np.int32)[:, None] >= since)
+    found, fraction, crossed, free, part = _first_zero(branch, polynomial, margins, band, watched)
 
     t, y = _point(polynomial, fraction, 2)
-    free = found & watched
     sides = branch.released(t, y, free if branch.free is None else free | branch.free, crossed)
-    changed = sides != watch.sides
-    both = jax.vmap(lambda sides: Branch(branch.inputs, sides, None, switches)(t, y))
-    before, after = both(jnp.stack([watch.sides, sides]))
-    negligible = jnp.all(abs(after - before) * gain <= 100 * allowed)
-    continuous = negligible | jnp.all(switches.corners | ~changed)
+    continuous = _is_continuous(branch, t, y, sides, 100 * allowed / gain)
 
-    immediate = (polynomial.start == 0) & (fraction < 1e-6)
     # A margin that a jump has carried over has no zero to follow, nor has one that starts at 0.
-    on_zero = (crossed | (changed & (branch.margins(t, y) <= 0))) & (
-        at_low >= -2 * band - 1e-6 * slopes
-    )
+    slopes = _PARTS * abs(entry(margins, part + 1) - entry(margins, part))
+    immediate = (polynomial.start == 0) & (fraction < 1e-6)
+    on_zero = crossed | ((sides != watch.sides) & (branch.margins(t, y) <= 0))
+    on_zero &= entry(margins, part) >= -2 * band - 1e-6 * slopes
     on_zero &= switches.timed | ~(immediate & at_origin)
     on_zero &= ~continuous | (~immediate & (slopes * rtol > _STEEP * band))
     moves = found & jnp.any(on_zero)
 
-    reached = stepping & (grid[:, None] <= fraction)
-    armed |= stepping & (risen <= fraction * _PARTS)
-    cleared = watch.cleared | jnp.any(reached & (margins > _CLEAR * band), axis=0)
+    clear = stepping & (grid[:, None] <= fraction) & (margins > _CLEAR * band)
     return Crossing(
         found=found,
         fraction=fraction,
         lead=jnp.where(moves, _first(on_zero), -1),
         exacting=found & (~immediate | moves),
-        doubtful=stepping & jnp.any(~watched_rows & (margins < -band) & ~switches.corners),
+        doubtful=stepping & jnp.any(~watched & (margins < -band) & ~switches.corners),
         continuous=continuous,
         slopes=jnp.where(on_zero & ~switches.corners, slopes, jnp.inf),
         watch=watch._replace(
-            sides=sides, armed=armed, cleared=cleared, band=band, taken=jnp.full_like(band, t)
+            sides=sides,
+            armed=armed | (stepping & (risen <= fraction * _PARTS)),
+            cleared=watch.cleared | jnp.any(clear, axis=0),
+            band=band,
+            taken=jnp.full_like(band, t),
         ),
     )
 

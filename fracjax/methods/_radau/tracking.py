@@ -104,9 +104,17 @@ def failure(tracking: Tracking, trial: Trial, ended: Array) -> Array:
     return status
 
 
-def kernel_lost(equation: Equation, state: State, allowed: Array) -> Array:
+def counted(tracking: Tracking, trial: Trial, kept: Array) -> Tracking:
+    return tracking._replace(
+        accepted=tracking.accepted + kept,
+        rejected=tracking.rejected + ~kept,
+        iterations=tracking.iterations + trial.convergence.iterations,
+    )
+
+
+def kernel_lost(trial: Trial, state: State, sizes: Sizes, allowed: Array, rtol: float) -> Array:
     """Whether growing modes have outgrown the solution that is left when they cancel."""
     held = state.memory.modes
     cancelling = jnp.sum(abs(held.re) + abs(held.im), axis=1)
-    lost = jnp.any(finest_error(allowed.dtype) * cancelling > 10 * allowed)
-    return lost & (equation.modes.growth > 0)
+    lost = jnp.any(finest_error(allowed.dtype) * cancelling > 10 * (rtol * sizes.peak + allowed))
+    return lost & (trial.equation.modes.growth > 0)
