@@ -196,11 +196,14 @@ def gradient_error(family, seed):
     rng = np.random.default_rng(seed)
     (f, y0, ts, operator, args), options, exact = FAMILIES[family](rng)
     numbers = jax.tree.map(np.asarray, (y0, operator, args, options))
-    direction = jax.tree.map(lambda x: rng.uniform(-1, 1, x.shape), numbers)
+    # A number that is exactly 1 is on its limit.
+    direction = jax.tree.map(lambda x: rng.uniform(-1, 1, x.shape) * (x != 1), numbers)
+    weights = rng.uniform(-1, 1, exact.shape) / np.maximum(np.max(abs(exact), axis=0), np.abs(y0))
     if options:
         direction[3]["breaks"] = [direction[2]["switch"]]
-    largest = np.maximum(np.max(abs(exact), axis=0), np.abs(y0))
-    given = numbers, direction, ts, rng.uniform(-1, 1, exact.shape) / largest
+        # Finite differences must not carry the break past an output.
+        weights *= abs(ts / args["switch"] - 1) > 100 * _STEP
+    given = numbers, direction, ts, weights
     a, b, c, d = (_total(f, 1e-12, x * _STEP, *given) for x in (-2, -1, 1, 2))
     expected = (8 * (c - b) - d + a) / (12 * _STEP)
     return float(abs(_slope(f, 1e-8, 0.0, *given) - expected) / max(abs(expected), 1))

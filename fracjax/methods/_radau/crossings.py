@@ -21,8 +21,9 @@ from fracjax.methods._radau.timeline import entry, slack
 _PARTS = 32
 # A margin has left its switch behind once it is this many times its own error.
 _CLEAR = 10.0
-# A switch that turns back so often without being left behind is being slid along.
-_MOST_REVERSALS = 4
+# A switch that turns back so often without being left behind is being slid along. Errors
+# can turn one back a few times, so it is given more unless its jump drives the solution back.
+_MOST_REVERSALS, _MOST_UNOPPOSED = 4, 40
 # A corner is moved with the parameters only if its margin changes by this share of its terms.
 _STEEP = 1e-3
 
@@ -37,6 +38,8 @@ class Watch(NamedTuple):
     cleared: Array
     #: The margin's error when the side was taken, until it is armed.
     band: Array
+    #: Whether the jump in f drove the margin back when the side was taken, until it is armed.
+    opposed: Array
     #: When the side was taken.
     taken: Array
     reversals: Array
@@ -48,19 +51,12 @@ class Watch(NamedTuple):
         sides = f.sides(t0, y0)
         armed = f.held(sides).margins(t0, y0) > 0
         counts = jnp.zeros(sides.shape, jnp.int32)
-        return cls(
-            sides,
-            armed,
-            armed,
-            jnp.zeros_like(sides),
-            jnp.full_like(sides, -jnp.inf),
-            counts,
-            jnp.int32(0),
-        )
+        band, taken = jnp.zeros_like(sides), jnp.full_like(sides, -jnp.inf)
+        return cls(sides, armed, armed, band, jnp.zeros_like(armed), taken, counts, jnp.int32(0))
 
     @property
     def sliding(self) -> Array:
-        return jnp.any(self.reversals >= _MOST_REVERSALS)
+        return jnp.any(self.reversals >= jnp.where(self.opposed, _MOST_REVERSALS, _MOST_UNOPPOSED))
 
 
 class Crossing(NamedTuple):
@@ -166,12 +162,11 @@ def _first_zero(
     return _Zero(high <= _PARTS, fraction, crossed, counting & (high <= _PARTS), part)
 
 
-def _is_continuous(branch: Branch, t: Array, y: Array, sides: Array, negligible: Array) -> Array:
-    """Whether f is the same on these sides as on the branch's own."""
+def _jump(branch: Branch, t: Array, y: Array, sides: Array) -> Array:
+    """f on these sides, less f on the branch's own."""
     both = jax.vmap(lambda sides: Branch(branch.inputs, sides, None, branch.switches)(t, y))
     before, after = both(jnp.stack([branch.sides, sides]))
-    only_corners = jnp.all(branch.switches.corners | (sides == branch.sides))
-    return only_corners | jnp.all(abs(after - before) <= negligible)
+    return after - before
 
 
 def find_crossing(
@@ -197,12 +192,14 @@ def find_crossing(
 
     t, y = _point(polynomial, fraction, 2)
     sides = branch.released(t, y, free if branch.free is None else free | branch.free, crossed)
-    continuous = _is_continuous(branch, t, y, sides, 100 * allowed / gain)
+    changed, kick = sides != watch.sides, _jump(branch, t, y, sides) * gain
+    continuous = jnp.all(switches.corners | ~changed) | jnp.all(abs(kick) <= 100 * allowed)
+    at_cut, pushed = jax.jvp(lambda y: branch.margins(t, y), (y,), (kick,))
 
     # A margin that a jump has carried over has no zero to follow, nor has one that starts at 0.
     slopes = _PARTS * abs(entry(margins, part + 1) - entry(margins, part))
     immediate = (polynomial.start == 0) & (fraction < 1e-6)
-    on_zero = crossed | ((sides != watch.sides) & (branch.margins(t, y) <= 0))
+    on_zero = crossed | (changed & (at_cut <= 0))
     on_zero &= entry(margins, part) >= -2 * band - 1e-6 * slopes
     on_zero &= switches.timed | ~(immediate & at_origin)
     on_zero &= ~continuous | (~immediate & (slopes * rtol > _STEEP * band))
@@ -214,7 +211,7 @@ def find_crossing(
         fraction=fraction,
         lead=jnp.where(moves, _first(on_zero), -1),
         exacting=found & (~immediate | moves),
-        doubtful=stepping & jnp.any(~watched & (margins < -band) & ~switches.corners),
+        doubtful=stepping & jnp.any(~watched & (margins < -band) & watch.opposed),
         continuous=continuous,
         slopes=jnp.where(on_zero & ~switches.corners, slopes, jnp.inf),
         watch=watch._replace(
@@ -222,6 +219,7 @@ def find_crossing(
             armed=armed | (stepping & (risen <= fraction * _PARTS)),
             cleared=watch.cleared | jnp.any(clear, axis=0),
             band=band,
+            opposed=~continuous & (pushed > 0),
             taken=jnp.full_like(band, t),
         ),
     )
@@ -242,7 +240,7 @@ def watch_after(
     crossing: Crossing, before: Watch, timed: np.ndarray, at_break: Array, instant: Array
 ) -> Watch:
     """The watch once the step is kept. A switch crossed again in an `instant` was never left."""
-    sides, armed, cleared, band, now, reversals, cuts = crossing.watch
+    sides, armed, cleared, band, opposed, now, reversals, cuts = crossing.watch
     changed = crossing.found & (sides != before.sides)
     reverses = ~((cleared & (now - before.taken > instant)) | timed | crossing.continuous)
     return Watch(
@@ -250,6 +248,7 @@ def watch_after(
         armed=armed & ~changed,
         cleared=cleared & ~changed,
         band=jnp.where(changed & ~timed, band, jnp.where(armed, 0, before.band)),
+        opposed=jnp.where(changed, opposed, before.opposed & ~armed),
         taken=jnp.where(changed, now, before.taken),
         reversals=jnp.where(changed, (reversals + 1) * reverses, reversals),
         cuts=cuts + (crossing.found & ~at_break),

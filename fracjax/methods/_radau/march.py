@@ -144,9 +144,9 @@ def advance(
     )
     if tracking.watch is not None:
         # With memory a jump kicks y like t^order, so it may slide briefly: look closely.
-        jumped = jnp.any((tracking.watch.band > 0) & ~equation.f.switches.corners)
+        opposed = jnp.any(tracking.watch.opposed)
         closely = jnp.minimum(controller.length, 30 * settings.rtol * equation.timeline.span)
-        controller = controller._replace(length=jnp.where(jumped, closely, controller.length))
+        controller = controller._replace(length=jnp.where(opposed, closely, controller.length))
     sizes = Sizes.opening(tracking.guess.anchor, tracking.sizes.peak)
     tracking = select(
         tried.kept & tried.ends, tracking._replace(controller=controller, sizes=sizes), tracking

@@ -48,7 +48,9 @@ def at_switches(
         rtol,
     )
     least = instant(trial, rules)
-    exact = trial.weights._replace(fading=jnp.ones_like(least), rise=jnp.ones_like(least))
+    # A cut moves by the polynomial's slope, which is less accurate than its value.
+    fading = jnp.full_like(least, 1 if tracking.probe is None else 10)
+    exact = trial.weights._replace(fading=fading, rise=jnp.ones_like(least))
     weights = select(crossing.exacting & (step.length > least), exact, trial.weights)
     closes &= (1 - crossing.fraction) * step.length <= 4 * slack(closing)
     return trial._replace(weights=weights), crossing, closes

@@ -8,6 +8,7 @@ from jax import lax
 from scipy.special import gamma
 
 import fracjax
+from benchmarks import reliability
 from fracjax import Caputo, Status, solve
 from tests.fracjax.solver.test_gradients import differences
 
@@ -132,6 +133,11 @@ def test_sliding_is_named(order, births):
         assert solution.status == Status.SLIDING and "gradual" in solution.status.message
         assert solution.t_reached == pytest.approx(arrival, rel=1e-6)
         assert np.isfinite(solution.ys[0]) and np.isnan(solution.ys[1:]).all()
+
+
+def test_errors_at_a_low_order_are_not_taken_for_sliding():
+    family = "switches in the state and in time"
+    assert all(reliability.error_ratio(family, seed, 1e-12) < 100 for seed in range(50, 56))
 
 
 def test_a_threshold_just_under_a_peak_is_met():
