@@ -82,6 +82,7 @@ def _step_back(tile: Tile, space: Workspace, cotangent: Array, state: _Adjoint) 
     )
     block, gain = transposed(number), abs(tile.gains(number).re[0])
     rates_at = functools.partial(tile.stage_rates, times.stages)
+    through_f = newton.transposed_jacobian(rates_at, record.values)
     limits = np.finfo(source.dtype)
     share = max(_ITERATION_SHARE * tile.problems.settings.rtol, finest_error(source.dtype))
 
@@ -90,7 +91,7 @@ def _step_back(tile: Tile, space: Workspace, cotangent: Array, state: _Adjoint) 
 
     def equations(multipliers: Array) -> tuple[Array, Array]:
         weights = on_rates(multipliers)
-        return (source - multipliers) + jax.vjp(rates_at, record.values)[1](weights)[0], weights
+        return (source - multipliers) + through_f(weights), weights
 
     def tolerance(multipliers: Array) -> Array:
         size = jnp.maximum(jnp.maximum(magnitude(multipliers), magnitude(source)), abs(state.total))

@@ -20,9 +20,11 @@ _EXTRA_ITERATIONS = 20
 
 
 def jacobian_at(f: Callable[[Array], Array], y: Array) -> Array:
-    """Shape (components, components, members)."""
-    units = jnp.broadcast_to(jnp.eye(len(y), dtype=y.dtype)[:, :, None], (len(y), *y.shape))
-    jacobian = jax.vmap(lambda unit: jax.jvp(f, (y,), (unit,))[1], out_axes=1)(units)
+    """Shape (..., components, components, members), if f keeps the leading axes of y apart."""
+    size = y.shape[-2]
+    identity = jnp.eye(size, dtype=y.dtype).reshape(size, *[1] * (y.ndim - 2), size, 1)
+    units = jnp.broadcast_to(identity, (size, *y.shape))
+    jacobian = jax.vmap(lambda unit: jax.jvp(f, (y,), (unit,))[1], out_axes=-2)(units)
     return computed_once(jnp.where(abs(jacobian) < jnp.finfo(y.dtype).max / 2, jacobian, 0))
 
 
@@ -38,6 +40,14 @@ def matvec(matrix: Array, rows: Array) -> Array:
     if matrix.shape[-1] == 1:
         return matrix[..., 0] @ rows
     return jnp.sum(matrix * rows[..., None, :, :], axis=-2)
+
+
+def transposed_jacobian(f: Callable[[Array], Array], values: Array) -> Callable[[Array], Array]:
+    """The product with it, at every stage."""
+    if values.shape[1] > FEW_COMPONENTS:
+        return lambda rows: jax.vjp(f, values)[1](rows)[0]
+    # Reverse mode pads each component out to the whole state, which XLA does not vectorise.
+    return functools.partial(matvec, jnp.swapaxes(jacobian_at(f, values), 1, 2))
 
 
 def _invert(jacobian: Array, gains: Pair) -> tuple[Pair, Array]:

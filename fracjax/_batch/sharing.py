@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fracjax._batch.capacity import on_cpu
-from fracjax._batch.groups import Group, chebyshev_basis, node_count
+from fracjax._batch.groups import Group
+from fracjax._batch.interpolation import Interpolation
 from fracjax._batch.mesh import Mesh, StepLimits, from_pilots, refined
 from fracjax._batch.problems import Problems
 from fracjax._batch.tile import Discretisation, Tile
@@ -111,9 +112,9 @@ def _run_tiles(
     def tile_of(number: Array) -> tuple[Tile, Array]:
         index = fetch(queue.indices, number)
         own = jax.tree.map(lambda x: x[index] if len(x) > 1 else x, timelines)
-        basis = jnp.stack(chebyshev_basis(coordinates[index], node_count(problems)))
-        wanted = number * width + jnp.arange(width) < queue.length
-        return Tile(problems.take(index), own, basis, wanted, shared), index
+        wanted, sizes = number * width + jnp.arange(width) < queue.length, shared.weights.sizes
+        between = Interpolation.at(coordinates[index], wanted, sizes) if sizes.size > 1 else None
+        return Tile(problems.take(index), own, between, wanted, shared), index
 
     def run(state: tuple) -> tuple:
         number, _, passed, space, results = state

@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from fracjax._batch.interpolation import Interpolation
 from fracjax._batch.mesh import Mesh
 from fracjax._batch.problems import Problems
-from fracjax._batch.weights import Weights, bare_equation, block_index, interpolate
+from fracjax._batch.weights import Weights, bare_equation, block_index
 from fracjax._jax.fusion import computed_once
 from fracjax._solver.solution import TracedProblem
 from fracjax.methods._radau import error
@@ -57,8 +58,8 @@ class StepTimes(NamedTuple):
 class Tile(NamedTuple):
     problems: Problems
     timelines: Timeline
-    #: The Chebyshev polynomials at each member's coordinate.
-    basis: Array
+    #: None if the members have the same weights.
+    interpolation: Interpolation | None
     #: False for padding.
     wanted: Array
     shared: Discretisation
@@ -87,12 +88,15 @@ class Tile(NamedTuple):
         dy0 = jnp.atleast_2d(self.problems.stacked.problem.dy0).T
         return self.y0 + times.elapsed[:, None] * dy0
 
+    def _read(self, table: Array, index: Array, derivative: int) -> Array:
+        series = entry(table, index)[derivative]
+        return series[0, ..., None] if self.interpolation is None else self.interpolation(series)
+
     def block(self, later: Array, earlier: Array, derivative: int = 0) -> Array:
-        blocks = self.shared.weights.blocks
-        return interpolate(entry(blocks, block_index(later, earlier))[derivative], self.basis)
+        return self._read(self.shared.weights.blocks, block_index(later, earlier), derivative)
 
     def gains(self, index: Array) -> Pair:
-        return Pair(*interpolate(entry(self.shared.weights.gains, index)[0], self.basis))
+        return Pair(*self._read(self.shared.weights.gains, index, 0))
 
     def times(self, index: Array) -> StepTimes:
         step = fetch(self.shared.mesh.steps, index)
@@ -118,7 +122,7 @@ class Tile(NamedTuple):
         given = (self.timelines, times.start, times.length, self.shared.ts[next_output])
         if next_output.size > 1:
             return self.problems.map(of, *given, out_axes=-1)
-        problems = self.problems if len(self.basis) > 1 else self.problems.take(jnp.zeros(1, int))
+        problems = self.problems if self.interpolation else self.problems.take(jnp.zeros(1, int))
         return problems.map(of, *jax.tree.map(lambda x: x[0], given), in_axes=None, out_axes=-1)
 
     def outputs_until(self, t: Array) -> Array:

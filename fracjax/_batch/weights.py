@@ -15,7 +15,6 @@ from jax import Array, lax
 
 from fracjax._batch.groups import Group, to_chebyshev
 from fracjax._batch.mesh import Mesh
-from fracjax._jax.fusion import computed_once
 from fracjax._operators.symbols import Operator
 from fracjax.methods._radau import modes as mode_sums
 from fracjax.methods._radau.march import fetch, store
@@ -41,21 +40,18 @@ class Weights(NamedTuple):
     blocks: Array
     #: For each step, the eigenvalues of its diagonal block, as (real and imaginary, eigenvalues).
     gains: Array
-    #: The error of the interpolation, as a multiple of what is allowed.
-    excess: Array
+    #: How large each coefficient is at most, as a multiple of what the last one is allowed.
+    sizes: Array
+
+    @property
+    def excess(self) -> Array:
+        """The error of the interpolation, as a multiple of what is allowed."""
+        return self.sizes[-1]
 
 
 def block_index(later: Array, earlier: Array) -> Array:
     """Where a block lies in the packed lower triangle."""
     return lax.shift_right_logical(later * (later + 1), jnp.int32(1)) + earlier
-
-
-def interpolate(coefficients: Array, basis: Array) -> Array:
-    """An entry of a table, with a last axis for the members, of length 1 if they all agree."""
-    if len(coefficients) == 1:
-        return coefficients[0, ..., None]
-    terms = (c[..., None] * b for c, b in zip(coefficients, basis, strict=True))
-    return computed_once(functools.reduce(jnp.add, terms))
 
 
 def bare_equation(operator: Operator, timeline: Any = None, modes: Any = None) -> Equation:
@@ -157,12 +153,12 @@ def memory_weights(
         return jnp.swapaxes(mix(transform, values), 0, 1)
 
     def with_block(tables: tuple, values: Array, later: Array, earlier: Array) -> tuple:
-        """Each row of W also sums its last coefficients, and its least size at any node."""
+        """Each row of W also sums its least size at any node, and its coefficients' sizes."""
         (blocks, sums), block = tables, coefficients(values)
         if nodes > 1:
-            tail = jnp.max(jnp.sum(abs(block[:, -1]), axis=2), axis=1)
+            parts = jnp.max(jnp.sum(abs(block), axis=3), axis=2).reshape(-1, kernels)
             size = jnp.min(jnp.sum(abs(values[:, :1, -1]), axis=2), axis=0)
-            sums = store(sums, entry(sums, later) + jnp.concatenate([size, tail]), later)
+            sums = store(sums, entry(sums, later) + jnp.concatenate([size, parts]), later)
         return store(blocks, block, block_index(later, earlier)), sums
 
     def from_step(earlier: Array, state: tuple) -> tuple:
@@ -179,15 +175,16 @@ def memory_weights(
     gains = jnp.zeros((capacity, derivatives, nodes, 2, tableau.eigenvalues.size, kernels), dtype)
     entries = capacity * (capacity + 1) // 2
     blocks = jnp.zeros((entries, derivatives, nodes, stages, stages, kernels), dtype)
-    sums = jnp.zeros((capacity, 1 + derivatives, kernels), dtype)
+    sums = jnp.zeros((capacity, 1 + derivatives * nodes, kernels), dtype)
     gains, (blocks, sums) = lax.fori_loop(
         jnp.int32(0), mesh.used, from_step, (gains, (blocks, sums))
     )
     if nodes == 1:
-        return Weights(blocks, gains, jnp.zeros((), dtype))
+        return Weights(blocks, gains, jnp.zeros(1, dtype))
     # An error made before the first output counts only as much as it does there.
     ahead = jax.vmap(mode_sums.kernel_transform, (0, None))(group.operators, 1 / wait[None])
     size = jnp.maximum(sums[:, :1], jnp.min(abs(ahead), axis=0))
     allowed = max(_INTERPOLATION_SHARE * rtol, mode_sums.finest_error(dtype) / 4)
     loosening = np.r_[1, [_DERIVATIVE_LOOSENING] * (derivatives - 1)].astype(dtype)[:, None]
-    return Weights(blocks, gains, jnp.max(sums[:, 1:] / (allowed * loosening * size)))
+    sizes = jnp.max(sums[:, 1:] / (allowed * size), axis=(0, 2)).reshape(derivatives, nodes)
+    return Weights(blocks, gains, jnp.max(sizes / loosening, axis=0))

@@ -14,6 +14,8 @@ import jax
 from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun, jaxprs_in_params
 
+from fracjax._jax.releases import open_jaxpr
+
 _LAPACK = frozenset(
     "cholesky eig eigh geqp3 geqrf hessenberg householder_product lu qr schur svd "  # noqa: SIM905
     "triangular_solve tridiagonal tridiagonal_solve".split()
@@ -56,7 +58,7 @@ def _unstacked(value: Any) -> Any:
     if isinstance(value, Jaxpr):
         return value.replace(eqns=list(map(_unstacked_equation, value.eqns)))
     if isinstance(value, ClosedJaxpr):
-        return value.replace(jaxpr=_unstacked(value.jaxpr))
+        return value.replace(jaxpr=_unstacked(open_jaxpr(value)))
     return value
 
 

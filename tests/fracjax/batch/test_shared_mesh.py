@@ -58,6 +58,8 @@ def test_gradients_with_an_order_for_each_member(solved_alone):
     rates, ones = RNG.uniform(0.2, 1, COUNT), np.ones(COUNT)
     cases = [
         (RNG.uniform(0.4, 1.5, COUNT), rates, RNG.uniform(1, 2, COUNT), 0.3),
+        # So narrow a range takes the shorter series within each tile.
+        (RNG.uniform(0.7, 0.73, COUNT), rates, ones, 0.3),
         # The solution is smooth at order 1 and its derivative in the order is not.
         (ones, rates, ones, 0.3),
         # At rest any mesh suits the solution, while its neighbours part from it.
