@@ -11,7 +11,7 @@ import pytest
 
 # Set by `make test-defaults`: compile as a user's program does.
 XLA_DEFAULTS = os.environ.get("FRACJAX_TEST_XLA_DEFAULTS") == "1"
-_LONGEST = {"test_benchmarks.py", "test_docs.py", "test_notebooks.py", "test_surface.py"}
+_LONGEST = {f"test_{name}.py" for name in ("benchmarks", "every_study", "notebooks", "surface")}
 
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")
