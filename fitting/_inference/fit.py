@@ -20,6 +20,7 @@ from fitting._inference.uncertainty import estimates
 from fitting._inference.uncertainty.curvature import Curvature, curvature
 from fitting._inference.uncertainty.draws import LEAST_DRAWS, draw
 from fitting._inference.uncertainty.profiles import Profiled, extremes, profiles
+from fitting._inference.uncertainty.ridges import far_ridges
 from fitting._inference.uncertainty.summaries import Summaries
 from fitting._studies.data import StudyError
 from fitting._studies.study import Study, with_options
@@ -128,7 +129,9 @@ def _explore(optimum: Optimum, progress: Progress) -> _Explored:
         if not restarts_left or (better := _bettered(optimum, progress)) is optimum:
             break
         optimum = better
-    return _Explored(optimum, shape, profiled)
+    ends = [fit for found in profiled.values() for fit in found.ends]
+    ridges = shape.ridges or far_ridges(optimum, ends)
+    return _Explored(optimum, shape._replace(ridges=ridges), profiled)
 
 
 def _bettered(optimum: Optimum, progress: Progress) -> Optimum:

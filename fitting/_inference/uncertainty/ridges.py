@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fitting._base.words import number
+from fitting._inference.search.batches import take
+from fitting._inference.search.descent import Ending
 from fitting._inference.search.information import Information
 from fitting._inference.search.optimum import Z95, Optimum
 
@@ -18,6 +20,8 @@ _CORRELATED = 0.9
 # The data fix a combination whose error is below this share of what its terms' errors add up to.
 _FIXED = 0.1
 _MOST_TERMS = 4
+# In x; a factor of 20.
+_FAR = 3.0
 
 
 class Ridge(NamedTuple):
@@ -85,6 +89,23 @@ def ridges(optimum: Optimum, information: Information) -> tuple[np.ndarray, list
     return directions, [
         Ridge(group, exact, list(_fixed(optimum, root, group))) for group, exact in found
     ]
+
+
+def far_ridges(optimum: Optimum, fits: Sequence[np.ndarray]) -> list[Ridge]:
+    """Those at the furthest of these good fits, since a ridge may end in a bend at the optimum."""
+    objective = optimum.objective
+    rates = ~objective.coordinates.linear & ~objective.scale_of.any(axis=1)
+    moves = [np.abs(objective.coordinates.to_x(fit) - optimum.x)[rates] for fit in fits]
+    far = [fit for fit, move in zip(fits, moves, strict=True) if np.sum(move > _FAR) > 1]
+    if not far:
+        return []
+    point = take(objective.at(max(far, key=lambda fit: np.abs(fit).max())[None]), 0)
+    if np.isinf(point.value):
+        return []
+    # It is no estimate, so the combinations get no values.
+    ended = optimum.descent._replace(points=point, ending=np.array(Ending.EXHAUSTED))
+    found = ridges(optimum._replace(descent=ended), Information.at(objective, point))[1]
+    return [ridge._replace(exact=False) for ridge in found if len(ridge.members) > 1]
 
 
 def _groups(joined: np.ndarray) -> list[list[int]]:

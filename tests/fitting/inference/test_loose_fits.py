@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 from scipy import integrate, optimize
 
-from fitting import CaseSeries, Fitted, fit
+from fitting import CaseSeries, Fitted, Observation, Study, fit
+from fracjax.models import sir
 from tests.fitting.inference.studies import IN_BED, school
 
 DAYS = 6
@@ -67,3 +68,18 @@ def test_early_growth_fixes_only_the_difference_of_the_rates(limit):
     (warning,) = (line for line in result.warnings if "They fix only beta - gamma" in line)
     value = [float(text) for text in re.findall(r"\(about (.*?)\)", warning)]
     assert value == pytest.approx([0.4] * result.converged, abs=0.005)
+
+
+def test_a_symmetric_wave_fits_both_no_recovery_and_a_very_quick_one():
+    days = np.arange(21.0)
+    counts = np.diff(1000 / (1 + np.exp(-0.5 * (days - 10)))) * (1 + 0.2 * np.sin(days[1:] ** 2))
+    cases = CaseSeries("cases", days[1:], counts, 1.0)
+    observation = Observation(
+        cases, incidence="infection", likelihood="lognormal", reporting=Fitted(0.001)
+    )
+    rates = {"N": 1e6, "beta": Fitted(0.6), "gamma": Fitted(0.1)}
+    result = fit(
+        Study(sir, rates, {"S": "N", "I": Fitted(5000)}, (observation,)), starts=1, draws=0
+    )
+    assert result.parameters["beta"].reason.startswith("The data cannot tell it apart from gamma")
+    assert any("beta - gamma" in warning for warning in result.warnings)
