@@ -129,8 +129,7 @@ def _explore(optimum: Optimum, progress: Progress) -> _Explored:
         if not restarts_left or (better := _bettered(optimum, progress)) is optimum:
             break
         optimum = better
-    ends = [fit for found in profiled.values() for fit in found.ends]
-    ridges = shape.ridges or far_ridges(optimum, ends)
+    ridges = shape.ridges or far_ridges(optimum)
     return _Explored(optimum, shape._replace(ridges=ridges), profiled)
 
 

@@ -91,17 +91,17 @@ def ridges(optimum: Optimum, information: Information) -> tuple[np.ndarray, list
     ]
 
 
-def far_ridges(optimum: Optimum, fits: Sequence[np.ndarray]) -> list[Ridge]:
-    """Those at the furthest of these good fits, since a ridge may end in a bend at the optimum."""
-    objective = optimum.objective
+def far_ridges(optimum: Optimum) -> list[Ridge]:
+    """Those at a good fit far from the optimum, since a ridge may end in a bend there."""
+    objective, visited = optimum.objective, optimum.objective.visited()
+    fits = visited.values[visited.plain < optimum.ceiling]
     rates = ~objective.coordinates.linear & ~objective.scale_of.any(axis=1)
-    moves = [np.abs(objective.coordinates.to_x(fit) - optimum.x)[rates] for fit in fits]
-    far = [fit for fit, move in zip(fits, moves, strict=True) if np.sum(move > _FAR) > 1]
-    if not far:
+    moves = np.abs(objective.coordinates.to_x(fits) - optimum.x) * rates
+    far = np.flatnonzero(np.sum(moves > _FAR, axis=1) > 1)
+    if not far.size:
         return []
-    point = take(objective.at(max(far, key=lambda fit: np.abs(fit).max())[None]), 0)
-    if np.isinf(point.value):
-        return []
+    # The nearest, since far out a ridge is too narrow for differences.
+    point = take(objective.at(fits[far[[moves[far].sum(axis=1).argmin()]]]), 0)
     # It is no estimate, so the combinations get no values.
     ended = optimum.descent._replace(points=point, ending=np.array(Ending.EXHAUSTED))
     found = ridges(optimum._replace(descent=ended), Information.at(objective, point))[1]

@@ -26,6 +26,7 @@ _TOLERANCE = 4e-3
 _FARTHEST, _LONGEST_STEP = 9.0, 1.5
 # A penalty's precision, over that of the estimate.
 _PENALTY = 16.0
+_STIFFER, _MOST_STIFFENINGS = 50.0, 2
 
 
 class Side(NamedTuple):
@@ -72,7 +73,7 @@ class Walk:
             if (distance := self._landed(sample)) > 0:
                 self.samples[distance] = sample
         self.retried: set[float] = set()
-        self.leapt = False
+        self.leapt, self.stiffenings = False, 0
         self.slopes, self.matrix = slopes_of(shape)[quantity], shape.matrix
         self.moving = ~shape.on_bound | (self.slopes != 0)
         covariance = spread(self.matrix, self.slopes, self.moving)
@@ -187,6 +188,13 @@ class Walk:
         close = np.abs(roots[inside : inside + 2] - Z95).min() < _CLOSE
         if inside + 1 < len(roots) and not close:
             inner, outer = distances[inside : inside + 2]
+            gap = self._landed(self.samples[outer]) - self._landed(self.samples[inner])
+            if gap > 2 * (outer - inner) and self.stiffenings < _MOST_STIFFENINGS:
+                # The quantity has jumped over the end, where the penalty was too weak to hold it.
+                self.weight, self.stiffenings = _STIFFER * self.weight, self.stiffenings + 1
+                landed = {self._landed(sample): sample for sample in self.samples.values()}
+                self.samples = {d: sample for d, sample in landed.items() if d >= 0}
+                return self._next()
             leaps = outer - inner < 0.03 * outer and roots[inside + 1] - roots[inside] > 0.3
             if leaps and outer not in self.retried:
                 self.retried.add(outer)

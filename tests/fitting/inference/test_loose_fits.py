@@ -70,16 +70,14 @@ def test_early_growth_fixes_only_the_difference_of_the_rates(limit):
     assert value == pytest.approx([0.4] * result.converged, abs=0.005)
 
 
-def test_a_symmetric_wave_fits_both_no_recovery_and_a_very_quick_one():
+def test_a_symmetric_wave_fits_any_quick_recovery_but_no_r0_below_1():
     days = np.arange(21.0)
-    counts = np.diff(1000 / (1 + np.exp(-0.5 * (days - 10)))) * (1 + 0.2 * np.sin(days[1:] ** 2))
+    counts = np.diff(1000 / (1 + np.exp(-0.5 * (days - 10)))) * (1 - 0.2 * np.sin(days[1:] ** 2))
     cases = CaseSeries("cases", days[1:], counts, 1.0)
     observation = Observation(
-        cases, incidence="infection", likelihood="lognormal", reporting=Fitted(0.001)
+        cases, incidence="infection", likelihood="lognormal", reporting=Fitted(0.005)
     )
-    rates = {"N": 1e6, "beta": Fitted(0.6), "gamma": Fitted(0.1)}
-    result = fit(
-        Study(sir, rates, {"S": "N", "I": Fitted(5000)}, (observation,)), starts=1, draws=0
-    )
-    assert result.parameters["beta"].reason.startswith("The data cannot tell it apart from gamma")
-    assert any("beta - gamma" in warning for warning in result.warnings)
+    rates = {"N": 1e6, "beta": Fitted(4.5), "gamma": Fitted(4.0)}
+    result = fit(Study(sir, rates, {"S": "N", "I": Fitted(70)}, (observation,)), starts=1, draws=0)
+    assert any("They fix only beta - gamma" in warning for warning in result.warnings)
+    assert result.derived["R0"].interval[0] == pytest.approx(1, abs=0.01)
