@@ -215,6 +215,9 @@ class _Searches:
         moving = (np.abs(proposed.step).max(axis=1) > least_step) & ~stalled & ~creeping
         # L-BFGS's memory can overrate the curvature, so the information alone must agree.
         vanished = (decrement <= tolerance) & (plain < np.maximum(_ACCEPTABLE, 2 * tolerance))
+        # A peak on a corner moves in tiny jumps from cell to cell of its grid, which stop a step.
+        on_peak = self.problems.weight[rows, : 2 * len(self.objective.times)].any(axis=1)
+        vanished |= on_peak & self.objective.rough.any() & (decrement <= tolerance / 10)
         # With next to no noise in the data, the solver's own error is many standard errors.
         acceptable = np.maximum(_ACCEPTABLE, (least_step * self.signal[rows]) ** 2)
         endings = [

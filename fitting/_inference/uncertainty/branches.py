@@ -14,8 +14,8 @@ from fitting._inference.search.optimum import Z95, Optimum
 
 _MOST_TRIED = 3
 # In errors of the quantity.
-_LEAST_GAIN = 0.015
-# With so few, refits are cheap enough to try other corners that promise no gain.
+_LEAST_GAIN, _CLEAR_GAIN = 0.015, 0.2
+# With so few, refits are cheap enough to try other corners that promise no clear gain.
 _FEW_PARAMETERS = 12
 
 
@@ -64,8 +64,8 @@ def other_branches(
     # Beside the end's own date, the prediction is only that end again.
     apart = np.abs(dates - end[1][date]) > np.median(np.diff(dates)[left[1:] > 0].tolist() or 0) / 2
     gain = np.where(left > 0, sign * (centres + reach - end[0]) / error, -np.inf)
-    anyway = apart & (left > 0) & (len(follow) <= _FEW_PARAMETERS)
-    promising = np.flatnonzero((gain > _LEAST_GAIN) | anyway)
+    least = -np.inf if len(follow) <= _FEW_PARAMETERS else _CLEAR_GAIN
+    promising = np.flatnonzero(gain > np.where(apart, least, _CLEAR_GAIN))
     for at in promising[np.argsort(-gain[promising])][:_MOST_TRIED]:
         # Halfway, since a fit just outside the interval would show nothing.
         value = end[0] + sign * error * max(gain[at] / 2, _LEAST_GAIN)

@@ -24,6 +24,8 @@ _MOST_FITS, _MOST_LEAPS = 30, 3
 _TOLERANCE = 4e-3
 # In x; about a factor of 10,000 in a rate.
 _FARTHEST, _LONGEST_STEP = 9.0, 1.5
+# A peak's time can jump from one corner of its curve to another, where refits get no further.
+_STEPS_FOR_A_JUMP = 80
 # A penalty's precision, over that of the estimate.
 _PENALTY = 16.0
 _STIFFER, _MOST_STIFFENINGS = 50.0, 2
@@ -74,6 +76,8 @@ class Walk:
                 self.samples[distance] = sample
         self.retried: set[float] = set()
         self.leapt, self.stiffenings = False, 0
+        is_peak_time = (quantity - len(optimum.x)) // len(optimum.objective.times) == 1
+        self.steps_left = _STEPS_FOR_A_JUMP if is_peak_time and optimum.scans else np.inf
         self.slopes, self.matrix = slopes_of(shape)[quantity], shape.matrix
         self.moving = ~shape.on_bound | (self.slopes != 0)
         covariance = spread(self.matrix, self.slopes, self.moving)
@@ -106,7 +110,7 @@ class Walk:
     def _walk(self) -> Task[Side]:
         distance, failures = self._next(), 0
         for _ in range(_MOST_FITS):
-            if distance is None or failures > 4:
+            if distance is None or failures > 4 or self.steps_left < 0:
                 break
             if not (yield from self._fit(distance, None)):
                 failures += 1
@@ -122,7 +126,7 @@ class Walk:
         covariance = spread(
             self.matrix, self.slopes, self.moving & (np.arange(len(side.x)) != date)
         )
-        if side.end is None or (variance := self.slopes @ covariance) <= 0:
+        if side.end is None or self.steps_left < 0 or (variance := self.slopes @ covariance) <= 0:
             return False
         tangent, reached = (np.sqrt(variance), covariance / variance), abs(side.end - self.origin)
         for value, guess, near in other_branches(
@@ -139,6 +143,7 @@ class Walk:
         target = self.wall if distance >= self.room else self.origin + self.sign * distance
         tolerance = _TOLERANCE / (4 if self.curve else 1)
         (sample,) = yield [Request(self.quantity, target, guess, near, tolerance, self.weight)]
+        self.steps_left -= 1 + int(sample.iterations)
         return sample
 
     def _keep(self, distance: float, sample: Descents, leapt: bool) -> None:
@@ -189,7 +194,7 @@ class Walk:
         if inside + 1 < len(roots) and not close:
             inner, outer = distances[inside : inside + 2]
             gap = self._landed(self.samples[outer]) - self._landed(self.samples[inner])
-            if gap > 2 * (outer - inner) and self.stiffenings < _MOST_STIFFENINGS:
+            if gap > max(2 * (outer - inner), outer / 10) and self.stiffenings < _MOST_STIFFENINGS:
                 # The quantity has jumped over the end, where the penalty was too weak to hold it.
                 self.weight, self.stiffenings = _STIFFER * self.weight, self.stiffenings + 1
                 landed = {self._landed(sample): sample for sample in self.samples.values()}
@@ -200,7 +205,7 @@ class Walk:
                 self.retried.add(outer)
                 del self.samples[outer]
                 return float(outer)
-            if outer - inner > 2e-3 * outer:
+            if outer - inner > (2e-3 if self.held or self.stiffenings else 1e-2) * outer:
                 margin = (0.02 if len(roots) < 5 else 0.15) * (outer - inner)
                 return float(
                     np.clip(_crossing(distances, roots, inside), inner + margin, outer - margin)
@@ -238,7 +243,8 @@ class Walk:
             past = min(inside + 1, len(roots) - 1)
             share = (Z95 - roots[past - 1]) / max(roots[past] - roots[past - 1], _CLOSE)
             x = xs[past - 1] + share * (xs[past] - xs[past - 1])
-            return Side(*curve, end, x, "crossed", bool(self.samples[distances[past]].converged))
+            converged = finished and bool(self.samples[distances[past]].converged)
+            return Side(*curve, end, x, "crossed", converged)
         if finished and self._is_stuck():
             return Side(*curve, self.origin + self.sign * landed.max(), xs[-1], "bound")
         if finished and np.isfinite(self.wall):
