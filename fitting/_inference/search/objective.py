@@ -22,6 +22,8 @@ from fracjax import runtime
 _DEFAULT_RTOL = 1e-8
 # In x, for the slopes of R0, which is exact to rounding.
 _R0_STEP = 1e-7
+# A steeper slope would overflow a step, so it counts as a failure, as one that is not finite does.
+_STEEPEST = 1e100
 
 
 class Problems(NamedTuple):
@@ -225,7 +227,7 @@ class Objective:
             pulled = r0_pulls[rows, None]
             slopes[rows] += np.where(pulled != 0, pulled * r0_slopes, 0.0).sum(axis=2)
         slopes[solved] = 0.0
-        sound = np.isfinite(value) & np.isfinite(slopes).all(axis=1)
+        sound = np.isfinite(value) & (np.abs(slopes) < _STEEPEST).all(axis=1)
         plain = np.where(sound, outputs.objective, np.inf)
         if gradient and self._own_data:
             self._visited.append(Visited(fitted[sound], plain[sound], derived[sound]))
