@@ -13,6 +13,8 @@ from fitting._inference.search.objective import Points
 from fitting._inference.search.optimum import Z95, Optimum
 
 _MOST_TRIED = 3
+# In x.
+_LONGEST_MOVE = 3.0
 # In errors of the quantity.
 _LEAST_GAIN, _CLEAR_GAIN = 0.015, 0.2
 # With so few, refits are cheap enough to try other corners that promise no clear gain.
@@ -69,4 +71,7 @@ def other_branches(
     for at in promising[np.argsort(-gain[promising])][:_MOST_TRIED]:
         # Halfway, since a fit just outside the interval would show nothing.
         value = end[0] + sign * error * max(gain[at] / 2, _LEAST_GAIN)
-        yield value, scan[at].points.x + (value - centres[at]) * follow, scan[at]
+        move = (value - centres[at]) * follow
+        # A quantity that only the date moves, such as a peak on it, asks for an absurd move.
+        if np.abs(move).max() < _LONGEST_MOVE:
+            yield value, scan[at].points.x + move, scan[at]
