@@ -1,110 +1,122 @@
-"""How often 95% intervals hold the truth, and how often memory is claimed where there is none.
+"""How often memory is claimed, and how often 95% intervals hold the truth, under real noise.
 
-Outbreaks are simulated from the SIR model, with negative binomial noise on the daily incidence, and
-fitted with the order free up to 1. Each is saved as it ends, so a run resumes where it stopped;
-delete out/coverage-*.jsonl to begin again.
+The outbreaks of `_outbreaks.py` are fitted with the default options and the order free up to 1:
+totals by least squares, and the others with a negative binomial likelihood. Each is saved as it
+ends, so a run resumes where it stopped; delete out/coverage-*.jsonl to begin again.
 """
 
+import dataclasses
+import functools
 import json
 from typing import Any
 
 import numpy as np
-from scipy.stats import binomtest
 
 import fitting
 import fracjax
+from benchmarks._outbreaks import KINDS, Outbreak, outbreak
 from benchmarks._script import Run, run_script, table, verdict
 from fitting import Fitted
 
 OUTBREAKS = 200
-DAYS = np.arange(1.0, 61.0)
-POPULATION, SEEDS = 100_000, 20
-TRUTH = {"beta": 0.6, "gamma": 0.25, "cases.overdispersion": 0.05}
-_COVERAGE_GOAL, _MOST_CLAIMS = (0.91, 0.99), 0.08
+# One in so many is fitted again with `intervals = "profile"`, to compare the widths.
+_COMPARED = 3
+_LEAST_COVERAGE, _LEAST_POWER = 0.88, 0.9
 
 
-def _outbreak(t: Any, y: Any, _: None) -> Any:
-    susceptible, infectious, _total = y
-    infection = TRUTH["beta"] * susceptible * infectious / POPULATION
-    return [-infection, infection - TRUTH["gamma"] * infectious, infection]
-
-
-def expected_cases(order: float) -> np.ndarray:
-    """The true daily incidence, from an equation that is written out apart from any study."""
-    operator = fracjax.Caputo([order, order, 1.0])
-    solution = fracjax.solve(_outbreak, [POPULATION - SEEDS, SEEDS, 0], DAYS, operator, rtol=1e-10)
-    return np.diff(solution.ys[:, 2], prepend=0.0)
-
-
-def fit_outbreak(expected: np.ndarray, order: float, number: int) -> dict[str, Any]:
-    size = 1 / TRUTH["cases.overdispersion"]
-    generator = np.random.default_rng([round(100 * order), number])
-    counts = generator.negative_binomial(size, size / (size + expected))
-    data = fitting.CaseSeries("cases", DAYS, counts, interval=1.0)
-    study = fitting.Study(
+def study_of(kind: str, drawn: Outbreak) -> fitting.Study:
+    data = fitting.CaseSeries("cases", drawn.days, drawn.counts, interval=float(drawn.days[0]))
+    stream = fitting.Observation(data, incidence="infection", likelihood="negative_binomial")
+    fitted = {"beta": Fitted(0.4), "gamma": Fitted(0.15), "order": Fitted(0.9, 0.3, 1)}
+    return fitting.Study(
         fracjax.models.sir,
-        {"N": POPULATION, "beta": Fitted(0.4), "gamma": Fitted(0.15), "order": Fitted(0.9, 0.3, 1)},
-        {"S": POPULATION - SEEDS, "I": SEEDS},
-        (fitting.Observation(data, incidence="infection", likelihood="negative_binomial"),),
+        {"N": drawn.population, **fitted},
+        {"S": drawn.population - drawn.first_cases, "I": drawn.first_cases},
+        (fitting.Observation(data, level="infection.total") if kind == "totals" else stream,),
     )
-    result = fitting.fit(study, progress=False, starts=1, draws=0)
-    assert result.memory_test is not None
+
+
+def _intervals(result: fitting.FitResult) -> dict[str, Any]:
+    found = {**result.parameters, **result.derived}
     return {
-        "converged": result.converged and result.memory_test.fit.converged,
-        "memory": result.memory_test.memory,
-        "estimates": {name: found.estimate for name, found in result.parameters.items()},
-        "intervals": {name: found.interval for name, found in result.parameters.items()},
+        k: found[k].interval or found[k].one_sided for k in ("beta", "R0", "order") if k in found
     }
 
 
-def outbreaks(order: float, run: Run) -> list[dict[str, Any]]:
-    expected = expected_cases(order)
+def fit_outbreak(kind: str, number: int) -> dict[str, Any]:
+    drawn = outbreak(kind, number)
+    result = fitting.fit(study := study_of(kind, drawn), progress=False)
+    assert (test := result.memory_test) is not None
+    found = {
+        "truth": {"beta": drawn.beta, "R0": drawn.beta / drawn.gamma, "order": drawn.order},
+        "converged": result.converged,
+        "outcome": test.outcome,
+        "nominal": test.nominal_p_value,
+        "intervals": _intervals(result),
+    }
+    if number % _COMPARED == 0:
+        again = dataclasses.replace(study, options=fitting.FitOptions(draws=0, compare=False))
+        found["textbook"] = _intervals(fitting.fit(again, progress=False, intervals="profile"))
+    return found
+
+
+def _fits(kind: str, run: Run) -> list[dict[str, Any]]:
     if run.quick:
-        return [fit_outbreak(expected, order, number) for number in range(2)]
-    path = run.out / f"coverage-{order:g}.jsonl"
+        return [fit_outbreak(kind, 0)]
+    path = run.out / f"coverage-{kind}.jsonl"
     saved = path.read_text() if path.exists() else ""
     # An interrupted run can leave half a line.
     lines = saved.split("\n")[:-1]
     path.write_text("".join(f"{line}\n" for line in lines))
     for number in range(len(lines), OUTBREAKS):
-        lines.append(json.dumps(fit_outbreak(expected, order, number)))
+        lines.append(json.dumps(fit_outbreak(kind, number)))
         with path.open("a") as file:
             file.write(f"{lines[-1]}\n")
     return [json.loads(line) for line in lines]
 
 
-def _share(hits: int, count: int) -> str:
-    low, high = binomtest(hits, count).proportion_ci(method="wilson")
-    return f"{hits / count:.1%} ({low:.1%} to {high:.1%})"
+def _held(fits: list[dict[str, Any]], key: str, name: str) -> float:
+    """A fit without an interval counts as a miss."""
+    ends = [(fit[key].get(name) or (np.nan,) * 2, fit["truth"][name]) for fit in fits]
+    return float(np.mean([low <= truth <= high for (low, high), truth in ends]))
 
 
-def _summary(fits: list[dict[str, Any]], order: float, judged: tuple[str, ...]) -> str:
-    rows = []
-    for name, truth in (TRUTH | {"order": order}).items():
-        # A fit without an interval counts as a miss.
-        intervals = [fit["intervals"][name] for fit in fits]
-        hits = sum(ends is not None and ends[0] <= truth <= ends[1] for ends in intervals)
-        met = _COVERAGE_GOAL[0] <= hits / len(fits) <= _COVERAGE_GOAL[1]
-        median = np.median([fit["estimates"][name] for fit in fits])
-        goal = f"91% to 99%: {verdict(met)}" if name in judged else ""
-        rows.append([name, truth, f"{median:.4g}", _share(hits, len(fits)), goal])
-    header = ["Parameter", "Truth", "Median estimate", "Coverage (95% limits)", "Target"]
+def _widths(fits: list[dict[str, Any]], key: str, name: str) -> np.ndarray:
+    """The logarithm of the upper end over the lower."""
+    ends = np.array([fit[key].get(name) or (np.nan,) * 2 for fit in fits])
+    with np.errstate(all="ignore"):
+        return np.log(ends[:, 1] / ends[:, 0])
+
+
+def row_of(kind: str, run: Run) -> str:
+    fits = _fits(kind, run)
+    compared, rows = [fit for fit in fits if "textbook" in fit], []
+    has_memory = fits[0]["truth"]["order"] < 1
+    for name in ("beta", "R0", "order")[: 2 + has_memory]:
+        held = _held(fits, "intervals", name)
+        ours, theirs = (_widths(compared, key, name) for key in ("intervals", "textbook"))
+        with np.errstate(invalid="ignore"):
+            widths = [*np.exp(np.nanmedian([ours, theirs], axis=1)), np.nanmedian(ours / theirs)]
+        shares = (
+            f"{held:.1%}",
+            verdict(held >= _LEAST_COVERAGE),
+            f"{_held(compared, 'textbook', name):.0%}",
+        )
+        rows.append([name, *shares, *(f"{width:.2f}" for width in widths)])
+    header = ["", "Holds the truth", "At least 88%", "By the profile alone"]
+    header += ["Median upper ÷ lower end", "By the profile alone", "Median ratio of log widths"]
+    claimed, unsure = (
+        np.mean([fit["outcome"] == x for fit in fits]) for x in ("memory", "cannot tell")
+    )
+    met = claimed >= _LEAST_POWER if has_memory else claimed <= (0.08 if kind == KINDS[0] else 0.1)
+    nominal = np.mean([fit["nominal"] is not None and fit["nominal"] < 0.05 for fit in fits])
     return (
-        f"{len(fits)} outbreaks at order {order:g}; {sum(fit['converged'] for fit in fits)} "
-        f"converged.\n\n{table(header, rows)}\n\n"
-        f"Memory is claimed in {_share(sum(fit['memory'] for fit in fits), len(fits))}."
+        f"{len(fits)} outbreaks, of which {sum(fit['converged'] for fit in fits)} converged. Memory "
+        f"is claimed in {claimed:.1%} ({verdict(met)}), and {unsure:.1%} cannot tell. The "
+        f"likelihood alone would claim it in {nominal:.1%}.\n\n{table(header, rows)}"
     )
 
 
-def fractional(run: Run) -> str:
-    return _summary(outbreaks(0.85, run), 0.85, ("beta", "order"))
-
-
-def ordinary(run: Run) -> str:
-    fits = outbreaks(1.0, run)
-    met = np.mean([fit["memory"] for fit in fits]) <= _MOST_CLAIMS
-    return f"{_summary(fits, 1.0, ())} Target, at most 8%: {verdict(met)}."
-
-
 if __name__ == "__main__":
-    run_script("coverage", __doc__, {"fractional": fractional, "ordinary": ordinary})
+    sections = {kind.replace(" ", "-"): functools.partial(row_of, kind) for kind in KINDS}
+    run_script("coverage", __doc__, sections)

@@ -44,8 +44,13 @@ def simulate(
     fit: SavedFit = None,
     data: DataPath = None,
     quiet: Quiet = False,
+    runs: Annotated[
+        int | None,
+        typer.Option(metavar="N", min=0, help="Add so many stochastic outbreaks, at order 1."),
+    ] = None,
+    seed: Annotated[int | None, typer.Option(metavar="N", min=0, help="Seeds them.")] = None,
 ) -> None:
-    """Solve a study, and write trajectories.csv and a plot; with fuzzy inputs, bands too."""
+    """Solve a study, and write trajectories.csv and a plot; also fuzzy bands or stochastic runs."""
     from fitting._base.files import replace_files
     from fitting._formats.study_file import naming, read_study_file
     from fitting._reports.run_files import simulation_files
@@ -54,9 +59,12 @@ def simulate(
 
     file = read_study_file(study, data)
     values, folder = _estimates(fit, file.study), out_folder(out, study)
+    options: dict[str, Any] = file.simulate | {
+        k: v for k, v in (("runs", runs), ("seed", seed)) if v is not None
+    }
     with naming(study):
         try:
-            result = fitting.simulate(file.study, values=values, fuzzy=file.fuzzy, **file.simulate)
+            result = fitting.simulate(file.study, values=values, fuzzy=file.fuzzy, **options)
         except SolveError as error:
             raise InputError(failure(error.status, error.time, file.study.start)) from None
     files = simulation_files(result)
@@ -100,7 +108,8 @@ def sweep(
     _join_cluster(coordinator, processes, process_id)
     file = read_study_file(study, data)
     values = _estimates(fit, file.study)
-    timing = {key: value for key, value in file.simulate.items() if key not in ("levels", "ends")}
+    shared = ("until", "step", "times", "outputs")
+    timing = {key: value for key, value in file.simulate.items() if key in shared}
     options = {"values": values, "progress": progress(quiet), **timing, **file.sweep}
     if process_id:
         with naming(study):
@@ -187,9 +196,25 @@ def _show_simulation(result: "Simulation") -> None:
             for name, ys in result.trajectories.items()
         ],
     )
+    if result.runs:
+        _show_runs(result)
     for name, ys in list(result.trajectories.items())[:_MOST_SHOWN]:
         if ys[0] >= 0 and (below := ys < -1e-6 * abs(ys).max()).any():
             warn(f"{name} is below 0 at {moment(times[below.argmax()], start)}.")
+
+
+def _show_runs(result: "Simulation") -> None:
+    import numpy as np
+
+    from fitting._base.words import counted, number
+
+    def spread(values: np.ndarray) -> str:
+        middle, low, high = np.quantile(values, [0.5, 0.025, 0.975], method="inverted_cdf")
+        return f"{number(middle)} ({number(low)} to {number(high)})"
+
+    rows = [[name, spread(ys.max(axis=1)), spread(ys[:, -1])] for name, ys in result.runs.items()]
+    count = counted(len(next(iter(result.runs.values()))), "run")
+    _show_rows([count, "peak: median (95% of runs)", "at the end"], rows)
 
 
 def _show_sweep(result: "Sweep") -> None:

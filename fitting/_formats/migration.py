@@ -34,5 +34,5 @@ def _from_format_1(result: FitResult) -> FitResult:
             streams[each.label] = dataclasses.replace(stream, curve=curve)
     test = result.memory_test
     if test is not None:
-        test = dataclasses.replace(test, fit=_from_format_1(test.fit))
+        test = dataclasses.replace(test, fit=_from_format_1(test.fit), nominal_p_value=test.p_value)
     return dataclasses.replace(result, streams=streams, memory_test=test)

@@ -12,7 +12,7 @@ import numpy as np
 from fitting._base.errors import InputError
 from fitting._formats.codec import DamageError, decode, encode
 from fitting._formats.migration import migrated
-from fitting._inference.result import FitResult
+from fitting._inference.result import FitResult, Noise
 from fitting._studies.resolution import resolve
 from fracjax.models import Model, quoted
 
@@ -107,6 +107,8 @@ def _checked(result: FitResult, key: str) -> FitResult:
     if result.draws:
         _check_names(f"{key}draws", result.draws, fitted)
         _check_lengths(f"{key}draws", result.draws.values())
+    if (noise := result.noise) is not None:
+        _check_noise(f"{key}noise", noise, result)
     for observation in result.study.observations:
         stream, at = result.streams[observation.label], f"{key}streams.{observation.label}"
         _check_lengths(at, [observation.data.times, *vars(stream).values()])
@@ -122,6 +124,17 @@ def _checked(result: FitResult, key: str) -> FitResult:
         test = dataclasses.replace(test, fit=_checked(test.fit, f"{key}memory_test.fit."))
     correlations = result.correlations.reshape(shape)
     return dataclasses.replace(result, correlations=correlations, memory_test=test)
+
+
+def _check_noise(key: str, noise: Noise, result: FitResult) -> None:
+    regions = result.study.regions or [""]
+    _check_names(
+        f"{key}.errors", [name for name, own in noise.errors.items() if own], result.streams
+    )
+    _check_names(f"{key}.chance", noise.chance, regions)
+    if noise.head_starts:
+        _check_names(f"{key}.head_starts", noise.head_starts, regions)
+        _check_lengths(f"{key}.head_starts", [*noise.head_starts.values(), *result.draws.values()])
 
 
 def _check_names(key: str, found: Iterable[str], wanted: Iterable[str]) -> None:

@@ -5,15 +5,19 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from fitting._base.words import listed
-from fitting._inference.memory import is_ordinary
+from fitting._inference.order_one import is_ordinary
 from fitting._inference.result import Estimate, StreamFit
 from fitting._inference.search.optimum import Optimum
-from fitting._inference.search.transmission import infection_of
 from fitting._inference.uncertainty.curvature import Curvature
 from fitting._inference.uncertainty.draws import Draws
 from fitting._inference.uncertainty.profiles import in_region
 from fitting._inference.uncertainty.ridges import Ridge
-from fitting._studies.plan import with_formulas
+from fitting._studies.plan import infection_of, with_formulas
+
+NO_ALLOWANCE = (
+    "The model could not be solved near the estimate, so intervals and bands do not allow for "
+    "correlated errors or chance."
+)
 
 
 def about_search(optimum: Optimum) -> Iterator[str]:
@@ -96,7 +100,12 @@ def about_uncertainty(optimum: Optimum, shape: Curvature, draws: Draws | None) -
         )
 
 
-def about_streams(optimum: Optimum, streams: Mapping[str, StreamFit]) -> Iterator[str]:
+def about_streams(
+    optimum: Optimum, streams: Mapping[str, StreamFit], allowed_for: bool
+) -> Iterator[str]:
+    effect = "intervals are too narrow"
+    if allowed_for:
+        effect = "standard errors are too small; the intervals allow for it"
     for observation in optimum.objective.study.observations:
         name = observation.label
         residuals = streams[name].residuals
@@ -112,14 +121,15 @@ def about_streams(optimum: Optimum, streams: Mapping[str, StreamFit]) -> Iterato
         if observation.likelihood == "poisson" and variance > 1 + 4 * np.sqrt(2 / len(residuals)):
             yield (
                 f"{name} varies {variance:.3g} times as much as a Poisson likelihood allows, so "
-                "intervals are too narrow. Try negative_binomial."
+                f"{effect}. Try negative_binomial."
             )
         correlation = np.mean(residuals[1:] * residuals[:-1]) / variance
-        if correlation > max(0.3, 3 / np.sqrt(len(residuals))):
+        if observation.errors == "independent" and correlation > max(
+            0.3, 3 / np.sqrt(len(residuals))
+        ):
             yield (
                 f"Successive residuals of {name} are correlated ({min(correlation, 1):.2f}). The "
-                "likelihood takes them as independent, so intervals are too narrow and tests too "
-                "ready to find an effect."
+                f'likelihood takes them as independent, so {effect}. Try errors = "correlated".'
             )
 
 

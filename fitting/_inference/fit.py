@@ -10,15 +10,19 @@ import jax
 import numpy as np
 
 from fitting._base.progress import Progress, shown
-from fitting._inference import cautions, memory
-from fitting._inference.result import FitResult
+from fitting._inference import cautions, order_one
+from fitting._inference.memory import memory_test
+from fitting._inference.noise import limits
+from fitting._inference.noise.allowance import Allowance, allow_for_noise
+from fitting._inference.noise.draws import draws_under_noise
+from fitting._inference.result import Estimate, FitResult
 from fitting._inference.search.objective import Objective
 from fitting._inference.search.optimum import AGREEMENT, Optimum, best_of
 from fitting._inference.search.scans import scanned
 from fitting._inference.search.starts import search
 from fitting._inference.uncertainty import estimates
 from fitting._inference.uncertainty.curvature import Curvature, curvature
-from fitting._inference.uncertainty.draws import LEAST_DRAWS, draw
+from fitting._inference.uncertainty.draws import LEAST_DRAWS, Draws, draw
 from fitting._inference.uncertainty.profiles import Profiled, extremes, profiles
 from fitting._inference.uncertainty.ridges import far_ridges
 from fitting._inference.uncertainty.summaries import Summaries
@@ -59,23 +63,35 @@ def fit(study: Study, *, progress: bool | Progress | None = None, **options: Any
     if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         raise RuntimeError('Fits need 64-bit: jax.config.update("jax_enable_x64", True)')
     with shown(progress) as report:
-        return _fit(with_options(study, **options), report)
+        study = with_options(study, **options)
+        return _fit(study, report, study.options.intervals == "auto", False)
 
 
-def _fit(study: Study, progress: Progress) -> FitResult:
+def fit_for_forecasts(study: Study, progress: Progress) -> FitResult:
+    """With the draws that `fit` would give, and the same at order 1, but without profiles."""
+    noisy = study.options.intervals == "auto"
+    return _fit(with_options(study, intervals="hessian", profile=()), progress, noisy, noisy)
+
+
+def _fit(study: Study, progress: Progress, noisy: bool, noisy_at_order_1: bool) -> FitResult:
+    """A `noisy` result allows for more noise than its likelihood does."""
+
+    def finished(explored: _Explored, noisy: bool, progress: Progress) -> FitResult:
+        return _result(explored, _allowance(explored, progress) if noisy else None, noisy, progress)
+
     objective = Objective(study)
     optimum = scanned(search(objective, progress), progress)
-    if not study.options.compare or memory.is_ordinary(study, objective.resolved):
-        return _result(_explore(optimum, progress), progress)
+    if not study.options.compare or order_one.is_ordinary(study, objective.resolved):
+        return finished(_explore(optimum, progress), noisy, progress)
 
     def at_order_1(stage: str, done: int, total: int) -> None:
         progress(f"Order 1: {stage.lower()}", done, total)
 
-    nested = memory.nesting(study, objective.resolved)
+    nested = order_one.nesting(study, objective.resolved)
     try:
         ordinary = _explore(_ordinary(optimum, nested, at_order_1), at_order_1)
     except StudyError as error:
-        result = _result(_explore(optimum, progress), progress)
+        result = finished(_explore(optimum, progress), noisy, progress)
         warning = f"There is no comparison with order 1, which could not be fitted. {error}"
         return dataclasses.replace(result, warnings=(*result.warnings, warning))
     if nested is not None:
@@ -87,8 +103,10 @@ def _fit(study: Study, progress: Progress) -> FitResult:
         rows = _carried(explored.optimum, explored.optimum.values[None], ordinary.optimum.objective)
         if (better := ordinary.optimum.improved(rows)).value < ordinary.optimum.value:
             ordinary = _explore(scanned(better, at_order_1), at_order_1)
-    result, baseline = _result(explored, progress), _result(ordinary, at_order_1)
-    test = memory.memory_test(result, baseline, objective.resolved)
+    allowance = _allowance(explored, progress)
+    result = _result(explored, allowance if noisy else None, noisy, progress)
+    baseline = finished(ordinary, noisy_at_order_1, at_order_1)
+    test = memory_test(result, baseline, objective.resolved, allowance)
     return dataclasses.replace(result, memory_test=test)
 
 
@@ -98,7 +116,7 @@ def _ordinary(optimum: Optimum, nested: dict[str, float] | None, progress: Progr
         optimum.objective.study,
         dict(zip(optimum.objective.names, optimum.values, strict=True)),
     )
-    objective = Objective(memory.ordinary_study(study), optimum.objective.operator_moves)
+    objective = Objective(order_one.ordinary_study(study), optimum.objective.operator_moves)
     carried = _carried(optimum, optimum.values[None], objective)
     # If the best of all orders is at order 1, the search for it has been done.
     is_there = nested is not None and optimum.converged and nested.items() <= values.items()
@@ -142,11 +160,36 @@ def _bettered(optimum: Optimum, progress: Progress) -> Optimum:
     return scanned(better, progress) if better.value < optimum.value else optimum
 
 
-def _result(explored: _Explored, progress: Progress) -> FitResult:
+def _allowance(explored: _Explored, progress: Progress) -> Allowance | None:
+    if not explored.optimum.converged:
+        return None
+    progress("Weighing the noise", 0, 1)
+    return allow_for_noise(explored.optimum, explored.shape.flat)
+
+
+def _draws(explored: _Explored, allowance: Allowance | None, progress: Progress) -> Draws | None:
+    options, drawn = explored.optimum.objective.study.options, None
+    wanted = options.draws >= LEAST_DRAWS and explored.shape.identified.any()
+    if allowance is not None and wanted and not options.bootstrap:
+        progress("Drawing", 0, 1)
+        drawn = draws_under_noise(allowance, explored.shape, options.draws)
+    return drawn or draw(*explored, progress)
+
+
+def _widened(found: dict[str, Estimate], allowance: Allowance) -> dict[str, Estimate]:
+    ends = limits.intervals(
+        allowance, [name for name, own in found.items() if own.interval or own.one_sided]
+    )
+    return found | {name: estimates.widened(found[name], pair) for name, pair in ends.items()}
+
+
+def _result(
+    explored: _Explored, allowance: Allowance | None, noisy: bool, progress: Progress
+) -> FitResult:
     optimum, shape, profiled = explored
     objective, count = optimum.objective, len(optimum.x)
     names, asked = objective.names, objective.study.options.intervals != "none"
-    drawn = draw(optimum, shape, profiled, progress) if optimum.converged else None
+    drawn = _draws(explored, allowance, progress) if optimum.converged else None
     draws = drawn if drawn is not None and len(drawn.values) >= LEAST_DRAWS else None
     if optimum.converged:
         missing = (
@@ -168,8 +211,13 @@ def _result(explored: _Explored, progress: Progress) -> FitResult:
     progress("Summarising", 0, 1)
     summaries = Summaries(optimum, shape.flat, profiled, draws, missing)
     streams, derived = summaries.streams(), summaries.derived(parameters)
+    if allowance is not None and objective.study.options.intervals == "auto":
+        every = _widened(parameters | derived, allowance)
+        parameters, derived = ({name: every[name] for name in own} for own in (parameters, derived))
+    elif noisy and allowance is None and optimum.converged:
+        warnings.append(cautions.NO_ALLOWANCE)
     warnings += cautions.about_r0(optimum, derived)
-    warnings += cautions.about_streams(optimum, streams)
+    warnings += cautions.about_streams(optimum, streams, allowance is not None)
     warnings += cautions.about_memory(optimum, summaries.attack_rates)
     log_likelihood = float(summaries.densities.sum())
     values = zip(objective.resolved.parameters, objective.all_values(optimum.values), strict=True)
@@ -196,6 +244,7 @@ def _result(explored: _Explored, progress: Progress) -> FitResult:
         draws_method=None if draws is None else draws.method,
         warnings=tuple(warnings),
         versions=dict(_versions()),
+        noise=allowance and allowance.described(draws.head_starts if draws else None),
     )
 
 

@@ -1,116 +1,24 @@
-"""The same study at order 1, and the test between the two."""
-
-import copy
-import dataclasses
-from collections.abc import Mapping
-from typing import Any
+"""The test for memory, and its verdict."""
 
 import numpy as np
 from scipy.special import chdtrc
 
-from fitting._inference.result import FitResult, MemoryTest
-from fitting._studies.data import Region
-from fitting._studies.resolution import ResolvedStudy, operator_parameters, used_names
-from fitting._studies.study import Study
+from fitting._base.words import listed
+from fitting._inference.noise import limits
+from fitting._inference.noise.allowance import Allowance
+from fitting._inference.order_one import nesting
+from fitting._inference.result import FitResult, MemoryTest, Noise
+from fitting._studies.resolution import ResolvedStudy
 
+MEMORY, NO_SIGN, CANNOT_TELL = "memory", "no sign", "cannot tell"
 _LEVEL = 0.05
 _AIC_MARGIN = 2.0
+# Data that leave an order this far from 1 open cannot be said to show no memory.
+_FAR = 0.2
 _CAUTION = (
-    " An order away from 1 can also stand in for something that the model leaves out, such as an"
-    " intervention."
+    "An order away from 1 can also stand in for something that the model leaves out, such as an "
+    "intervention."
 )
-
-
-def _ordinary_numbers(study: Study) -> dict[str, float | None]:
-    """What makes the operator the ordinary derivative; None for numbers that then do nothing."""
-    numbers: dict[str, float | None] = dict.fromkeys(operator_parameters(study), 1.0)
-    numbers["time_scale"] = None
-    for name in numbers:
-        if name.startswith("coefficient_"):
-            numbers[name] = 1 / sum(other.startswith("coefficient_") for other in numbers)
-    if "operator_gamma" in numbers:
-        numbers |= {"operator_gamma": 0.0, "operator_rho": None, "operator_omega": None}
-    return numbers
-
-
-def _operator_places(study: Study, resolved: ResolvedStudy) -> list[tuple[str, int]]:
-    """Each number of the operator: its name in the study, and its reference."""
-    found = {
-        (field, place, ref)
-        for region in resolved.plan.regions
-        for field, refs in region.operator
-        for place, ref in enumerate(refs)
-    }
-    names = {"orders": "order_{}", "coefficients": "coefficient_{}"}
-    names |= {field: field for field in ("order", "time_scale", "weight")}
-    return [
-        (names.get(f, f"operator_{f}").format(place + 1), ref) for f, place, ref in sorted(found)
-    ]
-
-
-def is_ordinary(study: Study, resolved: ResolvedStudy) -> bool:
-    """Whether the study is at order 1 whatever is fitted."""
-    if study.operator == "distributed_order":
-        return False
-    numbers = _ordinary_numbers(study)
-    return all(
-        ref >= 0
-        and not resolved.parameters[ref].fitted
-        and resolved.parameters[ref].value == numbers[name]
-        for name, ref in _operator_places(study, resolved)
-        if name.startswith("order") or name == "operator_gamma"
-    )
-
-
-def ordinary_study(study: Study) -> Study:
-    """The study at order 1. It keeps its operator where it can, and so its compiled programs."""
-    numbers: dict[str, Any] = {"operator_rho": 1.0, "operator_omega": 0.0, "time_scale": 1.0}
-    numbers |= {name: x for name, x in _ordinary_numbers(study).items() if x is not None}
-    numbers = {name: numbers[name] for name in operator_parameters(study)}
-    fields: dict[str, Any] = {}
-    if study.operator == "distributed_order":
-        fields = {"operator": "caputo", "weight": None}
-    implied = {name: x for name, x in numbers.items() if name.startswith("coefficient_")}
-
-    def tables(keep: Any) -> dict[str, Any]:
-        def fixed(table: Mapping[str, Any]) -> dict[str, Any]:
-            return {name: numbers.get(name, x) for name, x in table.items() if keep(name)}
-
-        regions = {n: Region(fixed(r.parameters), r.initial) for n, r in study.regions.items()}
-        local = tuple(name for name in study.local if keep(name) or name in study.model.parameters)
-        return {
-            "parameters": fixed({**study.parameters, **implied}),
-            "regions": regions,
-            "local": local,
-        }
-
-    # Names that only the operator used must go, and a study refuses to be built with them.
-    unchecked = copy.copy(study)
-    vars(unchecked).update(fields | tables(lambda name: True))
-    fields |= tables(used_names(unchecked).__contains__)
-    intervals = "none" if study.options.intervals == "none" else "hessian"
-    options = dataclasses.replace(
-        study.options, compare=False, intervals=intervals, profile=(), bootstrap=0
-    )
-    return dataclasses.replace(study, options=options, **fields)
-
-
-def nesting(study: Study, resolved: ResolvedStudy) -> dict[str, float] | None:
-    """The fitted values that give order 1, or None if the study's bounds or form rule it out."""
-    if study.operator == "distributed_order":
-        return None
-    numbers, found = _ordinary_numbers(study), {}
-    for name, ref in _operator_places(study, resolved):
-        if (wanted := numbers[name]) is None:
-            continue
-        if ref < 0:
-            return None
-        parameter = resolved.parameters[ref]
-        if parameter.fitted and parameter.lower <= wanted <= parameter.upper:
-            found[parameter.name] = wanted
-        elif parameter.value != wanted:
-            return None
-    return found
 
 
 def p_value(statistic: float, extra: int, bounded: bool) -> float:
@@ -124,29 +32,103 @@ def p_value(statistic: float, extra: int, bounded: bool) -> float:
     return float((chdtrc(extra, statistic) + fewer) / 2 if bounded else chdtrc(extra, statistic))
 
 
-def memory_test(fractional: FitResult, ordinary: FitResult, resolved: ResolvedStudy) -> MemoryTest:
+def memory_test(
+    fractional: FitResult, ordinary: FitResult, resolved: ResolvedStudy, allowance: Allowance | None
+) -> MemoryTest:
+    """Memory is claimed only if both the study's likelihood and the second fit reject order 1."""
     difference = ordinary.aic - fractional.aic
     extra = len(fractional.parameters) - len(ordinary.parameters)
-    nested = nesting(fractional.study, resolved)
-    statistic = p = None
-    better = "the fractional model" if difference > 0 else "order 1"
-    scoring = f"AIC favours {better} by {abs(difference):.1f}"
-    if nested and extra > 0:
+    nested = (extra > 0 and nesting(fractional.study, resolved)) or {}
+    statistic = nominal = None
+    if nested:
         bounded = any(nested.get(s.name) in (s.lower, s.upper) for s in resolved.parameters)
         statistic = 2 * (fractional.log_likelihood - ordinary.log_likelihood)
         # Anything less is the rounding of two searches that ended at one point.
         statistic = statistic if statistic > 1e-4 else 0.0
-        p = p_value(statistic, extra, bounded)
-        scoring = f"likelihood-ratio test {_shown(p)}; {scoring}"
-    memory = bool(difference > _AIC_MARGIN if p is None else p < _LEVEL)
-    if not (fractional.converged and ordinary.converged):
+        nominal = p_value(statistic, extra, bounded)
+    if allowance is None or not ordinary.converged:
         which = "at order 1" if fractional.converged else "of the fractional model"
-        memory, verdict = False, f"No conclusion on memory: the fit {which} did not converge."
-    elif memory:
-        verdict = f"The fractional model fits better than order 1 ({scoring}).{_CAUTION}"
+        cause = f"the fit {which} did not converge"
+        if fractional.converged and ordinary.converged:
+            cause = "the model could not be solved near the estimate, to allow for noise"
+        verdict = f"No conclusion on memory: {cause}."
+        return MemoryTest(
+            ordinary, difference, statistic, None, False, verdict, CANNOT_TELL, nominal
+        )
+
+    favoured = difference > _AIC_MARGIN if nominal is None else nominal < _LEVEL
+    if nominal is None:
+        rival = [stream.fitted for stream in ordinary.streams.values()]
+        p, chance = None, chdtrc(1, limits.deviance_of_rival(allowance, rival))
     else:
-        verdict = f"There is no sign of memory: order 1 fits the data as well ({scoring})."
-    return MemoryTest(ordinary, difference, statistic, p, memory, verdict)
+        chance = chdtrc(extra, limits.deviance_at(allowance, nested)) if statistic else 1.0
+        p = float(max(nominal, chance))
+    better = "the fractional model" if difference > 0 else "order 1"
+    scoring = (
+        f"{'' if p is None else _shown(p) + '; '}AIC favours {better} by {abs(difference):.1f}"
+    )
+    if favoured and chance < _LEVEL:
+        outcome, first, last = (
+            MEMORY,
+            f"The fractional model fits better than order 1 ({scoring}).",
+            _CAUTION,
+        )
+    else:
+        orders = [s.name for s in resolved.parameters if s.is_order and s.name in nested]
+        furthest = _furthest_order(fractional, allowance, orders)
+        outcome, first, last = _without_memory(scoring, favoured, difference, furthest)
+    verdict = f"{first} {_allowed_for(allowance.described())} {last}"
+    return MemoryTest(
+        ordinary, difference, statistic, p, outcome == MEMORY, verdict, outcome, nominal
+    )
+
+
+def _furthest_order(result: FitResult, allowance: Allowance, orders: list[str]) -> float | None:
+    """The order furthest from 1 that the data leave open; None if none is fitted."""
+    ends = {name: result.parameters[name].interval for name in orders}
+    if result.study.options.intervals != "auto" or None in ends.values():
+        ends = {
+            name: (low, high) for name, (low, high) in limits.intervals(allowance, orders).items()
+        }
+    return max(
+        (end for pair in ends.values() for end in pair or ()),
+        key=lambda x: abs(x - 1),
+        default=None,
+    )
+
+
+def _without_memory(
+    scoring: str, favoured: bool, difference: float, furthest: float | None
+) -> tuple[str, str, str]:
+    """The outcome, and the first and the last sentence of its verdict."""
+    if furthest is None:
+        clear = difference < -_AIC_MARGIN or (not favoured and scoring.startswith("p "))
+        last = "Only the study's own operator was tried."
+    else:
+        clear = abs(furthest - 1) < _FAR
+        side = "low" if furthest < 1 else "high"
+        last = (
+            f"An order as {side} as {furthest:.{2 + (abs(furthest - 1) < 0.02)}f} is not ruled out."
+        )
+    reason = "order 1 fits the data as well"
+    if favoured:
+        reason = "the fractional model gains no more over order 1 than noise can give"
+    if clear:
+        return NO_SIGN, f"There is no sign of memory: {reason} ({scoring}).", last
+    return (
+        CANNOT_TELL,
+        f"These data cannot tell whether there is memory: {reason} ({scoring}).",
+        last,
+    )
+
+
+def _allowed_for(noise: Noise) -> str:
+    errors = "reporting errors that are correlated in time"
+    chance = " and for the epidemic's own chance"
+    if not any(noise.chance.values()):
+        chance = ", but not for chance in the model's own flows"
+    totals = f", and took the running total {listed(noise.totals)} by its increments"
+    return f"The test allowed for {errors}{chance}{totals * bool(noise.totals)}."
 
 
 def _shown(p: float) -> str:

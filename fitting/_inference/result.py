@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fitting._prediction.errors import Errors
 from fitting._studies.study import Study
 
 
@@ -21,7 +22,8 @@ class Estimate:
         stderr: From the Hessian of the log-likelihood, or the spread of draws for a derived
             quantity. None if there is none.
         interval: The 95% interval. None if there is none.
-        method: How the interval was found: `hessian`, `profile`, `bootstrap` or `draws`.
+        method: How the interval was found: `hessian`, `profile`, `bootstrap` or `draws`; with
+            `, widened` if allowing for more noise than the likelihood does has made it wider.
         reason: Why `stderr` or `interval` is missing, or what to know in reading them.
         on_bound: `min` or `max` if the estimate is on that bound.
         identified: False if the data cannot tell it apart from other parameters.
@@ -29,6 +31,7 @@ class Estimate:
         gauss_newton_stderr: The error that least-squares tools report, with n − p degrees of
             freedom. Only for one stream with a normal likelihood.
         time: For R0 under rates that change, the time whose rates it is taken with.
+        one_sided: In place of `interval` if the data set only one limit. The other is infinite.
     """
 
     estimate: float
@@ -41,6 +44,7 @@ class Estimate:
     is_time: bool = False
     gauss_newton_stderr: float | None = None
     time: float | None = None
+    one_sided: tuple[float, float] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,10 +107,12 @@ class MemoryTest:
         aic_difference: Its AIC less the fractional model's; positive favours memory.
         statistic: Twice the gain in log-likelihood over order 1. None if order 1 is not a special
             case of the fitted model.
-        p_value: Of that statistic, allowing for a bound at order 1. None likewise.
-        memory: Whether the data favour the fractional model: p < 0.05, or without a test an AIC
-            lower by more than 2.
-        verdict: The conclusion in plain sentences.
+        p_value: Of order 1, allowing for correlated errors and the epidemic's own chance; never
+            below `nominal_p_value`. None likewise.
+        memory: Whether `outcome` is `memory`.
+        verdict: The conclusion in three sentences, with what was allowed for.
+        outcome: `memory`, `no sign` or `cannot tell`.
+        nominal_p_value: Of the statistic, if the study's likelihood is taken at its word.
     """
 
     fit: "FitResult"
@@ -115,6 +121,29 @@ class MemoryTest:
     p_value: float | None
     memory: bool
     verdict: str
+    outcome: str = ""
+    nominal_p_value: float | None = None
+
+    def __post_init__(self) -> None:
+        vars(self)["outcome"] = self.outcome or ("memory" if self.memory else "no sign")
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """What the intervals, the bands and forecasts allow for. Without regions, the region is "".
+
+    Attributes:
+        errors: By stream, reporting errors that add up, with the likeliest kind first.
+        totals: The streams that are running totals, and are taken by their increments.
+        chance: By region, the probability that was given to the epidemic's own chance.
+        head_starts: By region, the factor on the initial infections that goes with each draw.
+            Empty unless `draws_method` is `noise`.
+    """
+
+    errors: Mapping[str, tuple[Errors, ...]]
+    totals: tuple[str, ...]
+    chance: Mapping[str, float]
+    head_starts: Mapping[str, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,10 +194,11 @@ class FitResult:
         memory_test: None if the study is at order 1 or the comparison is turned off.
         search: How the optimum was found.
         draws: For each fitted parameter, values drawn jointly from its uncertainty.
-        draws_method: `hessian`, or `bootstrap` if that was asked for or the normal approximation
-            is poor; None without draws.
+        draws_method: `noise` if they allow for that; else `hessian`, or `bootstrap` if that was
+            asked for or the normal approximation is poor. None without draws.
         warnings: What the reader should know before trusting the fit.
         versions: Of Python and of the libraries that did the work.
+        noise: None unless the intervals are `auto`.
     """
 
     study: Study
@@ -190,6 +220,7 @@ class FitResult:
     draws_method: str | None
     warnings: tuple[str, ...]
     versions: Mapping[str, str]
+    noise: Noise | None = None
 
     @property
     def rmse(self) -> dict[str, float]:

@@ -61,10 +61,12 @@ class Grid:
         return later if len(later) else data_times
 
 
-def padded_schedule(study: Study, plan: Plan, times: Sequence[np.ndarray]) -> Schedule:
+def padded_schedule(
+    study: Study, plan: Plan, times: Sequence[np.ndarray], state_times: np.ndarray
+) -> Schedule:
     """Reads each stream at its `times` and then again, so that most horizons share a program."""
-    rows = [padded_data(own if len(own) else np.array([plan.origin])) for own in times]
-    return _with_spare_times(schedule(study, plan, rows), plan.origin, 2 * _LEAST_DATA_ROWS + 1)
+    reading = schedule(study, plan, list(map(padded_data, times)), state_times)
+    return _with_spare_times(reading, plan.origin, _POINTS)
 
 
 def _with_spare_times(reading: Schedule, start: float, least: int) -> Schedule:

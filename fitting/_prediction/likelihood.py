@@ -11,6 +11,7 @@ from jax.scipy.special import gammaln
 
 from fitting._studies.checks import LIKELIHOODS
 from fitting._studies.data import Prior, StudyError
+from fitting._studies.plan import library
 from fitting._studies.study import Study
 
 #: A mean that must be positive is raised to this, where rounding has taken it to 0 or below.
@@ -150,10 +151,11 @@ def _coefficients(prior: Prior | None) -> tuple[float, ...]:
     return (shape * math.log(rate) - math.lgamma(shape), -rate, 0, 0, shape - 1, 0, 0)
 
 
-def log_prior(table: Any, values: Array) -> Array:
+def log_prior(table: Any, values: Any) -> Array:
     """The joint log-density of the priors, without the constant that their bounds would add."""
     constant, linear, square, centre, log, log_square, log_complement = table.T
-    logs = jnp.log(jnp.where((log != 0) | (log_square != 0), values, 1.0))
-    complements = jnp.log1p(-jnp.where(log_complement != 0, values, 0.0))
+    xp = library(values)
+    logs = xp.log(xp.where((log != 0) | (log_square != 0), values, 1.0))
+    complements = xp.log1p(-xp.where(log_complement != 0, values, 0.0))
     polynomial = constant + linear * values + square * (values - centre) ** 2
-    return jnp.sum(polynomial + (log + log_square * logs) * logs + log_complement * complements)
+    return xp.sum(polynomial + (log + log_square * logs) * logs + log_complement * complements)

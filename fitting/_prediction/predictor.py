@@ -10,9 +10,16 @@ import numpy as np
 from jax import Array
 
 import fracjax
-from fitting._prediction.schedule import Schedule
+from fitting._prediction.schedule import Readout, Schedule
 from fitting._studies.checks import build_method
-from fitting._studies.plan import Plan, RegionPlan, RightHandSide, with_formulas
+from fitting._studies.plan import (
+    Plan,
+    RegionPlan,
+    RightHandSide,
+    StreamPlan,
+    library,
+    with_formulas,
+)
 from fracjax.runtime import quick_jit
 
 _OPERATORS = {
@@ -82,6 +89,16 @@ def solve_arguments(plan: Plan, region: RegionPlan, extended: Array) -> SolveArg
     return SolveArguments(y0, operator, _take(extended, region.numbers), breaks, t0)
 
 
+def with_head_starts(
+    plan: Plan, problems: Sequence[SolveArguments], factors: Array
+) -> list[SolveArguments]:
+    """Each region's equation, with its initial infected states multiplied by its factor."""
+    return [
+        problem._replace(y0=problem.y0 * jnp.where(region.rhs.infected, factors[index], 1.0))
+        for index, (region, problem) in enumerate(zip(plan.regions, problems, strict=True))
+    ]
+
+
 def solver_options(plan: Plan) -> dict[str, Any]:
     """The keywords of `fracjax.solve` that a study's [model] sets."""
     options = {"method": build_method(plan.method, dict(plan.method_options)), "rtol": plan.rtol}
@@ -130,22 +147,37 @@ def _solve_regions(plan: Plan, ts: Array, problems: Sequence[SolveArguments]) ->
     return solved
 
 
-def _output_times(plan: Plan, schedule: Schedule, extended: Array) -> Array:
+def output_times(plan: Plan, schedule: Schedule, extended: Any) -> Any:
+    """When the solution is read, once the delays are taken off."""
     if not plan.times_move:
         return schedule.times
+    xp, start = library(extended), plan.start_at(extended)
     delays = [0.0 if s.delay is None else extended[s.delay] for s in plan.streams]
-    ts = schedule.times - jnp.array([0.0, *delays])[schedule.delayed_by]
-    start = plan.start_at(extended)
-    return jnp.where(ts > start, ts, jax.lax.stop_gradient(start))
+    ts = schedule.times - xp.array([0.0, *delays])[schedule.delayed_by]
+    return xp.where(ts > start, ts, start if xp is np else jax.lax.stop_gradient(start))
+
+
+def term_weights(stream: StreamPlan, readout: Readout, extended: Any) -> Any:
+    """A readout's weights, with the reporting fraction and the weekdays' factors."""
+    weights = extended[stream.reporting] * readout.weights
+    if not stream.weekday:
+        return weights
+    factors = _take(extended, stream.weekday)
+    return weights * library(extended).append(factors / factors.mean(), 1.0)[readout.weekdays]
 
 
 @quick_jit(0, 3, optimise=True)
 def predict(
-    plan: Plan, schedule: Schedule, values: Array, operator_moves: bool = True
+    plan: Plan,
+    schedule: Schedule,
+    values: Array,
+    operator_moves: bool = True,
+    head_starts: Array | None = None,
 ) -> Prediction:
     """Solve a plan with this vector of values, and read the solution as scheduled.
 
     Derivatives in the operator need a finer mesh; without `operator_moves` they are left out.
+    `head_starts` multiplies each region's initial infections: see `chance.py`.
     """
     extended = with_formulas(plan.formulas, values)
     problems = [solve_arguments(plan, region, extended) for region in plan.regions]
@@ -155,14 +187,16 @@ def predict(
             problem._replace(operator=solve_arguments(plan, region, fixed).operator)
             for problem, region in zip(problems, plan.regions, strict=True)
         ]
-    solved = _solve_regions(plan, _output_times(plan, schedule, extended), problems)
+    if head_starts is not None:
+        problems = with_head_starts(plan, problems, head_starts)
+    solved = _solve_regions(plan, output_times(plan, schedule, extended), problems)
     return read_prediction(plan, schedule, values, solved)
 
 
 def read_prediction(plan: Plan, schedule: Schedule, values: Array, solved: Any) -> Prediction:
     """The prediction, given what `solve_region` returned for each region."""
     extended = with_formulas(plan.formulas, values)
-    ts = _output_times(plan, schedule, extended)
+    ts = output_times(plan, schedule, extended)
     ys, statuses, reached = zip(*solved, strict=True)
     count = len(plan.regions[0].initial)
     expected = []
@@ -174,11 +208,8 @@ def read_prediction(plan: Plan, schedule: Schedule, values: Array, solved: Any) 
             scope = region.rhs.scope(ts, y, _take(extended, region.numbers))
             level = stream.source(scope | region.rhs.totals(y))
             series = jnp.broadcast_to(level, ts.shape)
-        weights = readout.weights
-        if stream.weekday:
-            factors = _take(extended, stream.weekday)
-            weights = weights * jnp.append(factors / factors.mean(), 1.0)[readout.weekdays]
-        expected.append(extended[stream.reporting] * jnp.sum(weights * series[readout.outputs], 1))
+        weights = term_weights(stream, readout, extended)
+        expected.append(jnp.sum(weights * series[readout.outputs], 1))
     worst = jnp.argmax(jnp.stack(statuses) != 0)
     return Prediction(
         jnp.stack([y[schedule.states, :count] for y in ys]),
@@ -189,8 +220,13 @@ def read_prediction(plan: Plan, schedule: Schedule, values: Array, solved: Any) 
     )
 
 
-def predict_many(plan: Plan, schedule: Schedule, rows: np.ndarray) -> Prediction:
+def predict_many(
+    plan: Plan, schedule: Schedule, rows: np.ndarray, head_starts: np.ndarray | None = None
+) -> Prediction:
     """`predict` for each row of values, stacked as NumPy arrays."""
     schedule = jax.device_put(schedule)
-    predictions = [predict(plan, schedule, row, True) for row in rows]
+    factors = np.ones((len(rows), len(plan.regions))) if head_starts is None else head_starts
+    predictions = [
+        predict(plan, schedule, row, True, own) for row, own in zip(rows, factors, strict=True)
+    ]
     return jax.tree.map(lambda *parts: np.stack([np.asarray(p) for p in parts]), *predictions)

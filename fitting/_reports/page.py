@@ -138,6 +138,8 @@ def _observing(observation: Observation) -> str:
     if observation.incidence is not None:
         source = f"The integral of {observation.incidence} over each reporting interval"
     parts = [f"{observation.likelihood.replace('_', ' ').replace('poisson', 'Poisson')} noise"]
+    if observation.errors == "correlated":
+        parts.append("errors that persist from one report to the next")
     for noun, value, default in (
         ("reporting fraction", observation.reporting, 1),
         ("delay", observation.delay, 0),

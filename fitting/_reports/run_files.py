@@ -9,7 +9,7 @@ import numpy as np
 from fitting._base.clock import to_dates
 from fitting._base.files import csv_text
 from fitting._reports.plot_style import render, styled
-from fitting._reports.run_plots import bands_figure, sweep_figure, trajectories_figure
+from fitting._reports.run_plots import bands_figure, runs_figure, sweep_figure, trajectories_figure
 from fitting._scenarios.design import LABEL
 from fitting._scenarios.simulate import Simulation
 from fitting._scenarios.sweep import SUMMARIES, Sweep
@@ -25,6 +25,8 @@ def simulation_files(result: Simulation) -> dict[str, str | bytes | None]:
             "plots/trajectories.png": render(trajectories_figure(result)),
             "bands.csv": _bands_table(result) if fuzzy else None,
             "plots/bands.png": render(bands_figure(result)) if fuzzy else None,
+            "runs.csv": _runs_table(result) if result.runs else None,
+            "plots/runs.png": render(runs_figure(result)) if result.runs else None,
         }
 
 
@@ -68,4 +70,13 @@ def _bands_table(result: Simulation) -> str:
             for name in result.lower
             for kind in kinds
         },
+    )
+
+
+def _runs_table(result: Simulation) -> str:
+    count = len(next(iter(result.runs.values())))
+    return _table(
+        {"run": np.repeat(np.arange(1, count + 1), len(result.times))},
+        {name: np.tile(times, count) for name, times in _time_columns(result).items()},
+        {name: ys.ravel() for name, ys in result.runs.items()},
     )

@@ -25,6 +25,7 @@ from fitting._scenarios.sweep import SUMMARIES, Sweep
 _MOST_PANELS = 12
 _MOST_ROWS = 8
 _MOST_LABELS = 25
+_MOST_RUNS = 20
 _MOST_POINTS = 5_000
 _PANEL = (4.4, 3.0)
 
@@ -72,6 +73,21 @@ def bands_figure(result: Simulation) -> Figure:
         _finish(ax, name, result)
     entries = axes[0].get_legend_handles_labels()
     figure.legend(*entries, loc="outside upper center", ncols=3 * min(len(axes), 3))
+    return figure
+
+
+def runs_figure(result: Simulation) -> Figure:
+    figure, axes, names = _first(result.runs, _MOST_PANELS)
+    times = to_dates(result.study.start, result.times)
+    for ax, name in zip(axes, names, strict=True):
+        ys = result.runs[name]
+        band = np.quantile(ys, [0.025, 0.975], axis=0)
+        ax.fill_between(times, *band, color=BLUE, alpha=0.15, linewidth=0, label="95% of runs")
+        lines = ax.plot(times, ys[:_MOST_RUNS].T, color=BLUE, alpha=0.45, linewidth=0.7)
+        lines[0].set_label(f"{len(lines)} of {len(ys):,} runs")
+        ax.plot(times, result.trajectories[name], color=INK, linewidth=1.4, label="without chance")
+        _finish(ax, name, result)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
     return figure
 
 

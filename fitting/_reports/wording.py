@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from fitting._base.words import NONE, counted, listed, moment, number
-from fitting._inference.memory import is_ordinary
+from fitting._inference.order_one import is_ordinary
 from fitting._inference.result import Estimate, FitResult
 from fitting._studies.resolution import resolve
 
@@ -54,7 +54,10 @@ def _row(name: str, estimate: Estimate, start: datetime.date | float) -> Estimat
     if estimate.on_bound and "bound" not in note:
         note = f"On its {'lower' if estimate.on_bound == 'min' else 'upper'} bound. {note}"
     interval = " to ".join(map(show, estimate.interval or ())) or NONE
-    method = (estimate.method or "") if estimate.interval else ""
+    if estimate.one_sided is not None:
+        low, high = estimate.one_sided
+        interval = f"above {show(low)}" if math.isfinite(low) else f"below {show(high)}"
+    method = (estimate.method or "") if interval != NONE else ""
     return EstimateRow(name, show(estimate.estimate), stderr, interval, method, note.strip())
 
 

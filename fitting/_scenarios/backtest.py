@@ -13,7 +13,7 @@ from fitting._base.clock import origin, to_clock
 from fitting._base.errors import InputError
 from fitting._base.progress import Progress, shown
 from fitting._base.words import counted, listed, moment
-from fitting._inference.fit import fit
+from fitting._inference.fit import fit_for_forecasts
 from fitting._inference.result import FitResult
 from fitting._scenarios.forecast import StreamForecast, covered, forecast_at
 from fitting._scenarios.scores import random_walk
@@ -118,7 +118,7 @@ def backtest(
 
             span = edges[number], edges[number + 1]
             if any(_within(study, each, *span).any() for each in study.observations):
-                fold, cautions = _fold(study, fit(known, progress=in_fold), span, in_fold)
+                fold, cautions = _fold(study, fit_for_forecasts(known, in_fold), span, in_fold)
                 done.append(fold)
                 for text in cautions:
                     cautioned.setdefault(text, []).append(moment(span[0], study.start))
@@ -160,9 +160,7 @@ def known_at(study: Study, cutoff: float) -> Study:
     unchecked = copy.copy(study)
     vars(unchecked).update(tables(lambda name: True))
     fields = tables(used_names(unchecked).__contains__)
-    # Forecasts need draws, but no profiles.
-    options = dataclasses.replace(study.options, intervals="hessian", profile=())
-    return dataclasses.replace(study, observations=tuple(observations), options=options, **fields)
+    return dataclasses.replace(study, observations=tuple(observations), **fields)
 
 
 def _before(parameter: Any, cutoff: float, study: Study, region: str) -> Any:

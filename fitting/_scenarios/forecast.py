@@ -9,15 +9,16 @@ from typing import Any
 import jax
 import numpy as np
 
+from fitting._base.clock import to_clock
 from fitting._base.errors import InputError
 from fitting._base.progress import Progress, shown
 from fitting._base.words import listed, moment
-from fitting._inference.result import FitResult
+from fitting._inference.result import FitResult, Noise
 from fitting._prediction.ensemble import predict_batch
 from fitting._prediction.grid import padded_schedule
-from fitting._prediction.likelihood import draw_observations
 from fitting._prediction.predictor import Prediction
-from fitting._scenarios.scores import quantiles_of, weighted_interval_score
+from fitting._scenarios.bands import Ensemble, bands
+from fitting._scenarios.scores import weighted_interval_score
 from fitting._scenarios.what_if import (
     BASELINE,
     Change,
@@ -36,8 +37,7 @@ from fitting._studies.study import Study
 from fracjax.models import quoted
 
 MAX_DRAWS = 2_000
-_SAMPLES = 8_000
-_TIMES_AT_ONCE = 250
+_STATE_TIMES = 129
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +47,7 @@ class StreamForecast:
     Attributes:
         times: As the stream's `CaseSeries` has them: `datetime64[D]`, or numbers.
         expected: The expected value at the estimate; the median for a lognormal likelihood.
-        quantiles: Of the data to come, with the parameters' uncertainty and observation noise,
+        quantiles: Of the data to come, with the parameters' uncertainty and the fit's noise,
             by level: 0.01, 0.025, 0.05, 0.1, 0.15, ..., 0.95, 0.975, 0.99.
         lengths: How long an interval each count covers; None for a level.
     """
@@ -187,23 +187,38 @@ def forecast_at(
     """
     study, resolved = result.study, resolve(result.study)
     rows = _rows(result, resolved, result.draws if draws is None else draws)
-    reading = padded_schedule(later or study, resolved.plan, times)
+    noise = result.noise if draws is None else None
+    head_starts = _head_starts(result, noise, len(rows))
+    read = [
+        to_clock(study.start, np.append(o.data.times, at))
+        for o, at in zip(study.observations, times, strict=True)
+    ]
+    state_times = np.linspace(resolved.plan.origin, max(map(np.max, read)), _STATE_TIMES)
+    reading = padded_schedule(later or study, resolved.plan, read, state_times)
     plan = switched_plan(study, resolved, changes)
     check_rates(plan, changes, rows[0], float(reading.times.max()))
     numbered = [np.column_stack([rows, np.full(len(rows), n)]) for n in range(len(names))]
-    solved = predict_batch(plan, reading, np.vstack(numbered), progress)
-    due = tuple(part[:, : len(at)] for part, at in zip(solved.expected, times, strict=True))
+    solved = predict_batch(
+        plan, reading, np.vstack(numbered), np.vstack([head_starts] * len(names)), progress
+    )
+    due = tuple(part[:, : len(at)] for part, at in zip(solved.expected, read, strict=True))
     solved = solved._replace(expected=due)
     found, warnings = {}, _cautions(result, len(rows) - 1, own_draws=draws is None)
     for number, name in enumerate(names):
         own = slice(number * len(rows), (number + 1) * len(rows))
         prediction = jax.tree.map(lambda part, own=own: part[own], solved)
         kept = _usable_draws(study, name, prediction, warnings)
+        since = min([last_time(study), *(c.start for c in changes if c.scenario == number)])
+        values, factors, drawn = jax.tree.map(
+            lambda part, kept=kept: part[kept], (numbered[number], head_starts, prediction)
+        )
+        ensemble = Ensemble(plan, reading, values, factors, drawn, times, state_times, since)
+        quantiles = list(bands(result, noise, ensemble, seed))
         found[name] = {
             each.label: StreamForecast(
                 times[index],
-                prediction.expected[index][0],
-                _quantiles(each, prediction, index, kept, seed),
+                prediction.expected[index][0, -len(times[index]) :],
+                quantiles[index],
                 covered(study, each, times[index]),
             )
             for index, each in enumerate((later or study).observations)
@@ -232,11 +247,23 @@ def _rows(result: FitResult, resolved: ResolvedStudy, draws: Any) -> np.ndarray:
         raise InputError("draws: needs equally many numbers for each parameter.") from None
     if not np.isfinite(drawn).all():
         raise InputError("draws: must be finite.")
-    drawn = drawn[:: -(-len(drawn) // MAX_DRAWS) or 1]
+    drawn = _thinned(drawn)
     rows = np.repeat(estimate, 1 + len(drawn), axis=0)
     places = {parameter.name: place for place, parameter in enumerate(resolved.parameters)}
     rows[1:, [places[name] for name in result.parameters]] = drawn
     return rows
+
+
+def _head_starts(result: FitResult, noise: Noise | None, rows: int) -> np.ndarray:
+    """Of each region (columns), to go with `_rows`."""
+    factors = np.ones((rows, len(result.study.regions) or 1))
+    if noise is not None and noise.head_starts and rows > 1:
+        factors[1:] = _thinned(np.column_stack(list(noise.head_starts.values())))
+    return factors
+
+
+def _thinned(drawn: np.ndarray) -> np.ndarray:
+    return drawn[:: -(-len(drawn) // MAX_DRAWS) or 1]
 
 
 def _cautions(result: FitResult, draws: int, own_draws: bool) -> list[str]:
@@ -278,17 +305,3 @@ def _usable_draws(study: Study, name: str, solved: Prediction, warnings: list[st
         )
     rows = np.flatnonzero(good)
     return rows[1:] if len(rows) > 1 else rows
-
-
-def _quantiles(
-    observation: Observation, solved: Prediction, index: int, rows: np.ndarray, seed: int
-) -> dict[float, np.ndarray]:
-    # Every scenario gets the same random numbers, so that their differences are not noise.
-    generator = np.random.default_rng([seed, index])
-    rows = np.tile(rows, -(-_SAMPLES // len(rows)))
-    expected, scales = solved.expected[index], solved.scales[rows, index, None]
-    parts = [
-        quantiles_of(draw_observations(observation.likelihood, block[rows], scales, generator))
-        for block in np.array_split(expected, -(-expected.shape[1] // _TIMES_AT_ONCE), axis=1)
-    ]
-    return {level: np.concatenate([part[level] for part in parts]) for level in parts[0]}

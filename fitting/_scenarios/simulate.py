@@ -1,4 +1,4 @@
-"""A study's trajectories, and their range over fuzzy inputs."""
+"""A study's trajectories, their range over fuzzy inputs, and its stochastic runs."""
 
 import dataclasses
 import functools
@@ -12,7 +12,8 @@ from jax import Array
 import fracjax
 from fitting._prediction.predictor import SolveArguments
 from fitting._scenarios.run import Run, equation_at, output_times
-from fitting._studies.checks import as_list, as_number
+from fitting._scenarios.stochastic import by_chance
+from fitting._studies.checks import as_list, as_number, whole_number
 from fitting._studies.data import StudyError, Time
 from fitting._studies.plan import Plan, RegionPlan
 from fitting._studies.study import Study
@@ -21,9 +22,10 @@ from fracjax.models import quoted
 
 MAX_LEVELS = 101
 MAX_FUZZY = 100
+MAX_RUNS = 1_000_000
 _STEPS = 400
-# Each end of each band is a search of its own.
-_FUZZY_STEPS = 60
+# Each end of each band is a search of its own, and each stochastic run has rows of its own.
+_FEW_STEPS = 60
 
 Fuzzy = Interval | Triangular | Trapezoidal
 Outputs = Mapping[str, np.ndarray]
@@ -42,6 +44,7 @@ class Simulation:
         upper: Its greatest.
         lower_ends: Likewise the solution with every fuzzy input at its lower end, if asked for.
         upper_ends: And with every one at its upper end. The two are no bounds.
+        runs: For each output, its value in each stochastic run (rows) at each time.
     """
 
     study: Study
@@ -52,6 +55,7 @@ class Simulation:
     upper: Outputs = dataclasses.field(default_factory=dict)
     lower_ends: Outputs = dataclasses.field(default_factory=dict)
     upper_ends: Outputs = dataclasses.field(default_factory=dict)
+    runs: Outputs = dataclasses.field(default_factory=dict)
 
 
 def simulate(
@@ -65,6 +69,8 @@ def simulate(
     fuzzy: Mapping[str, Fuzzy] | None = None,
     levels: Sequence[float] | None = None,
     ends: bool = False,
+    runs: int = 0,
+    seed: int = 0,
 ) -> Simulation:
     """Solve a study with its fixed values, and with the starting values of what is fitted.
 
@@ -79,13 +85,16 @@ def simulate(
         fuzzy: A fuzzy number for each uncertain input, by name: `beta`, `initial.I`, `order`.
         levels: The membership levels of the bands; by default 0, 0.25, 0.5, 0.75 and 1.
         ends: Whether to solve with all lower ends, and all upper ends, as well.
+        runs: How many stochastic outbreaks to add, in which individuals move by chance. The
+            order must be 1.
+        seed: Seeds them.
 
     Raises:
         StudyError: An argument is at fault.
         fracjax.SolveError: A solve failed.
     """
     run = Run(study, outputs, values)
-    clock = output_times(run, until, step, times, _FUZZY_STEPS if fuzzy else _STEPS)
+    clock = output_times(run, until, step, times, _FEW_STEPS if fuzzy or runs else _STEPS)
     if not isinstance(ends, bool):
         raise StudyError(f"simulate.ends: must be true or false, got {quoted(ends)}.")
     if not fuzzy and (ends or levels is not None):
@@ -94,9 +103,12 @@ def simulate(
     cuts = _levels(levels, inputs)
     for place, number in inputs.items():
         run.values[place] = np.mean(number.cut(1))
+    runs = whole_number("simulate.runs", runs, 0, MAX_RUNS)
+    generator = np.random.default_rng(whole_number("simulate.seed", seed, 0, 2**63 - 1))
     fields: dict[str, dict[str, np.ndarray]] = {}
     for prefix, region in run.regions.items():
-        found = {"trajectories": _solve(run, region, clock)}
+        found = {"runs": by_chance(run, region, clock, runs, generator)} if runs else {}
+        found["trajectories"] = _solve(run, region, clock)
         if inputs:
             found |= _bands(run, region, clock, inputs, cuts, ends, found["trajectories"])
         for field, ys in found.items():

@@ -6,14 +6,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from fitting._studies.checks import as_number
 from fitting._studies.data import StudyError, Time
 from fitting._studies.dates import refuse_date, typed_time
-from fitting._studies.plan import Plan, RightHandSide, with_formulas
+from fitting._studies.plan import Plan, RightHandSide, library, with_formulas
 from fitting._studies.resolution import ResolvedStudy
 from fitting._studies.study import Study
 from fracjax.models import Expression, ExpressionError, quoted, suggestion
@@ -87,7 +86,7 @@ class _Switched(RightHandSide):
                 if change.name == name:
                     during = (t > change.start) & (t <= change.end)
                     holds = during & (numbers[-1] == change.scenario)
-                    value = jnp.where(holds, change.value(before), value)
+                    value = library(t, numbers).where(holds, change.value(before), value)
             return value
 
         values = {name: changed(name, value) for name, value in declared.items()}

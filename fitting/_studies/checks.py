@@ -28,6 +28,7 @@ OPERATORS = (
     "multi_term",
 )
 LIKELIHOODS = ("normal", "lognormal", "poisson", "negative_binomial")
+ERRORS = ("independent", "correlated")
 INTERVALS = ("auto", "profile", "hessian", "bootstrap", "none")
 MAX_DELAY = 365
 MAX_REGIONS = 1_000
@@ -207,6 +208,14 @@ def _check_observation(key: str, observation: Observation, study: StudyData) -> 
     for scale, takers in (("sigma", LIKELIHOODS[:2]), ("overdispersion", LIKELIHOODS[3:])):
         if getattr(observation, scale) is not None and observation.likelihood not in takers:
             raise StudyError(f"{key}.{scale}: only for the likelihood {' or '.join(takers)}.")
+    check_choice(f"{key}.errors", observation.errors, ERRORS)
+    if observation.errors == "correlated" and observation.likelihood == "poisson":
+        raise StudyError(
+            f"{key}.errors: a Poisson likelihood has no reporting errors to correlate. "
+            'Use likelihood = "negative_binomial".'
+        )
+    if observation.errors != "correlated" and observation.correlation is not None:
+        raise StudyError(f'{key}.correlation: needs errors = "correlated".')
     if study.regions and observation.region is None:
         raise StudyError(f"{key}.region: is missing. {suggestion('', study.regions)}")
     if observation.region is not None:

@@ -93,7 +93,7 @@ class Observation:
     """One stream of data, and how it arises from the model. Give `level` or `incidence`.
 
     Its own parameters are named after it: `in_bed.sigma`, `cases.overdispersion`,
-    `cases.reporting`, `cases.delay`, `cases.monday`.
+    `cases.reporting`, `cases.delay`, `cases.monday`, `cases.correlation`.
 
     Attributes:
         data: The series, from `read_cases`.
@@ -112,6 +112,9 @@ class Observation:
             from Monday on fix them. They are scaled to average 1.
         region: The region observed, if the study has regions.
         name: The stream's name. By default the data column's, after the region's if there is one.
+        errors: `independent`, or `correlated` for reporting errors that persist.
+        correlation: Of correlated errors that are one usual step apart. It fades geometrically
+            with the time between two data. Fitted if None.
     """
 
     data: CaseSeries
@@ -125,6 +128,8 @@ class Observation:
     weekday: bool | tuple[float, ...] = False
     region: str | None = None
     name: str | None = None
+    errors: str = "independent"
+    correlation: Value | None = None
 
     @property
     def label(self) -> str:
@@ -150,9 +155,9 @@ class FitOptions:
         seed: Seeds the starts, the draws and the bootstrap.
         starts: How many searches to run. The first begins at the given starting values. From 8
             on, each of the others begins at the best of several points, scored in one batch.
-        intervals: `auto` takes intervals from the profile likelihood, derived quantities' too, and
-            keeps the curves that matter most. Or `profile` with every curve, `hessian`,
-            `bootstrap` or `none`.
+        intervals: `auto` widens the intervals of the profile likelihood to allow for correlated
+            errors and the epidemic's own chance. `profile`, `hessian` and `bootstrap` take the
+            likelihood at its word, and `none` gives estimates only.
         profile: More parameters to profile, by name.
         bootstrap: How many simulated data sets to refit.
         draws: How many parameter draws to keep, for bands, derived quantities and forecasts.

@@ -43,6 +43,7 @@ RANGES = {
     "sigma": Range(0, open_below=True),
     "not negative": Range(0),
     "fraction": Range(0, 1),
+    "correlation": Range(0, 1, open_above=True, margin=0.001),
     "term order": Range(0, 1),
     "caputo order": Range(0, 2, open_below=True, open_above=True, margin=0.01),
     "order": Range(0, 1, open_below=True, margin=0.01),

@@ -13,10 +13,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from fracjax import analysis
 from fracjax.models import Expression, Model
 
 #: A place in the vector of values or, if negative, the formula numbered `~ref`.
 Ref = int
+
+
+def library(*arrays: Any) -> Any:
+    """JAX's NumPy if any of these is JAX's, and else NumPy, which compiles nothing."""
+    return jnp if any(isinstance(array, Array) for array in arrays) else np
+
+
+@functools.lru_cache(maxsize=64)
+def infection_of(model: Model) -> analysis.Infection | None:
+    try:
+        return analysis.infection(model)
+    except analysis.AnalysisError:
+        return None
 
 
 class Formula(NamedTuple):
@@ -34,9 +48,10 @@ class Steps:
     count: int
 
     def at(self, t: Array, numbers: Array) -> Array:
-        values, breaks = jnp.split(numbers[self.offset :][: 2 * self.count - 1], [self.count])
-        piece = jnp.sum(t[..., None] > breaks, axis=-1, keepdims=True)
-        return jnp.sum(jnp.where(piece == np.arange(self.count), values, 0.0), axis=-1)
+        xp = library(t)
+        values, breaks = xp.split(numbers[self.offset :][: 2 * self.count - 1], [self.count])
+        piece = xp.sum(t[..., None] > breaks, axis=-1, keepdims=True)
+        return xp.sum(xp.where(piece == np.arange(self.count), values, 0.0), axis=-1)
 
 
 @dataclass(frozen=True)
@@ -53,15 +68,15 @@ class LogSpline:
         return CubicSpline(self.knots, np.eye(len(self.knots)), bc_type="clamped").c
 
     def at(self, t: Array, numbers: Array) -> Array:
-        knots = np.array(self.knots)
+        knots, xp = np.array(self.knots), library(t)
         # The spline is smooth. Comparing a stopped time keeps the solver from seeking a switch.
-        now = lax.stop_gradient(t)[..., None]
-        t = jnp.where(now < knots[0], knots[0], jnp.where(now > knots[-1], knots[-1], t[..., None]))
-        cubic = jnp.sum(self._cardinals * jnp.log(numbers[self.offset :][: len(knots)]), axis=-1)
+        now = (t if xp is np else lax.stop_gradient(t))[..., None]
+        t = xp.where(now < knots[0], knots[0], xp.where(now > knots[-1], knots[-1], t[..., None]))
+        cubic = xp.sum(self._cardinals * xp.log(numbers[self.offset :][: len(knots)]), axis=-1)
         lag = t - knots[:-1]
         pieces = ((cubic[0] * lag + cubic[1]) * lag + cubic[2]) * lag + cubic[3]
-        piece = jnp.sum(now > knots[1:-1], axis=-1, keepdims=True)
-        return jnp.exp(jnp.sum(jnp.where(piece == np.arange(len(knots) - 1), pieces, 0), axis=-1))
+        piece = xp.sum(now > knots[1:-1], axis=-1, keepdims=True)
+        return xp.exp(xp.sum(xp.where(piece == np.arange(len(knots) - 1), pieces, 0), axis=-1))
 
 
 @dataclass(frozen=True)
@@ -78,39 +93,60 @@ class RightHandSide:
     #: A flow's name, or an expression.
     integrands: tuple[str | Expression, ...]
 
+    @property
+    def infected(self) -> np.ndarray:
+        """Which of the states, and then of the integrals, carry infection."""
+        infection = infection_of(self.model)
+        found = np.isin(self.model.states, infection.states if infection else [])
+        return np.pad(found, (0, len(self.integrands)))
+
+    def individuals(self, y0: np.ndarray, numbers: np.ndarray) -> float | None:
+        """How many individuals a unit of a state stands for; None if that cannot be told.
+
+        States count individuals, unless they add up to about 1: then they are shares of `N`.
+        """
+        if (total := y0[: len(self.model.states)].sum()) > 1.5:
+            return 1.0
+        population = dict(zip(self.constants, numbers, strict=False)).get("N", 0.0)
+        return float(population) if population * total > 1.5 else None
+
     def parameters_at(self, t: Any, numbers: Array) -> dict[str, Any]:
         """The study's parameters at `t`, before any of the model's own changes."""
-        t = jnp.asarray(t)
+        t = library(t, numbers).asarray(t)
         values = {name: numbers[index] for index, name in enumerate(self.constants)}
         for name, rule in self.varying:
             is_formula = isinstance(rule, Expression)
             values[name] = rule(values | {"t": t}) if is_formula else rule.at(t, numbers)  # type: ignore[operator, union-attr]
         return values
 
-    def model_args(self, t: Any, numbers: Array) -> dict[str, Any]:
+    def model_args(self, t: Any, numbers: Any) -> dict[str, Any]:
         """The `args` of the model at `t`."""
         values = self.parameters_at(t, numbers)
         return {name: values[name] for name in self.model.parameters}
 
-    def scope(self, t: Any, y: Array, numbers: Array) -> dict[str, Any]:
+    def scope(self, t: Any, y: Any, numbers: Any) -> dict[str, Any]:
         """All that an observed expression can name, but for the flows."""
         values = self.parameters_at(t, numbers) | {"t": t}
         values |= self.model.parameters_at(t, self.model_args(t, numbers))
         return values | {state: y[..., index] for index, state in enumerate(self.model.states)}
 
-    def totals(self, y: Array) -> dict[str, Array]:
+    def totals(self, y: Any) -> dict[str, Any]:
         """The running total of each flow that is integrated, named as `infection.total`."""
         flows = enumerate(self.integrands, len(self.model.states))
         return {f"{flow}.total": y[..., at] for at, flow in flows if isinstance(flow, str)}
+
+    def integrand_rates(
+        self, t: Any, states: Any, numbers: Any, flows: dict[str, Any]
+    ) -> list[Any]:
+        scope = flows | self.scope(t, states, numbers)
+        return [flows[rate] if isinstance(rate, str) else rate(scope) for rate in self.integrands]
 
     def __call__(self, t: Array, y: Array, numbers: Array) -> Array:
         states, args = y[: len(self.model.states)], self.model_args(t, numbers)
         change = self.model(t, states, args)
         if not self.integrands:
             return change
-        flows = self.model.flow_rates(t, states, args)
-        scope = flows | self.scope(t, states, numbers)
-        rates = [flows[rate] if isinstance(rate, str) else rate(scope) for rate in self.integrands]
+        rates = self.integrand_rates(t, states, numbers, self.model.flow_rates(t, states, args))
         return jnp.concatenate([change, jnp.stack(rates)])
 
 
@@ -123,6 +159,13 @@ class RegionPlan(NamedTuple):
     operator: tuple[tuple[str, tuple[Ref, ...]], ...]
 
 
+class Persistence(NamedTuple):
+    """Of a stream's correlated errors."""
+
+    likelihood: str
+    correlation: Ref
+
+
 class StreamPlan(NamedTuple):
     region: int
     #: A level, or the number of one of the region's integrands.
@@ -131,6 +174,7 @@ class StreamPlan(NamedTuple):
     reporting: Ref
     delay: Ref | None
     weekday: tuple[Ref, ...]
+    persistence: Persistence | None = None
 
 
 class Plan(NamedTuple):
@@ -164,5 +208,5 @@ def with_formulas(formulas: Sequence[Formula], values: Any) -> Any:
     for expression, inputs in formulas:
         scope = {name: values[ref] if ref >= 0 else computed[~ref] for name, ref in inputs}
         computed.append(expression(scope))
-    xp = np if isinstance(values, np.ndarray) else jnp
+    xp = library(values)
     return xp.concatenate([values, xp.asarray(computed[::-1], dtype=float)])

@@ -60,7 +60,8 @@ class Response(eqx.Module):
         octaves = 40 if precision().bits < 64 else 200 if deep else 72
         self.span = jax.lax.stop_gradient(jnp.asarray(span, float))
         self.growth = jax.lax.stop_gradient(jnp.max(jnp.asarray(0.0 if growth is None else growth)))
-        points, matrix = _contour()
+        # Copies, since JAX remembers an array at the precision in which it first met it.
+        points, matrix = map(np.array, _contour())
         centres = self.span * 2 ** -(np.arange(octaves)[:, None, None] + 0.5)
         shifted = points[:, None] + self.growth * centres
         transform = symbol(shifted / centres) / shifted

@@ -15,6 +15,7 @@ from fracjax.models._flow import Flow
 from fracjax.models._model import MAX_FLOWS, MAX_STATES, Model
 from fracjax.models._names import quoted, suggestion
 from fracjax.models._parser import ExpressionError
+from fracjax.models._stochastic import Runs, stochastic_runs
 
 __all__ = [
     "BUILT_IN",
@@ -25,6 +26,7 @@ __all__ = [
     "ExpressionError",
     "Flow",
     "Model",
+    "Runs",
     "quoted",
     "reservoir",
     "seir",
@@ -32,5 +34,6 @@ __all__ = [
     "sidarthe",
     "sir",
     "sirc",
+    "stochastic_runs",
     "suggestion",
 ]

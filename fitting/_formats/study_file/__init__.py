@@ -146,7 +146,7 @@ def _observation(key: str, given: Any, folder: Path, data: Path | None) -> Obser
     for name, value in fields.items():
         if isinstance(value, list):
             fields[name] = tuple(value)
-        elif name in ("sigma", "overdispersion", "reporting", "delay"):
+        elif name in ("sigma", "overdispersion", "reporting", "delay", "correlation"):
             fields[name] = read_value(f"{key}.{name}", value)
     if reading.get("cumulative") is True and str(fields.get("level")).strip().endswith(".total"):
         raise StudyError(

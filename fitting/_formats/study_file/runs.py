@@ -20,7 +20,8 @@ _FUZZY = {2: Interval, 3: Triangular, 4: Trapezoidal}
 
 
 def read_simulate(given: Any) -> dict[str, Any]:
-    table = as_table("simulate", given, ("until", "step", "times", "outputs", "levels", "ends"))
+    keys = ("until", "step", "times", "outputs", "levels", "ends", "runs", "seed")
+    table = as_table("simulate", given, keys)
     if "times" in table:
         times = as_list("simulate.times", table["times"])
         table["times"] = [unquote_date("simulate.times", time) for time in times]

@@ -9,8 +9,10 @@ import numpy as np
 from jax import Array
 
 from fitting._prediction.likelihood import families, log_density, log_prior, prior_table
+from fitting._prediction.persistence import gaps_of, one_step_ahead
 from fitting._prediction.predictor import predict
 from fitting._prediction.schedule import schedule
+from fitting._studies.plan import with_formulas
 from fitting._studies.resolution import resolve
 from fitting._studies.study import Study
 
@@ -30,6 +32,7 @@ class Unconstrained:
         self._schedule = schedule(study, self._layout.plan)
         self._families = families(study)
         self._observed = [observation.data.values for observation in study.observations]
+        self._gaps = [gaps_of(observation.data) for observation in study.observations]
         parameters = [parameter for parameter in self._layout.parameters if parameter.fitted]
         self.names = tuple(parameter.name for parameter in parameters)
         self._priors = prior_table([parameter.prior for parameter in parameters])
@@ -62,8 +65,14 @@ class Unconstrained:
         resolved = self._layout
         values = jnp.asarray(resolved.values).at[resolved.fitted].set(self._vector(z))
         prediction = predict(resolved.plan, self._schedule, values, resolved.operator_moves)
-        parts = (self._families, self._observed, prediction.expected, prediction.scales)
-        return tuple(log_density(*stream) for stream in zip(*parts, strict=True))
+        extended = with_formulas(resolved.plan.formulas, values)
+        parts = (self._observed, prediction.expected, prediction.scales, self._gaps)
+        ahead = [
+            one_step_ahead(*each, extended)
+            for each in zip(resolved.plan.streams, *parts, strict=True)
+        ]
+        streams = zip(self._families, self._observed, ahead, strict=True)
+        return tuple(log_density(family, observed, *law) for family, observed, law in streams)
 
     def log_likelihood(self, z: Array) -> Array:
         """The log-likelihood; −∞ where the solve fails."""

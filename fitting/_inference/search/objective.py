@@ -15,6 +15,7 @@ from fitting._inference.search.coordinates import TIME_UNITS_PER_SPAN, Coordinat
 from fitting._inference.search.transmission import basic_numbers
 from fitting._prediction.grid import Grid, padded, padded_data
 from fitting._prediction.likelihood import families, prior_table
+from fitting._prediction.persistence import gaps_of
 from fitting._studies.resolution import resolve
 from fitting._studies.study import Study
 from fracjax import runtime
@@ -57,7 +58,7 @@ class Points(NamedTuple):
     Attributes:
         value: What the member minimises, of which `gradient` is the gradient.
         plain: The same without tilt or penalty: minus the log-posterior.
-        predicted: The expected value of each datum, then each stream's scale.
+        predicted: The expected value of each datum given those before it, then each stream's scale.
         derived: The logarithm of each stream's peak, each peak's time in `Objective.time_unit`,
             and the logarithm of each region's R0. Empty unless the objective `derives`.
     """
@@ -86,7 +87,8 @@ class Objective:
         solvable: Which are scales that are set to their best value, in place of being searched for.
         dates: Which are times, or move a switch day for day.
         rough: In which the objective can have corners.
-        scale_of: For each of them (rows), the stream (columns) whose scale it is.
+        scale_of: For each of them (rows), the stream (columns) whose scale it is, if its errors
+            are independent. Other scales move the expected values, as any parameter does.
         accuracy: The relative noise in a prediction.
         derives: Whether points carry derived quantities, so that these can be profiled.
         operator_moves: Whether the program differentiates the operator. Passing True lets a study
@@ -109,6 +111,7 @@ class Objective:
         self.accuracy = max(study.rtol or _DEFAULT_RTOL, 1e-10) if adaptive else _DEFAULT_RTOL
         self.derives = study.options.intervals in ("auto", "profile")
         self.scale_of = self.places[:, None] == np.array([s.scale for s in plan.streams])
+        self.scale_of &= [stream.persistence is None for stream in plan.streams]
         self.solvable = self.scale_of.any(axis=1) & np.array(
             [not p.prior for p in self.parameters], bool
         )
@@ -124,6 +127,7 @@ class Objective:
         longest = max(len(padded(times)) for times in self.grid.streams)
         scoring = programs.Scoring(
             tuple(np.arange(len(padded_data(times))) < len(times) for times in self.times),
+            tuple(padded_data(gaps_of(each.data)) for each in study.observations),
             families(study),
             prior_table([parameter.prior for parameter in self.resolved.parameters]),
             np.array([padded(times, longest) for times in self.grid.streams]) / self.time_unit,
@@ -184,7 +188,13 @@ class Objective:
         return values
 
     def _run(
-        self, fitted: np.ndarray, problems: Problems, solved: Any, curves: bool, gradient: bool
+        self,
+        fitted: np.ndarray,
+        problems: Problems,
+        solved: Any,
+        curves: bool,
+        gradient: bool,
+        head_starts: np.ndarray | None = None,
     ) -> tuple[programs.Outputs, np.ndarray]:
         count, streams = len(fitted), len(self.times)
         self._solves.append(count)
@@ -207,7 +217,13 @@ class Objective:
         values, observed = self.all_values(fitted), problems.observed[:, self._padding]
         # Until the program has been compiled, a second thread would compile it again.
         workers = runtime.cores() if len(self._solves) > 1 else 1
-        return in_blocks(program, programs.Inputs(values, observed, bounds, penalty), workers)
+        factors = (
+            np.ones((count, len(self.resolved.plan.regions)))
+            if head_starts is None
+            else head_starts
+        )
+        inputs = programs.Inputs(values, observed, bounds, penalty, factors)
+        return in_blocks(program, inputs, workers)
 
     def __call__(self, x: np.ndarray, problems: Problems, gradient: bool = True) -> Points:
         """The value at each row and, if asked, its gradient by backpropagation."""
@@ -231,7 +247,7 @@ class Objective:
         plain = np.where(sound, outputs.objective, np.inf)
         if gradient and self._own_data:
             self._visited.append(Visited(fitted[sound], plain[sound], derived[sound]))
-        predicted = np.hstack([*self.at_data(outputs.prediction.expected), scales])
+        predicted = np.hstack([*self.at_data(outputs.ahead[0]), outputs.ahead[1]])
         slopes = np.where(sound[:, None], slopes, 0.0)
         return Points(x.copy(), np.where(sound, value, np.inf), plain, slopes, predicted, derived)
 
@@ -250,10 +266,12 @@ class Objective:
         there = self._log_r0(self.coordinates.to_values(moved.reshape(-1, x.shape[1])))
         return (there.reshape(*x.shape, -1) - here[:, None]) / steps[..., None]
 
-    def outputs(self, fitted: np.ndarray) -> programs.Outputs:
+    def outputs(
+        self, fitted: np.ndarray, head_starts: np.ndarray | None = None
+    ) -> programs.Outputs:
         """The whole solution for each row of fitted values, with the scales as given."""
         problems = self.problems(len(fitted))
-        return self._run(fitted, problems, problems.held, curves=True, gradient=False)[0]
+        return self._run(fitted, problems, problems.held, True, False, head_starts)[0]
 
     def visited(self) -> Visited:
         """Less those with breaks that have passed each other, which only swaps their names."""

@@ -12,9 +12,10 @@ from fitting._inference.search.peaks import peaks
 from fitting._inference.search.scales import Data, best_overdispersions, best_sigmas
 from fitting._inference.search.switches import has_corners
 from fitting._prediction.likelihood import log_density, log_prior
+from fitting._prediction.persistence import one_step_ahead
 from fitting._prediction.predictor import Prediction, predict
 from fitting._prediction.schedule import Schedule
-from fitting._studies.plan import Plan
+from fitting._studies.plan import Plan, with_formulas
 from fracjax.runtime import quick_jit
 
 
@@ -23,6 +24,8 @@ class Scoring(NamedTuple):
 
     #: For each stream, which entries of its padded data are data.
     counted: tuple[Any, ...]
+    #: For each stream, `gaps_of` its padded data.
+    gaps: tuple[Any, ...]
     families: Any
     #: A `prior_table` with a row for every value.
     priors: Any
@@ -40,6 +43,7 @@ class Inputs(NamedTuple):
     scale_bounds: Any
     #: For each of `Outputs.peaks`, the target and the weight of a penalty on missing it.
     penalty: Any
+    head_starts: Any
 
 
 class Outputs(NamedTuple):
@@ -52,6 +56,8 @@ class Outputs(NamedTuple):
     prediction: Prediction
     #: The logarithm of the height of each stream's curve, and then the times of those peaks.
     peaks: Any
+    #: For each stream, what each datum is expected to be given those before it, and its mean scale.
+    ahead: tuple[tuple[Any, ...], Any]
 
 
 def _score(
@@ -75,14 +81,30 @@ def _score(
         found = best_overdispersions(data, given, jnp.where(counts, lower, jnp.nan), upper)
         best = jnp.where(counts, found, best)
     scales = jnp.where(jnp.isnan(lower), prediction.scales, best)
-    densities = by_stream(log_density(family, inputs.observed, expected, scales[stream]))
+    means, spreads = _ahead(plan, scoring, inputs, [m[:size] for m, size in streams], scales)
+    each = jnp.concatenate(spreads)
+    densities = by_stream(log_density(family, inputs.observed, jnp.concatenate(means), each))
+    persists = np.array([own.persistence is not None for own in plan.streams])
+    typical = jnp.where(persists, by_stream(each) / by_stream(jnp.ones(())), scales)
     objective = -densities.sum() - log_prior(scoring.priors, inputs.values)
     objective = jnp.where(prediction.status == 0, objective, jnp.nan)
     length = scoring.curve_times.shape[1]
     curves = [jnp.pad(m[size:], (0, length + size - len(m)), "edge") for m, size in streams]
     heights, times = peaks(scoring.curve_times, jnp.stack(curves), has_corners(plan), jnp)
     found = jnp.concatenate([jnp.log(jnp.where(heights > 0, heights, 1e-300)), times])
-    return Outputs(objective, densities, prediction._replace(scales=scales), found)
+    return Outputs(
+        objective, densities, prediction._replace(scales=scales), found, (means, typical)
+    )
+
+
+def _ahead(
+    plan: Plan, scoring: Scoring, inputs: Inputs, expected: list[Array], scales: Array
+) -> tuple[tuple[Array, ...], ...]:
+    """Each stream's expected values and scales, given the data before each."""
+    observed = jnp.split(inputs.observed, np.cumsum(list(map(len, expected)))[:-1])
+    extended = with_formulas(plan.formulas, inputs.values)
+    streams = zip(plan.streams, observed, expected, scales, scoring.gaps, strict=True)
+    return tuple(zip(*(one_step_ahead(*each, extended) for each in streams), strict=True))
 
 
 @quick_jit(0, 1, 2)
@@ -104,7 +126,7 @@ def evaluate(
 
     def member(inputs: Inputs) -> tuple[Outputs, Array]:
         def penalised(values: Array) -> tuple[Array, Outputs]:
-            prediction = predict(plan, schedule, values, operator_moves)
+            prediction = predict(plan, schedule, values, operator_moves, inputs.head_starts)
             outputs = _score(
                 plan, scoring, inputs._replace(values=values), prediction, overdispersed
             )

@@ -9,9 +9,8 @@ import numpy as np
 from jax import Array
 
 from fitting._inference.search.batches import in_blocks, over_live
-from fitting._studies.plan import Plan, RightHandSide, with_formulas
+from fitting._studies.plan import Plan, RightHandSide, infection_of, with_formulas
 from fracjax import analysis
-from fracjax.models import Model
 from fracjax.runtime import quick_jit
 
 
@@ -22,14 +21,6 @@ class Transmission(NamedTuple):
     #: All new infections, as a share of the initial population and all who join it.
     attack_rate: Any
     rates: dict[str, Any]
-
-
-@functools.lru_cache(maxsize=64)
-def infection_of(model: Model) -> analysis.Infection | None:
-    try:
-        return analysis.infection(model)
-    except analysis.AnalysisError:
-        return None
 
 
 def _extended(plan: Plan, rows: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Draws of the parameters, with their solutions: normal ones if they will do, else a bootstrap."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import jax
@@ -15,7 +15,8 @@ from fitting._inference.search.refits import refit
 from fitting._inference.uncertainty.curvature import Curvature
 from fitting._inference.uncertainty.normal import Normal, normal_draws
 from fitting._inference.uncertainty.profiles import Profiled
-from fitting._prediction.likelihood import draw_observations
+from fitting._prediction.persistence import draw_series, gaps_of
+from fitting._studies.plan import with_formulas
 
 #: Fewer draws than this give no 95% interval.
 LEAST_DRAWS = 20
@@ -30,6 +31,7 @@ class Draws(NamedTuple):
     Attributes:
         unconverged: How many are where a refit ended without converging.
         failed: How many more were asked for, but could not be solved at all.
+        head_starts: Of each region (columns), if the draws allow for chance.
     """
 
     values: np.ndarray
@@ -37,6 +39,7 @@ class Draws(NamedTuple):
     method: str
     unconverged: int = 0
     failed: int = 0
+    head_starts: np.ndarray | None = None
 
 
 def central_range(draws: np.ndarray) -> np.ndarray:
@@ -92,17 +95,9 @@ def _bootstrap(
     optimum: Optimum, count: int, starts: np.ndarray | None, progress: Progress
 ) -> Draws:
     """The estimates from data sets that are simulated from the fit."""
-    objective, predicted = optimum.objective, optimum.point.predicted
+    objective = optimum.objective
     generator = np.random.default_rng([objective.study.options.seed, 2])
-    streams = zip(
-        objective.study.observations, objective.slices, predicted[objective.size :], strict=True
-    )
-    observed = np.hstack(
-        [
-            draw_observations(o.likelihood, np.tile(predicted[part], (count, 1)), scale, generator)
-            for o, part, scale in streams
-        ]
-    )
+    observed = np.hstack(list(_simulated(optimum, count, generator)))
     # Under the same prior every time, what only the prior knows would never vary.
     tilt = generator.standard_normal((count, len(optimum.x))) * prior_weights(objective, optimum.x)
     found = refit(
@@ -118,3 +113,16 @@ def _bootstrap(
     outputs = jax.tree.map(lambda rows: rows[solved], outputs)
     unconverged, failed = int(np.sum(solved & ~found.converged)), int(np.sum(~solved))
     return Draws(found.values[solved], outputs, "bootstrap", unconverged, failed)
+
+
+def _simulated(
+    optimum: Optimum, count: int, generator: np.random.Generator
+) -> Iterator[np.ndarray]:
+    """Each stream's data in so many data sets (rows), under the study's likelihood."""
+    objective, plan = optimum.objective, optimum.objective.resolved.plan
+    extended = with_formulas(plan.formulas, objective.all_values(optimum.values))
+    means = objective.at_data(objective.outputs(optimum.values[None]).prediction.expected)
+    for each, stream, mean in zip(objective.study.observations, plan.streams, means, strict=True):
+        correlation = extended[stream.persistence.correlation] if stream.persistence else 0.0
+        rows, kept = np.tile(mean, (count, 1)), correlation ** gaps_of(each.data)
+        yield draw_series(each.likelihood, rows, extended[stream.scale], kept, generator)

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -78,7 +79,7 @@ def estimates(
         if not shape.identified[index]:
             pass
         elif name in profiled:
-            fields |= {"interval": profiled[name].interval, "method": "profile"}
+            fields |= profiled[name].fields
             notes.append(profiled[name].reason or "")
         elif intervals == "bootstrap" and draws is not None:
             fields |= {"interval": pair(central_range(draws.values[:, index])), "method": intervals}
@@ -108,6 +109,18 @@ def _holding(estimate: Estimate, values: Sequence[float] | np.ndarray) -> Estima
     return dataclasses.replace(estimate, interval=pair([every.min(), every.max()]), reason=reason)
 
 
+def widened(estimate: Estimate, ends: Sequence[float] | np.ndarray) -> Estimate:
+    """The estimate, with an interval that also holds one which allows for more noise."""
+    field = "interval" if estimate.interval else "one_sided"
+    if (before := getattr(estimate, field)) is None:
+        return estimate
+    every = np.append(before, np.extract(np.isfinite(ends), ends))
+    after, size = pair([every.min(), every.max()]), np.ptp(before) if estimate.interval else 0
+    grown = not np.allclose(before, after, rtol=0, atol=0.01 * size)
+    changes: dict[str, Any] = {field: after, "method": f"{estimate.method}{', widened' * grown}"}
+    return dataclasses.replace(estimate, **changes)
+
+
 def pair(ends: Sequence[float] | np.ndarray) -> tuple[float, float]:
     return float(ends[0]), float(ends[1])
 
@@ -118,7 +131,8 @@ def _gauss_newton_errors(optimum: Optimum, shape: Curvature) -> list[float | Non
     (observation, *others), size = objective.study.observations, objective.size
     free = ~shape.on_bound & ~objective.scale_of.any(axis=1)
     has_prior = any(parameter.prior for parameter in objective.parameters)
-    if others or observation.likelihood != "normal" or not shape.identified.all() or has_prior:
+    is_least_squares = (observation.likelihood, observation.errors) == ("normal", "independent")
+    if others or not is_least_squares or not shape.identified.all() or has_prior:
         return errors
     if not 0 < free.sum() < size or objective.study.options.intervals == "none":
         return errors

@@ -117,7 +117,7 @@ def _follow_scans(
 def _displacement(optimum: Optimum, shape: Curvature, outputs: Outputs) -> np.ndarray:
     """The change of each expected value in units of noise; through logarithms if it is positive."""
     objective, parts = optimum.objective, []
-    expected = objective.at_data(outputs.prediction.expected)
+    expected = objective.at_data(outputs.ahead[0])
     for observation, part, new in zip(
         objective.study.observations, objective.slices, expected, strict=True
     ):

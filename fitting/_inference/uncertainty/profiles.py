@@ -1,6 +1,6 @@
 """Profile likelihoods of parameters and derived quantities, and the intervals that they give."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,6 +29,12 @@ class Profiled(NamedTuple):
     interval: tuple[float, float] | None
     reason: str | None
     ends: tuple[np.ndarray, ...] = ()
+    one_sided: tuple[float, float] | None = None
+
+    @property
+    def fields(self) -> dict[str, Any]:
+        """Those of an `Estimate`."""
+        return {"interval": self.interval, "one_sided": self.one_sided, "method": "profile"}
 
 
 def in_region(region: str, name: str) -> str:
@@ -151,13 +157,9 @@ def _joined(optimum: Optimum, walk: Walk, below: Side, above: Side) -> Profiled:
     places, deviance = places[order], np.append(below.deviance[:0:-1], above.deviance)[order]
     ends = values(np.array([walk.origin if s.end is None else s.end for s in (below, above)]))
     notes = []
-    for place, (side, name, other) in enumerate(
-        ((below, "lower", "upper"), (above, "upper", "lower"))
-    ):
+    for side, name in ((below, "lower"), (above, "upper")):
         if side.cause == "flat":
-            known = f"; the {other} one is {ends[1 - place]:.6g}"
-            known *= (above, below)[place].end is not None
-            notes.append(f"The data set no {name} limit{known}.")
+            notes.append(f"The data set no {name} limit.")
         elif side.cause == "failed":
             notes.append(f"The profile could not be followed to its {name} limit.")
         elif side.cause == "bound" and quantity in optimum.scans and len(side.places) > 1:
@@ -168,11 +170,15 @@ def _joined(optimum: Optimum, walk: Walk, below: Side, above: Side) -> Profiled:
             notes.append(f"The interval ends at the {name} bound.")
         elif not side.converged:
             notes.append(f"The refit at the {name} limit did not converge; it may lie further out.")
-    interval = None
+    interval = one_sided = None
+    if below.cause == "flat" and above.end is not None:
+        one_sided = -np.inf, float(ends[1])
+    if above.cause == "flat" and below.end is not None:
+        one_sided = float(ends[0]), np.inf
     if below.end is not None and above.end is not None:
         interval = float(ends[0]), float(ends[1])
         if (deviance[(places > below.end) & (places < above.end)] > Z95**2 + 0.5).any():
             notes.append("The good fits lie in separate stretches, which the interval spans.")
     fits = tuple(objective.coordinates.to_values(side.x) for side in (below, above))
     profile = Profile(values(places), deviance) if walk.curve else None
-    return Profiled(profile, interval, " ".join(notes) or None, fits)
+    return Profiled(profile, interval, " ".join(notes) or None, fits, one_sided)

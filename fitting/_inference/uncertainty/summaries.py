@@ -14,7 +14,7 @@ from fitting._inference.search.peaks import peaks
 from fitting._inference.search.switches import changes_with_time, has_corners
 from fitting._inference.search.transmission import basic_numbers, courses
 from fitting._inference.uncertainty.draws import Draws, central_range
-from fitting._inference.uncertainty.estimates import holding_visited, pair
+from fitting._inference.uncertainty.estimates import holding_visited, pair, widened
 from fitting._inference.uncertainty.profiles import SENSITIVE, Profiled, extremes, in_region
 from fitting._prediction.grid import padded, padded_data
 from fitting._prediction.likelihood import draw_observations, standardised
@@ -89,9 +89,17 @@ class Summaries:
         return Curve(times, rows[0], *self._range(rows))
 
     def _estimate(
-        self, rows: np.ndarray, profiled: Profiled | None, note: str = "", span: Any = None
+        self,
+        rows: np.ndarray,
+        profiled: Profiled | None,
+        note: str = "",
+        span: Any = None,
+        by_draws: bool = False,
     ) -> Estimate:
-        """`span` is the length of the data, for a quantity that is a time."""
+        """`span` is the length of the data, for a quantity that is a time.
+
+        With `by_draws`, only the draws can tell what more noise does to its interval.
+        """
         found = Estimate(float(rows[0]), is_time=span is not None)
         if self._on_ridge(rows, span):
             return dataclasses.replace(found, reason=_ON_RIDGE, identified=False)
@@ -103,10 +111,12 @@ class Summaries:
             method = "bootstrap" if self.draws.method == "bootstrap" else "draws"
             spread, reason = float(rows[self.first_draw :].std(ddof=1)), ""
             fields = {"stderr": spread, "interval": pair(self._range(rows)), "method": method}
+        noisy = fields.get("interval") if self.draws and self.draws.method == "noise" else None
         if profiled is not None and not _leaps(fields.get("interval"), profiled, span):
-            fields |= {"interval": profiled.interval, "method": "profile"}
+            fields |= profiled.fields
             reason = profiled.reason or ""
-        return dataclasses.replace(found, reason=f"{note} {reason}".strip() or None, **fields)
+        found = dataclasses.replace(found, reason=f"{note} {reason}".strip() or None, **fields)
+        return widened(found, noisy) if noisy and by_draws else found
 
     def _smooth(self, index: int) -> tuple[np.ndarray, np.ndarray]:
         times = self.objective.grid.streams[index]
@@ -137,8 +147,16 @@ class Summaries:
         rows = np.arange(self.first_draw, len(expected))
         rows = np.tile(rows, -(-_NOISY_DRAWS // len(rows)))
         likelihood, scales = self.study.observations[index].likelihood, self.scales
-        noisy = draw_observations(likelihood, expected[rows], scales[rows, index, None], generator)
-        return tuple(central_range(noisy))
+
+        def band(rows: np.ndarray) -> np.ndarray:
+            noisy = draw_observations(
+                likelihood, expected[rows], scales[rows, index, None], generator
+            )
+            return central_range(noisy)
+
+        # Draws that allow for more noise need not lie around the estimate.
+        ends = np.vstack([band(rows), *([band(0 * rows)] if self.draws.method == "noise" else [])])
+        return ends.min(axis=0), ends.max(axis=0)
 
     def derived(self, parameters: Mapping[str, Estimate]) -> dict[str, Estimate]:
         found, profiled = self._basic_numbers(), self.profiled
@@ -149,8 +167,8 @@ class Summaries:
                 note = "The curve is highest at an end of the data, so this is no turning point."
                 note *= places[0] in (times[0], times[-1])
                 height, time = f"{label}.peak", f"{label}.peak_time"
-                found[height] = self._estimate(heights, profiled.get(height), note)
-                found[time] = self._estimate(places, profiled.get(time), note, np.ptp(times))
+                found[height] = self._estimate(heights, profiled.get(height), note, by_draws=True)
+                found[time] = self._estimate(places, profiled.get(time), note, np.ptp(times), True)
             if observation.likelihood == "negative_binomial" and self.scales[0, index] > 0:
                 found[f"{label}.phi"] = self._phi(index, parameters)
         return holding_visited(self.optimum, found)
@@ -175,9 +193,10 @@ class Summaries:
             own = parameters[self.objective.names[place]]
             if own.method == "profile" and own.interval is not None:
                 low, high = own.interval
-                reason = f"The data set no upper limit; the lower one is {1 / high:.6g}."
-                interval = (1 / high, 1 / low) if low > 0 else None
-                profiled = Profiled(None, interval, None if interval else reason)
+                profiled = Profiled(
+                    None, None, "The data set no upper limit.", (), (1 / high, np.inf)
+                )
+                profiled = Profiled(None, (1 / high, 1 / low), None) if low > 0 else profiled
         with np.errstate(divide="ignore"):
             return self._estimate(1 / self.scales[:, index], profiled)
 

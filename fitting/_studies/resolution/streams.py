@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from fitting._studies.data import Fitted, Observation, StudyError
-from fitting._studies.plan import Ref, StreamPlan
+from fitting._studies.plan import Persistence, Ref, StreamPlan
 from fitting._studies.reporting import reporting_days
 from fitting._studies.resolution.regions import RegionReader
 from fitting._studies.resolution.scope import read_expression
@@ -43,8 +43,14 @@ def read_stream(region: RegionReader, key: str, observation: Observation, place:
     elif observation.weekday is not False:
         factors = zip(WEEKDAYS, observation.weekday, strict=True)
         weekday = tuple(value(day, "not negative", factor) for day, factor in factors)
+    persistence = None
+    if observation.errors == "correlated":
+        given = Fitted() if observation.correlation is None else observation.correlation
+        persistence = Persistence(
+            observation.likelihood, value("correlation", "correlation", given, 0.4)
+        )
     source = _observed(region, key, observation)
-    return StreamPlan(place, source, scale, reporting, delay, weekday)
+    return StreamPlan(place, source, scale, reporting, delay, weekday, persistence)
 
 
 def _observed(region: RegionReader, key: str, observation: Observation) -> Expression | int:

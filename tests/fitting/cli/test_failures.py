@@ -78,7 +78,8 @@ TOO_MUCH = {
     "nested too deep": changed(DECAY, "k = 1", 'k = "a0"\n' + _chain(20_000)),
     "1,000 states": changed(DECAY, "y = 2", "".join(f"y{k} = 1\n" for k in range(50_000))),
     "2,000,000": DECAY + f"[sweep.grid]\nk = {_AXIS}\ngrowth = {_AXIS}",
-    "100,000 times": changed(DECAY, "times = [0, 1, 4]", "until = 1e15\nstep = 1"),
+    "100,000 times": changed(DECAY, "times = [0, 1, 4]", "until = 1e15\nstep = 1")
+    + "[sweep.grid]\nk = [1]",
     "degree": DECAY + '[model]\nmethod = "legendre_tau"\nmethod_options.degree = 1_000_000_000',
     "256 MiB": DECAY + '[[observe]]\nfile = "huge.csv"\nlevel = "y"',
 }

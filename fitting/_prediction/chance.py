@@ -1,0 +1,220 @@
+"""The epidemic's own chance, as a covariance of the data: the linear noise approximation.
+
+Each flow is a Poisson process, whose noise is carried along the solution by the linearised model.
+Chance among the first few cases moves the whole curve, too far for a linear model. So the solution
+is given a *head start*, a factor on its initial infections, which brings it back onto the data.
+Under memory chance is not defined. It is then as large, relative to the states, as at order 1.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from fitting._prediction.predictor import output_times, term_weights
+from fitting._prediction.schedule import Schedule
+from fitting._studies.plan import Plan, RightHandSide, StreamPlan, with_formulas
+from fracjax.models import Expression
+
+# The work grows with the cube of this.
+_MOST_STATES = 100
+_STEPS_AT_ONCE = 64
+_NUDGE = 1e-6
+
+
+class Chance(NamedTuple):
+    """Of some weighted sums of one region's data, with the head start taken out.
+
+    Attributes:
+        covariance: What chance adds once the head start is known.
+        shift: How they move with the logarithm of the head start.
+        transient: How they move with the initial infections, beyond that.
+        variance: Of the head start, relative to the one that was solved with.
+    """
+
+    covariance: np.ndarray
+    shift: np.ndarray
+    transient: np.ndarray
+    variance: float
+
+    @classmethod
+    def none(cls, rows: int) -> "Chance":
+        return cls(np.zeros((rows, rows)), np.zeros(rows), np.zeros(rows), 0.0)
+
+    def scaled(self, share: float) -> "Chance":
+        return self._replace(covariance=share * self.covariance, variance=share * self.variance)
+
+
+def shortfall(head_start: np.ndarray | float, solved_with: float) -> np.ndarray:
+    """The true initial infections less those solved with, as a share of the latter.
+
+    To first order it is 1 / head_start − 1. On a scale of roots, chance is nearly normal.
+    """
+    return 2 * (1 - np.sqrt(head_start)) / np.sqrt(solved_with)
+
+
+def individuals_in(plan: Plan, region: int, values: np.ndarray) -> float | None:
+    """How many individuals a unit of a state stands for; None if chance cannot be allowed for."""
+    own, extended = plan.regions[region], with_formulas(plan.formulas, values)
+    if not own.rhs.infected.any() or len(own.initial) > _MOST_STATES:
+        return None
+    return own.rhs.individuals(extended[list(own.initial)], extended[list(own.numbers)])
+
+
+def only_rises(plan: Plan, stream: StreamPlan, values: np.ndarray) -> bool:
+    """Whether a stream is a level that no flow lowers, such as `infection.total` or `N - S`."""
+    if not isinstance(stream.source, Expression):
+        return False
+    region, extended = plan.regions[stream.region], with_formulas(plan.formulas, values)
+    rhs, numbers, y0 = region.rhs, extended[list(region.numbers)], extended[list(region.initial)]
+    y = np.pad(y0, (0, len(rhs.integrands))) + 0.1 * (np.abs(y0).max() or 1.0)
+    slopes = _level_slopes(rhs, stream.source, np.array([plan.origin]), y[None], numbers)[0]
+    counted = [[name == flow for flow in rhs.model.flows] for name in rhs.integrands]
+    rises = slopes @ np.vstack([_transfers(rhs), *counted])
+    return bool(rises.max() > 0 and rises.min() > -1e-6 * rises.max())
+
+
+def chance_of(
+    plan: Plan,
+    schedule: Schedule,
+    values: np.ndarray,
+    path: tuple[np.ndarray, np.ndarray],
+    sums: Mapping[int, np.ndarray],
+    known: np.ndarray | None = None,
+) -> Chance:
+    """Chance in one region.
+
+    Args:
+        plan: The study's.
+        schedule: Where its streams are read, as NumPy arrays.
+        values: The study's numbers.
+        path: Ascending times, and the region's states at them.
+        sums: For each of the region's streams, weights (rows) on its first values (columns).
+        known: Which of all those rows have been observed, and so tell the head start; or all.
+    """
+    index, rows = plan.streams[next(iter(sums))].region, sum(map(len, sums.values()))
+    if (size := individuals_in(plan, index, values)) is None:
+        return Chance.none(rows)
+    region, extended = plan.regions[index], with_formulas(plan.formulas, values)
+    rhs, numbers = region.rhs, extended[list(region.numbers)]
+    start, outputs = plan.start_at(values), output_times(plan, schedule, extended)
+    read = [outputs[schedule.streams[k].outputs[: sums[k].shape[1]]] for k in sums]
+    times = np.concatenate([[start], path[0], *map(np.ravel, read)])
+    times = np.unique(times[(times >= start) & (times <= max(part.max() for part in read))])
+    states = np.column_stack([np.interp(times, path[0], state) for state in path[1].T])
+    if len(times) < 2:
+        return Chance.none(rows)
+    halves, noises, ys = _steps(rhs, numbers, times, states)
+    weights, slopes = [], []
+    for (number, own), at in zip(sums.items(), read, strict=True):
+        stream, by_time = plan.streams[number], np.zeros((len(at), len(times)))
+        terms = term_weights(stream, schedule.streams[number], extended)[: len(at)]
+        np.add.at(by_time, (np.arange(len(at))[:, None], np.searchsorted(times, at)), terms)
+        weights.append(own @ by_time)
+        if isinstance(stream.source, int):
+            slopes.append(np.eye(ys.shape[1])[[states.shape[1] + stream.source] * len(times)])
+        else:
+            slopes.append(_level_slopes(rhs, stream.source, times, ys, numbers))
+    covariance, by_initial = _swept_back(weights, slopes, halves, noises / np.sqrt(size))
+    return _without_head_start(covariance, by_initial @ (ys[0] * rhs.infected), known)
+
+
+def _transfers(rhs: RightHandSide) -> np.ndarray:
+    """What each flow (columns) does to each state."""
+    flows, states = rhs.model.flows.values(), rhs.model.states
+    return np.array([[(f.target == s) - (f.source == s) for f in flows] for s in states], float)
+
+
+def _nudged(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each point and then each nudge of it, along a new second axis; and the nudges' sizes."""
+    peaks = np.abs(points).max(axis=0)
+    sizes = _NUDGE * (np.abs(points) + 1e-3 * np.where(peaks > 0, peaks, peaks.max() or 1.0))
+    width = points.shape[1]
+    return points[:, None] + sizes[:, None] * np.eye(width + 1, width, -1), sizes
+
+
+def _slopes(found: list[np.ndarray], sizes: np.ndarray) -> np.ndarray:
+    """By point, result and input, from the results at `_nudged` points."""
+    table = np.zeros((len(sizes), len(found), sizes.shape[1] + 1))
+    for place, result in enumerate(found):
+        table[:, place] = result
+    return np.nan_to_num((table[..., 1:] - table[..., :1]) / sizes[:, None], posinf=0, neginf=0)
+
+
+def _level_slopes(
+    rhs: RightHandSide, level: Expression, times: np.ndarray, ys: np.ndarray, numbers: np.ndarray
+) -> np.ndarray:
+    near, sizes = _nudged(ys)
+    return _slopes([level(rhs.scope(times[:, None], near, numbers) | rhs.totals(near))], sizes)[
+        :, 0
+    ]
+
+
+def _steps(
+    rhs: RightHandSide, numbers: np.ndarray, times: np.ndarray, states: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each step, what half of it does to a deviation, and the noise that each flow adds.
+
+    Last come the states and the integrals at the times.
+    """
+    from scipy.linalg import expm
+
+    lengths, count = np.diff(times)[:, None], states.shape[1]
+    t, middle = times[:-1, None] + lengths / 2, (states[1:] + states[:-1]) / 2
+    near, sizes = _nudged(middle)
+    flows = {
+        k: np.asarray(v)
+        for k, v in rhs.model.flow_rates(t, near, rhs.model_args(t, numbers)).items()
+    }
+    integrands = rhs.integrand_rates(t, near, numbers, flows)
+    rates, transfers = np.column_stack([rate[:, 0] for rate in flows.values()]), _transfers(rhs)
+    drift = np.zeros((len(t), count + len(integrands), count + len(integrands)))
+    drift[:, :count, :count] = transfers @ _slopes(list(flows.values()), sizes)
+    drift[:, count:, :count] = _slopes(integrands, sizes)
+    # What memory adds to a state's change is taken to scale with that state.
+    extra = np.diff(states, axis=0) - lengths * rates @ transfers.T
+    share = np.clip(extra / np.where(middle > 0, middle, np.inf), -0.5, 0.5)
+    drift[:, range(count), range(count)] += share / lengths
+    near, sizes = _nudged(rates)
+    by_flow = rhs.integrand_rates(
+        t, middle[:, None], numbers, dict(zip(flows, near.transpose(2, 0, 1), strict=True))
+    )
+    effects = np.hstack([np.tile(transfers, (len(t), 1, 1)), _slopes(by_flow, sizes)])
+    ys = np.pad(states, ((0, 0), (0, len(integrands))))
+    for place, rate in enumerate(by_flow, count):
+        ys[1:, place] = np.cumsum(lengths * np.broadcast_to(rate, near.shape[:2])[:, :1])
+    return (
+        expm(drift * lengths[..., None] / 2),
+        effects * np.sqrt(abs(rates) * lengths)[:, None],
+        ys,
+    )
+
+
+def _swept_back(
+    weights: list[np.ndarray], slopes: list[np.ndarray], halves: np.ndarray, noises: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows' covariance, and their slopes in the initial state, by the adjoint."""
+    stream = np.repeat(np.arange(len(weights)), list(map(len, weights)))
+    by_time, level = np.vstack(weights).T[..., None], np.stack(slopes, axis=1)
+    adjoint, covariance = by_time[-1] * level[-1, stream], np.zeros((len(stream), len(stream)))
+    parts = []
+    for step in reversed(range(len(halves))):
+        adjoint = adjoint @ halves[step]
+        parts.append(adjoint @ noises[step])
+        adjoint = adjoint @ halves[step] + by_time[step] * level[step, stream]
+        if step % _STEPS_AT_ONCE == 0:
+            root, parts = np.hstack(parts), []
+            covariance += root @ root.T
+    return covariance, adjoint
+
+
+def _without_head_start(
+    covariance: np.ndarray, response: np.ndarray, known: np.ndarray | None
+) -> Chance:
+    """The head start is the multiple of `response` that best matches a deviation of the data."""
+    seen = response if known is None else response * known
+    reading = seen / (seen @ seen or 1.0)
+    if not (variance := float(reading @ covariance @ reading)) > 0:
+        return Chance.none(len(seen))._replace(covariance=covariance)
+    shift = covariance @ reading / variance
+    return Chance(covariance - variance * np.outer(shift, shift), shift, response - shift, variance)

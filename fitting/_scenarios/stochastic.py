@@ -1,0 +1,52 @@
+"""A study's stochastic runs."""
+
+from typing import Any
+
+import numpy as np
+
+from fitting._inference.search.switches import switch_time, switches
+from fitting._scenarios.run import MAX_CELLS, Run
+from fitting._studies.data import StudyError
+from fitting._studies.plan import RegionPlan, with_formulas
+from fracjax.models import stochastic_runs
+
+_FREQUENCIES: Any = np.array([[0.3 + 0j], [7.0]])
+
+
+def by_chance(
+    run: Run, region: RegionPlan, times: np.ndarray, count: int, generator: np.random.Generator
+) -> np.ndarray:
+    """A region's states and then its flows' totals, of shape (runs, times, those)."""
+    rhs, extended = region.rhs, with_formulas(run.plan.formulas, run.values)
+    y0, numbers = extended[list(region.initial)], extended[list(region.numbers)]
+    problem, flows = run.solve_arguments(region), list(rhs.model.flows)
+    if not np.allclose(problem.operator.symbol(_FREQUENCIES), _FREQUENCIES, rtol=1e-9, atol=0):
+        raise StudyError(
+            "simulate.runs: chance is defined only without memory. Set order = 1 under "
+            "[parameters]."
+        )
+    if (size := rhs.individuals(y0, numbers)) is None:
+        raise StudyError(
+            f"simulate.runs: the initial states add up to {y0.sum():g}, so they count no "
+            "individuals. Give them as numbers of people; or, if they are shares, give the "
+            "population as the parameter N."
+        )
+    if count * len(times) * len(run.regions) * (len(y0) + len(flows)) > MAX_CELLS:
+        raise StudyError(
+            f"simulate.runs: runs × times × (states + flows) is over the limit of {MAX_CELLS:,}. "
+            "Take fewer runs, or a longer `step`."
+        )
+    jumps = [switch_time(run.plan, switch, run.values) for switch in switches(run.plan)]
+    found = stochastic_runs(
+        rhs.model,
+        y0,
+        times,
+        lambda t: rhs.model_args(t, numbers),
+        runs=count,
+        seed=generator,
+        t0=run.start,
+        breaks=[*extended[list(region.breaks)], *jumps],
+        size=size,
+    )
+    totals = found.totals[..., [flows.index(str(name)) for name in rhs.integrands]]
+    return np.concatenate([found.ys, totals], axis=-1)
