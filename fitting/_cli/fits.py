@@ -1,7 +1,9 @@
 """`fracjax fit`, and the commands that build on a fit."""
 
 import datetime
+import importlib
 import math
+import threading
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -56,6 +58,10 @@ def fit(
     horizon = None if forecast is None else _time("--forecast", forecast)
     loaded = fitting.load_study(study, data=data)
     folder = out_folder(out, study)
+    # The plots' libraries load while the model compiles, which leaves the interpreter idle.
+    threading.Thread(
+        target=importlib.import_module, args=["matplotlib.figure"], daemon=True
+    ).start()
     with naming(study):
         scored = (
             None

@@ -157,8 +157,6 @@ def _steps(
 
     Last come the states and the integrals at the times.
     """
-    from scipy.linalg import expm
-
     lengths, count = np.diff(times)[:, None], states.shape[1]
     t, middle = times[:-1, None] + lengths / 2, (states[1:] + states[:-1]) / 2
     near, sizes = _nudged(middle)
@@ -184,10 +182,21 @@ def _steps(
     for place, rate in enumerate(by_flow, count):
         ys[1:, place] = np.cumsum(lengths * np.broadcast_to(rate, near.shape[:2])[:, :1])
     return (
-        expm(drift * lengths[..., None] / 2),
+        _exponentials(drift * lengths[..., None] / 2),
         effects * np.sqrt(abs(rates) * lengths)[:, None],
         ys,
     )
+
+
+def _exponentials(matrices: np.ndarray) -> np.ndarray:
+    """By scaling and squaring, all at once. SciPy's `expm` takes a stack one by one."""
+    # Units scale what lies off the diagonal, and the square's trace is free of them.
+    size = np.sqrt(np.abs(matrices * matrices.mT).sum(axis=(1, 2)).max())
+    squarings = int(np.clip(np.ceil(np.log2(8 * size + 1e-300)), 0, 60))
+    found = identity = np.eye(matrices.shape[-1])
+    for power in range(6, 0, -1):
+        found = identity + matrices @ found / (power * 2.0**squarings)
+    return np.linalg.matrix_power(found, 2**squarings)
 
 
 def _swept_back(

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from fitting._base.clock import to_clock
-from fitting._inference.noise.weighing import root_of, whitened
+from fitting._inference.noise.weighing import whitener
 from fitting._inference.result import FitResult, Noise
 from fitting._prediction.chance import chance_of, shortfall
 from fitting._prediction.errors import Series
@@ -150,9 +150,9 @@ def _outlooks(
         @ r.series.sums(len(r.known)).T
         for k, r in readings.items()
     ]
-    root = root_of(covariance[np.ix_(known, known)])
-    gains = whitened(root, covariance[np.ix_(known, ~known)])
-    shifts = early[:, ~known] + whitened(root, (np.hstack(misses) - early[:, known]).T).T @ gains
+    white = whitener(covariance[np.ix_(known, known)])
+    gains = white @ covariance[np.ix_(known, ~known)]
+    shifts = early[:, ~known] + (np.hstack(misses) - early[:, known]) @ white.T @ gains
     spreads = np.sqrt(np.maximum(covariance.diagonal()[~known] - np.sum(gains**2, axis=0), 0))
     found, first = {}, 0
     for k, reading in readings.items():

@@ -25,6 +25,11 @@ def library(*arrays: Any) -> Any:
     return jnp if any(isinstance(array, Array) for array in arrays) else np
 
 
+def _stopped(x: Any) -> Any:
+    """Without its derivative. The solver takes no comparison of such numbers for a switch."""
+    return lax.stop_gradient(x) if isinstance(x, Array) else x
+
+
 @functools.lru_cache(maxsize=64)
 def infection_of(model: Model) -> analysis.Infection | None:
     try:
@@ -50,7 +55,8 @@ class Steps:
     def at(self, t: Array, numbers: Array) -> Array:
         xp = library(t)
         values, breaks = xp.split(numbers[self.offset :][: 2 * self.count - 1], [self.count])
-        piece = xp.sum(t[..., None] > breaks, axis=-1, keepdims=True)
+        # The solver is given the breaks, so it need not seek them as switches.
+        piece = xp.sum(_stopped(t)[..., None] > _stopped(breaks), axis=-1, keepdims=True)
         return xp.sum(xp.where(piece == np.arange(self.count), values, 0.0), axis=-1)
 
 
@@ -69,8 +75,8 @@ class LogSpline:
 
     def at(self, t: Array, numbers: Array) -> Array:
         knots, xp = np.array(self.knots), library(t)
-        # The spline is smooth. Comparing a stopped time keeps the solver from seeking a switch.
-        now = (t if xp is np else lax.stop_gradient(t))[..., None]
+        # The spline is smooth, so its knots are no switches.
+        now = _stopped(t)[..., None]
         t = xp.where(now < knots[0], knots[0], xp.where(now > knots[-1], knots[-1], t[..., None]))
         cubic = xp.sum(self._cardinals * xp.log(numbers[self.offset :][: len(knots)]), axis=-1)
         lag = t - knots[:-1]

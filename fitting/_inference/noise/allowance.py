@@ -19,9 +19,8 @@ from fitting._inference.noise.weighing import (
     law_of,
     log_evidence,
     plain_probability,
-    root_of,
     weighed,
-    whitened,
+    whitener,
 )
 from fitting._inference.result import Noise
 from fitting._inference.search.optimum import Z95, Optimum
@@ -67,8 +66,8 @@ class Allowance(NamedTuple):
         )
 
 
-def roots_of(linear: Linear, errors: AllErrors) -> list[np.ndarray]:
-    return [root_of(linear.covariance(block, errors)) for block in linear.blocks]
+def whiteners_of(linear: Linear, errors: AllErrors) -> list[np.ndarray]:
+    return [whitener(linear.covariance(block, errors)) for block in linear.blocks]
 
 
 def allow_for_noise(optimum: Optimum, flat: np.ndarray) -> Allowance | None:
@@ -166,12 +165,12 @@ def _step(linear: Linear, errors: AllErrors, held: Sequence[int] = ()) -> Linear
     """After a step of Gauss-Newton's; None if that would be short, or would gain nothing."""
     law, unknowns = law_of(linear, errors), linear.unknowns
     target = law.held(list(held), linear.z[list(held)])[0]
-    if np.sum(whitened(root_of(law.covariance), target - linear.z) ** 2) < _SETTLED:
+    if np.sum((whitener(law.covariance) @ (target - linear.z)) ** 2) < _SETTLED:
         return None
     rows = linear.towards(target, _SHARES)
     expected = unknowns.objective.at_data(unknowns.solve(rows).prediction.expected)
     deviances = linear.penalty(rows)
-    for block, root in zip(linear.blocks, roots_of(linear, errors), strict=True):
-        deviances += np.sum(whitened(root, linear.misses(block, rows, expected).T) ** 2, axis=0)
+    for block, white in zip(linear.blocks, whiteners_of(linear, errors), strict=True):
+        deviances += np.sum((white @ linear.misses(block, rows, expected).T) ** 2, axis=0)
     best = np.nanargmin(deviances)
     return linear.moved_to(rows[best]) if deviances[best] < deviances[0] - _SETTLED / 5 else None

@@ -3,15 +3,16 @@
 import jax
 import numpy as np
 
-from fitting._inference.noise.allowance import Allowance, roots_of
-from fitting._inference.noise.weighing import root_of, whitened
+from fitting._inference.noise.allowance import Allowance, whiteners_of
+from fitting._inference.noise.weighing import root_of
 from fitting._inference.search.programs import Outputs
 from fitting._inference.uncertainty.curvature import Curvature
 from fitting._inference.uncertainty.draws import Draws
 
 _CORRECTIONS = 4
-# Deviances above the linear model's: one calls for a correction, and the other marks a stray.
-_EXCESS, _STRAY = 3.0, 25.0
+# How far a draw's misses are from the linear model's, as a mean square in units of noise: one
+# calls for a correction, and the other marks a stray. Short series count as so much longer.
+_EXCESS, _STRAY, _SLACK = 0.05, 1.0, 25
 _MOST_STRAYS = 0.05
 
 
@@ -19,10 +20,10 @@ _MOST_STRAYS = 0.05
 def draws_under_noise(allowance: Allowance, shape: Curvature, count: int) -> Draws | None:
     """None if the valley of good fits is too curved for them."""
     linear, unknowns = allowance.linear, allowance.linear.unknowns
-    objective, roots = unknowns.objective, roots_of(linear, allowance.errors)
+    objective, whiteners = unknowns.objective, whiteners_of(linear, allowance.errors)
 
     def stacked(parts: list[np.ndarray]) -> np.ndarray:
-        return np.vstack([whitened(*pair) for pair in zip(roots, parts, strict=True)])
+        return np.vstack([white @ part for white, part in zip(whiteners, parts, strict=True)])
 
     def misses(rows: np.ndarray, outputs: Outputs) -> np.ndarray:
         expected = objective.at_data(outputs.prediction.expected)
@@ -35,7 +36,7 @@ def draws_under_noise(allowance: Allowance, shape: Curvature, count: int) -> Dra
     )
     outputs = unknowns.solve(z)
     found, rows = misses(z, outputs), np.arange(count)
-    excess = np.sum(found**2 - meant**2, axis=1)
+    excess = np.sum((found - meant) ** 2, axis=1) / (len(design) + _SLACK)
     # A straight move leaves the floor of a curved valley, and Gauss-Newton's steps bring it back.
     for _ in range(_CORRECTIONS):
         if not (rows := rows[excess[rows] > _EXCESS]).size:
@@ -44,7 +45,7 @@ def draws_under_noise(allowance: Allowance, shape: Curvature, count: int) -> Dra
         tried = np.clip(z[rows] + steps, unknowns.lower, unknowns.upper)
         again = unknowns.solve(tried)
         closer = misses(tried, again)
-        left = np.sum(closer**2 - meant[rows] ** 2, axis=1)
+        left = np.sum((closer - meant[rows]) ** 2, axis=1) / (len(design) + _SLACK)
         rows = rows[better := left < excess[rows]]
         for old, new in zip(
             *map(jax.tree.leaves, ((z, found, excess, outputs), (tried, closer, left, again))),

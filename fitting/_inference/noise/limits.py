@@ -10,9 +10,9 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from fitting._inference.noise.allowance import Allowance, roots_of
+from fitting._inference.noise.allowance import Allowance, whiteners_of
 from fitting._inference.noise.linear import FAILURES, Linear
-from fitting._inference.noise.weighing import law_of, root_of, triangle, whitened
+from fitting._inference.noise.weighing import law_of, root_of, triangle
 from fitting._inference.search.transmission import basic_numbers
 from fitting._inference.uncertainty.profiles import in_region
 
@@ -123,9 +123,9 @@ def deviance_of_rival(allowance: Allowance, expected: Sequence[np.ndarray]) -> f
     This is Davidson and MacKinnon's test, for models of which neither holds the other.
     """
     linear, prior = allowance.linear, root_of(allowance.linear.precision)
-    rows = [np.column_stack([prior.T, np.zeros(len(prior)), whitened(prior, linear.pull)])]
-    for block, root in zip(linear.blocks, roots_of(linear, allowance.errors), strict=True):
+    rows = [np.column_stack([prior.T, np.zeros(len(prior)), np.linalg.solve(prior, linear.pull)])]
+    for block, white in zip(linear.blocks, whiteners_of(linear, allowance.errors), strict=True):
         misses = linear.misses(block, linear.z, expected)
-        rows.append(whitened(root, np.column_stack([block.design, misses - block.misses, misses])))
+        rows.append(white @ np.column_stack([block.design, misses - block.misses, misses]))
     length, along = triangle(np.vstack(rows))[len(prior), -2:]
     return float(max(np.sign(length) * along, 0) ** 2)

@@ -9,7 +9,6 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eigh, solve_triangular
 from scipy.special import expit
 
 from fitting._inference.noise.linear import Block, Linear
@@ -61,8 +60,11 @@ def triangle(tables: np.ndarray) -> np.ndarray:
     return np.asarray(np.linalg.qr(tables, mode="r"))
 
 
-def whitened(root: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    return solve_triangular(root, columns, lower=True, check_finite=False)
+def whitener(covariance: np.ndarray) -> np.ndarray:
+    """The matrix that turns deviations with this covariance into standard normal ones."""
+    # NumPy's routines throughout: SciPy's have threads of their own, and the two would contend.
+    scales = covariance.diagonal() ** -0.5
+    return np.linalg.inv(root_of(scales[:, None] * covariance * scales)) * scales
 
 
 def _table(block: Block) -> np.ndarray:
@@ -71,7 +73,7 @@ def _table(block: Block) -> np.ndarray:
 
 def _products(linear: Linear, block: Block, errors: AllErrors) -> np.ndarray:
     """The inner products of the design's columns and the misses, in units of noise."""
-    table = whitened(root_of(linear.covariance(block, errors)), _table(block))
+    table = whitener(linear.covariance(block, errors)) @ _table(block)
     return table.T @ table
 
 
@@ -111,13 +113,13 @@ def plain_probability(linear: Linear, weights: Sequence[Weights]) -> float:
 def log_evidence(linear: Linear, errors: AllErrors) -> float:
     prior = root_of(linear.precision)
     rows, volume = (
-        [np.column_stack([prior.T, whitened(prior, linear.pull)])],
+        [np.column_stack([prior.T, np.linalg.solve(prior, linear.pull)])],
         np.log(prior.diagonal()).sum(),
     )
     for block in linear.blocks:
-        root = root_of(linear.covariance(block, errors))
-        rows.append(whitened(root, _table(block)))
-        volume -= np.log(root.diagonal()).sum()
+        white = whitener(linear.covariance(block, errors))
+        rows.append(white @ _table(block))
+        volume += np.log(white.diagonal()).sum()
     *pivots, miss = np.abs(triangle(np.vstack(rows)).diagonal())
     return float(volume - np.log(pivots).sum() - miss**2 / 2)
 
@@ -134,8 +136,8 @@ def weighed(
             covariance, table = linear.covariance(block, errors), _table(block)
             others = np.delete(np.arange(len(table)), rows)
             # What the region's other streams tell of the chance that they share with this one.
-            root = root_of(covariance[np.ix_(others, others)])
-            shared, told = whitened(root, covariance[others, rows]), whitened(root, table[others])
+            white = whitener(covariance[np.ix_(others, others)])
+            shared, told = white @ covariance[others, rows], white @ table[others]
             fixed = block.covariance[rows, rows] - shared.T @ shared
             own = _with_unused_out(table[rows] - shared.T @ told, elsewhere + told.T @ told)
             found[stream] = _weights(linear, stream, fixed, *own, priors[stream])
@@ -170,9 +172,9 @@ def _weights(
     for kind, chance in prior.items():
         # In this basis both covariances are diagonal, so one decomposition serves every size.
         shape, counting = (linear.errors(stream, part) for part in ([kind.errors], kind.counting))
-        floors, basis = eigh(
-            fixed + counting, shape + np.diag(_JITTER * shape.diagonal()), check_finite=False
-        )
+        white = whitener(shape)
+        floors, turn = np.linalg.eigh(white @ (fixed + counting) @ white.T)
+        basis = white.T @ turn
         columns, left = basis.T @ design, basis.T @ misses
         unexplained = left - columns @ np.linalg.lstsq(columns, left)[0]
         resolution = linear.unknowns.objective.accuracy * np.linalg.norm(basis.T @ expected)
@@ -182,7 +184,7 @@ def _weights(
         table = roots[..., None] * np.column_stack([columns, left])
         plain.append(kind.independent & (sizes[-1] ** 2 * shape.trace() > counting.trace()))
         diagonal = np.abs(triangle(np.hstack([table, vague])).diagonal(0, 1, 2))
-        volume = np.log(roots).sum(axis=1) + np.linalg.slogdet(basis)[1]
+        volume = np.log(roots).sum(axis=1) + np.log(white.diagonal()).sum()
         logs.append(
             np.log(chance)
             + volume

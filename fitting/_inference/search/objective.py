@@ -18,7 +18,7 @@ from fitting._prediction.likelihood import families, prior_table
 from fitting._prediction.persistence import gaps_of
 from fitting._studies.resolution import resolve
 from fitting._studies.study import Study
-from fracjax import runtime
+from fracjax import Status, runtime
 
 _DEFAULT_RTOL = 1e-8
 # In x, for the slopes of R0, which is exact to rounding.
@@ -136,6 +136,7 @@ class Objective:
         self._visited: list[Visited] = []
         self._own_data = True
         self._solves: list[int] = []
+        self._plans = programs.plans_to_try(plan)
 
     def _read_parameters(self) -> None:
         plan, values = self.resolved.plan, self._values
@@ -205,15 +206,6 @@ class Objective:
         penalty = np.zeros((count, 2, 2 * streams))
         if self.derives:
             penalty[:] = np.stack([problems.target, problems.weight], axis=1)[..., : 2 * streams]
-        program = functools.partial(
-            programs.evaluate,
-            self.resolved.plan,
-            self.operator_moves,
-            self._overdispersed,
-            self.grid.schedule if curves else self.grid.data_only,
-            self._scoring,
-            np.bool_(gradient),
-        )
         values, observed = self.all_values(fitted), problems.observed[:, self._padding]
         # Until the program has been compiled, a second thread would compile it again.
         workers = runtime.cores() if len(self._solves) > 1 else 1
@@ -223,7 +215,20 @@ class Objective:
             else head_starts
         )
         inputs = programs.Inputs(values, observed, bounds, penalty, factors)
-        return in_blocks(program, inputs, workers)
+        schedule = self.grid.schedule if curves else self.grid.data_only
+        fixed = (
+            self.operator_moves,
+            self._overdispersed,
+            schedule,
+            self._scoring,
+            np.bool_(gradient),
+        )
+        while True:
+            program = functools.partial(programs.evaluate, self._plans[0], *fixed)
+            outputs, slopes = in_blocks(program, inputs, workers)
+            if len(self._plans) == 1 or Status.MAX_STEPS not in outputs.prediction.status:
+                return outputs, slopes
+            del self._plans[0]
 
     def __call__(self, x: np.ndarray, problems: Problems, gradient: bool = True) -> Points:
         """The value at each row and, if asked, its gradient by backpropagation."""

@@ -18,6 +18,9 @@ from fitting._prediction.schedule import Schedule
 from fitting._studies.plan import Plan, with_formulas
 from fracjax.runtime import quick_jit
 
+# With no more steps and states than these, a gradient compiles a third sooner.
+_FEW_STEPS, _FEW_STATES = 64, 8
+
 
 class Scoring(NamedTuple):
     """What all the members of a batch are scored by."""
@@ -58,6 +61,13 @@ class Outputs(NamedTuple):
     peaks: Any
     #: For each stream, what each datum is expected to be given those before it, and its mean scale.
     ahead: tuple[tuple[Any, ...], Any]
+
+
+def plans_to_try(plan: Plan) -> list[Plan]:
+    """The plan; after one with few steps, which gives the same numbers until it runs out."""
+    small = all(len(r.initial) + len(r.rhs.integrands) <= _FEW_STATES for r in plan.regions)
+    plain = plan.method is None and plan.max_steps is None and not has_corners(plan)
+    return [plan._replace(max_steps=_FEW_STEPS), plan] if small and plain else [plan]
 
 
 def _score(

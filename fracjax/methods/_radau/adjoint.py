@@ -112,9 +112,22 @@ def pull_back(
 
     inputs = some_leaves(task.equation, wanted)
     nothing = jax.tree.map(jnp.zeros_like, Adjoint(origin.state, inputs, task.ts))
-    starts = store(blank(origin, slots + 1), origin, jnp.int32(0))
-    carry = (jnp.int32(0), jnp.int32(2**31 - 1), starts, empty if kept is None else kept, nothing)
-    *_, adjoint, reached = lax.while_loop(lambda c: c[1] >= 0, visit, (*carry, origin.output))
+    if kept is not None and tape.is_whole(kept, rules):
+        # The search, which is a third of the program, need not be compiled again.
+        adjoint, reached = (
+            sweep(kept, kept.steps, nothing),
+            jnp.maximum(origin.output, kept.differentiable),
+        )
+    else:
+        starts = store(blank(origin, slots + 1), origin, jnp.int32(0))
+        carry = (
+            jnp.int32(0),
+            jnp.int32(2**31 - 1),
+            starts,
+            empty if kept is None else kept,
+            nothing,
+        )
+        *_, adjoint, reached = lax.while_loop(lambda c: c[1] >= 0, visit, (*carry, origin.output))
 
     _, pull = jax.vjp(lambda x: initial_state(with_leaves(task.equation, x), rules.cuts), inputs)
     result = _add(adjoint.inputs, pull(adjoint.state)[0]), adjoint.ts

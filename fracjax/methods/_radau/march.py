@@ -120,6 +120,11 @@ def _outputs_passed(task: Task, position: Position, tried: Attempt) -> Array:
     )
 
 
+def most_attempts(rules: Rules, derivatives: bool) -> int:
+    # Derivatives take a finer mesh, which must not fail where the solve did not.
+    return min(rules.settings.max_steps * (4 if derivatives else 1), 2**31 - 1)
+
+
 def advance(
     task: Task, position: Position, direction: Leaves, rules: Rules
 ) -> tuple[Position, Attempt]:
@@ -156,8 +161,7 @@ def advance(
         spoilt = jnp.where(tracking.unlocated > 0, position.output, differentiable)
         differentiable = jnp.minimum(differentiable, spoilt)
     moved = Position(tried.state, tracking, output, differentiable)
-    # Derivatives take a finer mesh, which must not fail where the solve did not.
-    allowance = min(settings.max_steps * (4 if direction else 1), 2**31 - 1)
+    allowance = most_attempts(rules, bool(direction))
     exhausted = under_way(task, moved) & (tracking.accepted + tracking.rejected >= allowance)
     status = jnp.where(exhausted, jnp.int32(Status.MAX_STEPS), tracking.status)
     return moved._replace(tracking=tracking._replace(status=status)), tried

@@ -81,12 +81,19 @@ def start(task: Task, direction: Leaves, rules: Rules) -> tuple[Position, Block]
     size = _bytes(record)
     length = min(_LONGEST_BLOCK, _KEPT_BYTES // size)
     length = max(length, min(_SHORT_BLOCK, _MOST_BYTES // size), 1)
+    if (most := march.most_attempts(rules, True)) * size <= _KEPT_BYTES:
+        length = most
     zero = jnp.int32(0)
     return origin, Block(blank(record, length), zero, jnp.asarray(False), zero, zero)
 
 
 def _bytes(tree: Any) -> int:
     return sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(tree))
+
+
+def is_whole(block: Block, rules: Rules) -> bool:
+    """Whether it has room for every step that the solve may take."""
+    return len(block.records.first_output) >= march.most_attempts(rules, True)
 
 
 def is_worth_keeping(block: Block) -> bool:
