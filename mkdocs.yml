@@ -32,6 +32,7 @@ nav:
       - building-blocks.md
   - Fitting:
       - fitting.md
+      - memory.md
       - studies.md
       - case-files.md
       - commands.md

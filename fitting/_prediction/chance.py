@@ -6,19 +6,18 @@ is given a *head start*, a factor on its initial infections, which brings it bac
 Under memory chance is not defined. It is then as large, relative to the states, as at order 1.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from fitting._prediction.predictor import output_times, term_weights
 from fitting._prediction.schedule import Schedule
-from fitting._studies.plan import Plan, RightHandSide, StreamPlan, with_formulas
+from fitting._studies.plan import LogSpline, Plan, RightHandSide, StreamPlan, with_formulas
 from fracjax.models import Expression
 
 # The work grows with the cube of this.
 _MOST_STATES = 100
-_STEPS_AT_ONCE = 64
 _NUDGE = 1e-6
 
 
@@ -30,12 +29,17 @@ class Chance(NamedTuple):
         shift: How they move with the logarithm of the head start.
         transient: How they move with the initial infections, beyond that.
         variance: Of the head start, relative to the one that was solved with.
+        drift: The covariance if each flow's rate takes a random walk, whose logarithm gains a
+            variance of 1 from the start to the last datum. None unless it is asked for.
+        wandering: The same if each spline goes on changing after the data, as much as it did.
     """
 
     covariance: np.ndarray
     shift: np.ndarray
     transient: np.ndarray
     variance: float
+    drift: np.ndarray | None = None
+    wandering: np.ndarray | float = 0.0
 
     @classmethod
     def none(cls, rows: int) -> "Chance":
@@ -90,7 +94,8 @@ def chance_of(
         values: The study's numbers.
         path: Ascending times, and the region's states at them.
         sums: For each of the region's streams, weights (rows) on its first values (columns).
-        known: Which of all those rows have been observed, and so tell the head start; or all.
+        known: Which of all those rows have been observed, and so tell the head start. With
+            it comes `Chance.drift`; without, all have.
     """
     index, rows = plan.streams[next(iter(sums))].region, sum(map(len, sums.values()))
     if (size := individuals_in(plan, index, values)) is None:
@@ -104,7 +109,7 @@ def chance_of(
     states = np.column_stack([np.interp(times, path[0], state) for state in path[1].T])
     if len(times) < 2:
         return Chance.none(rows)
-    halves, noises, ys = _steps(rhs, numbers, times, states)
+    halves, effects, amounts, ys = _steps(rhs, numbers, times, states)
     weights, slopes = [], []
     for (number, own), at in zip(sums.items(), read, strict=True):
         stream, by_time = plan.streams[number], np.zeros((len(at), len(times)))
@@ -115,8 +120,54 @@ def chance_of(
             slopes.append(np.eye(ys.shape[1])[[states.shape[1] + stream.source] * len(times)])
         else:
             slopes.append(_level_slopes(rhs, stream.source, times, ys, numbers))
-    covariance, by_initial = _swept_back(weights, slopes, halves, noises / np.sqrt(size))
-    return _without_head_start(covariance, by_initial @ (ys[0] * rhs.infected), known)
+    by_event, by_initial = _swept_back(weights, slopes, halves, effects)
+    found = _without_head_start(
+        _gram(by_event * np.sqrt(np.abs(amounts) / size)[:, None]),
+        by_initial @ (ys[0] * rhs.infected),
+        known,
+    )
+    if known is None:
+        return found
+    last, lengths = (
+        times[np.vstack(weights)[known].any(axis=0)].max(initial=times[1]),
+        np.diff(times),
+    )
+
+    def walked(amounts: np.ndarray, variances: np.ndarray) -> np.ndarray:
+        """What each step of a random walk does, which from then on scales these amounts."""
+        lasting = np.cumsum((by_event * amounts[:, None])[::-1], axis=0)[::-1]
+        return lasting * np.sqrt(variances)[:, None, None]
+
+    wandering = sum(
+        _gram(walked(moved, variance * lengths * (times[1:] > last)).sum(axis=2, keepdims=True))
+        for moved, variance in _splines(rhs, numbers, times, states)
+    )
+    return found._replace(
+        drift=_gram(walked(amounts, lengths / (last - start))), wandering=wandering
+    )
+
+
+def _splines(
+    rhs: RightHandSide, numbers: np.ndarray, times: np.ndarray, states: np.ndarray
+) -> Iterator[tuple[np.ndarray, float]]:
+    """How each spline's logarithm moves what the flows carry, and the variance it gains in time."""
+    t, middle = (times[1:] + times[:-1]) / 2, (states[1:] + states[:-1]) / 2
+
+    def amounts(numbers: np.ndarray) -> np.ndarray:
+        rates = rhs.model.flow_rates(t, middle, rhs.model_args(t, numbers))
+        return np.column_stack(list(rates.values())) * np.diff(times)[:, None]
+
+    for _, rule in rhs.varying:
+        if isinstance(rule, LogSpline):
+            own, nudged = slice(rule.offset, rule.offset + len(rule.knots)), numbers.copy()
+            nudged[own] *= 1 + _NUDGE
+            variance = np.mean(np.diff(np.log(numbers[own])) ** 2 / np.diff(rule.knots))
+            yield (amounts(nudged) - amounts(numbers)) / _NUDGE, float(variance)
+
+
+def _gram(effects: np.ndarray) -> np.ndarray:
+    """The rows' covariance, given what a unit of noise does by step, row and flow."""
+    return np.tensordot(effects, effects, ([0, 2], [0, 2]))
 
 
 def _transfers(rhs: RightHandSide) -> np.ndarray:
@@ -152,8 +203,9 @@ def _level_slopes(
 
 def _steps(
     rhs: RightHandSide, numbers: np.ndarray, times: np.ndarray, states: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each step, what half of it does to a deviation, and the noise that each flow adds.
+) -> tuple[np.ndarray, ...]:
+    """For each step: what half of it does to a deviation, what a unit of each flow does, and how much
+    each carries.
 
     Last come the states and the integrals at the times.
     """
@@ -166,13 +218,13 @@ def _steps(
     }
     integrands = rhs.integrand_rates(t, near, numbers, flows)
     rates, transfers = np.column_stack([rate[:, 0] for rate in flows.values()]), _transfers(rhs)
-    drift = np.zeros((len(t), count + len(integrands), count + len(integrands)))
-    drift[:, :count, :count] = transfers @ _slopes(list(flows.values()), sizes)
-    drift[:, count:, :count] = _slopes(integrands, sizes)
+    jacobians = np.zeros((len(t), count + len(integrands), count + len(integrands)))
+    jacobians[:, :count, :count] = transfers @ _slopes(list(flows.values()), sizes)
+    jacobians[:, count:, :count] = _slopes(integrands, sizes)
     # What memory adds to a state's change is taken to scale with that state.
     extra = np.diff(states, axis=0) - lengths * rates @ transfers.T
     share = np.clip(extra / np.where(middle > 0, middle, np.inf), -0.5, 0.5)
-    drift[:, range(count), range(count)] += share / lengths
+    jacobians[:, range(count), range(count)] += share / lengths
     near, sizes = _nudged(rates)
     by_flow = rhs.integrand_rates(
         t, middle[:, None], numbers, dict(zip(flows, near.transpose(2, 0, 1), strict=True))
@@ -181,11 +233,7 @@ def _steps(
     ys = np.pad(states, ((0, 0), (0, len(integrands))))
     for place, rate in enumerate(by_flow, count):
         ys[1:, place] = np.cumsum(lengths * np.broadcast_to(rate, near.shape[:2])[:, :1])
-    return (
-        _exponentials(drift * lengths[..., None] / 2),
-        effects * np.sqrt(abs(rates) * lengths)[:, None],
-        ys,
-    )
+    return _exponentials(jacobians * lengths[..., None] / 2), effects, rates * lengths, ys
 
 
 def _exponentials(matrices: np.ndarray) -> np.ndarray:
@@ -200,21 +248,18 @@ def _exponentials(matrices: np.ndarray) -> np.ndarray:
 
 
 def _swept_back(
-    weights: list[np.ndarray], slopes: list[np.ndarray], halves: np.ndarray, noises: np.ndarray
+    weights: list[np.ndarray], slopes: list[np.ndarray], halves: np.ndarray, effects: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The rows' covariance, and their slopes in the initial state, by the adjoint."""
+    """By the adjoint, the rows' slopes in what each flow carries in each step, and in y0."""
     stream = np.repeat(np.arange(len(weights)), list(map(len, weights)))
     by_time, level = np.vstack(weights).T[..., None], np.stack(slopes, axis=1)
-    adjoint, covariance = by_time[-1] * level[-1, stream], np.zeros((len(stream), len(stream)))
-    parts = []
+    adjoint = by_time[-1] * level[-1, stream]
+    found = np.empty((len(halves), len(stream), effects.shape[2]))
     for step in reversed(range(len(halves))):
         adjoint = adjoint @ halves[step]
-        parts.append(adjoint @ noises[step])
+        found[step] = adjoint @ effects[step]
         adjoint = adjoint @ halves[step] + by_time[step] * level[step, stream]
-        if step % _STEPS_AT_ONCE == 0:
-            root, parts = np.hstack(parts), []
-            covariance += root @ root.T
-    return covariance, adjoint
+    return found, adjoint
 
 
 def _without_head_start(

@@ -22,6 +22,8 @@ _SAMPLES = 8_000
 _TIMES_AT_ONCE = 250
 # Between so many times of a long forecast, the noise is interpolated.
 _MOST_KNOTS = 200
+# Equally likely variances of a rate's logarithm, over the span of the data.
+_DRIFTS = np.geomspace(1e-6, 1, 57)
 
 
 class Ensemble(NamedTuple):
@@ -142,17 +144,25 @@ def _outlooks(
     if not any(len(reading.later) for reading in readings.values()):
         return {}
     middles = {k: np.median(solved.expected[k], axis=0) for k in readings}
-    covariance, early, known = _covariance(result, noise, ensemble, region, readings, middles)
-    misses = [
+    covariance, drift, early, known = _covariance(
+        result, noise, ensemble, region, readings, middles
+    )
+    parts = [
         r.series.misses(
             streams[k].data.values[r.known], solved.expected[k][:, r.known], middles[k][r.known]
         )
         @ r.series.sums(len(r.known)).T
         for k, r in readings.items()
     ]
+    misses = np.hstack(parts) - early[:, known]
+    if drift is not None and known.any():
+        past = np.ix_(known, known)
+        covariance += drift * _drift_variance(
+            covariance[past], drift[past], misses, len(result.parameters)
+        )
     white = whitener(covariance[np.ix_(known, known)])
     gains = white @ covariance[np.ix_(known, ~known)]
-    shifts = early[:, ~known] + (np.hstack(misses) - early[:, known]) @ white.T @ gains
+    shifts = early[:, ~known] + misses @ white.T @ gains
     spreads = np.sqrt(np.maximum(covariance.diagonal()[~known] - np.sum(gains**2, axis=0), 0))
     found, first = {}, 0
     for k, reading in readings.items():
@@ -177,6 +187,21 @@ def _outlooks(
     return found
 
 
+def _drift_variance(
+    covariance: np.ndarray, drift: np.ndarray, misses: np.ndarray, fitted: int
+) -> float:
+    """How far the rates have wandered from the model's: the mean of its restricted likelihood."""
+    white = whitener(covariance)
+    middle = white @ np.median(misses, axis=0)
+    # The fit has absorbed whatever lies in the directions in which its draws differ.
+    spread = (misses - misses.mean(axis=0)) @ white.T
+    left = np.linalg.eigh(spread.T @ spread)[1][:, : max(len(middle) - fitted, 0)].T
+    sizes, turn = np.linalg.eigh(left @ white @ drift @ white.T @ left.T)
+    variances = 1 + _DRIFTS[:, None] * np.maximum(sizes, 0)
+    logs = -np.sum(np.log(variances) + (middle @ left.T @ turn) ** 2 / variances, axis=1) / 2
+    return float(np.average(_DRIFTS, weights=np.exp(logs - logs.max())))
+
+
 def _covariance(
     result: FitResult,
     noise: Noise,
@@ -184,8 +209,8 @@ def _covariance(
     region: int,
     readings: dict[int, _Reading],
     middles: dict[int, np.ndarray],
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Of all the rows; what each draw's head start leaves in them; and which rows are data."""
+) -> tuple[np.ndarray, np.ndarray | None, np.ndarray, np.ndarray]:
+    """Of all the rows; their drift; what each draw's head start leaves in them; which are data."""
     sums, readouts = {k: r.sums for k, r in readings.items()}, list(ensemble.schedule.streams)
     for k, reading in readings.items():
         readouts[k] = jax.tree.map(lambda terms, places=reading.places: terms[places], readouts[k])
@@ -210,7 +235,15 @@ def _covariance(
             @ (reading.series.covariance(errors, middle) + reading.series.rounding())
             @ sums[k].T
         )
-    covariance, own = chance.covariance + block_diag(*parts), ensemble.head_starts[:, region]
+    covariance, own = (
+        chance.covariance + chance.wandering + block_diag(*parts),
+        ensemble.head_starts[:, region],
+    )
     if not noise.head_starts:
         covariance += chance.variance * np.outer(chance.shift, chance.shift)
-    return covariance, np.outer(shortfall(own, np.median(own)), chance.transient), known
+    return (
+        covariance,
+        chance.drift,
+        np.outer(shortfall(own, np.median(own)), chance.transient),
+        known,
+    )

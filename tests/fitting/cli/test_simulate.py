@@ -77,3 +77,17 @@ def test_a_campaign_of_one_day_in_two_years_is_not_stepped_over(run, study, tmp_
     run("simulate", study(f"format = 1\n{tables}"))
     (vaccinated,) = pd.read_csv(tmp_path / "results/trajectories.csv")["V"]
     assert vaccinated == pytest.approx(-1e6 * np.expm1(-1.5), rel=1e-7)
+
+
+def test_stochastic_runs_of_a_decay_are_binomial(run, study, tmp_path):
+    text = changed(changed(DECAY, "order = 0.5", "order = 1"), "y = 2", "y = 40")
+    assert "2,000 runs" in run("simulate", study(text), "--runs", "2000", "--seed", "3").stdout
+    table = pd.read_csv(tmp_path / "results/runs.csv")
+    left, chance = table["y"][table["time"] == 1], np.exp(-1)
+    assert left.mean() == pytest.approx(40 * chance, abs=0.25) and table["run"].max() == 2000
+    assert left.var() == pytest.approx(40 * chance * (1 - chance), rel=0.12)
+    again = simulate(load_study(study(text)), times=[0, 1, 4], runs=2000, seed=3)
+    assert (again.runs["y"][:, 1] == left).all()
+    assert "Set order = 1" in run("simulate", study(DECAY), "--runs", "5", status=1).stderr
+    shares = study(changed(text, "y = 40", "y = 1") + "runs = 5")
+    assert "parameter N" in run("simulate", shares, status=1).stderr

@@ -42,7 +42,7 @@ def assert_exact(found, seed):
 @pytest.mark.parametrize("seed", range(6))
 def test_a_break_is_the_best_of_its_whole_range(seed):
     rate = Piecewise((Fitted(0.1), Fitted(0.1)), (Fitted(3.0 + 3 * seed, 1.5, 22.5),))
-    result = fit(broken(seed, a=rate), starts=1, draws=0)
+    result = fit(broken(seed, a=rate), starts=1, draws=0, intervals="profile")
     assert result.converged
     assert_exact(result.parameters["a.breaks[0]"], seed)
     assert result.profiles["a.breaks[0]"].values[[0, -1]] == pytest.approx([1.5, 22.5])
@@ -71,7 +71,12 @@ def test_which_parameters_are_dates(rate, dates, times, rough):
 
 def test_a_date_in_an_expression_is_scanned_as_a_break_is():
     rates = {"early": Fitted(0.1), "late": Fitted(0.1), "x": Fitted(20.0, 1.5, 22.5)}
-    result = fit(broken(1, a="early + (late - early) * step(t - x)", **rates), starts=1, draws=0)
+    result = fit(
+        broken(1, a="early + (late - early) * step(t - x)", **rates),
+        starts=1,
+        draws=0,
+        intervals="profile",
+    )
     assert_exact(result.parameters["x"], 1)
 
 
@@ -102,7 +107,7 @@ def test_a_round_peak_is_not_taken_for_a_corner():
 @pytest.mark.parametrize("seed", range(6))
 def test_the_interval_of_a_rate_allows_for_every_corner_of_the_date(seed):
     rate = Piecewise((Fitted(0.1), Fitted(0.1, min=-1)), (Fitted(12.0, 1.5, 22.5),))
-    result = fit(broken(seed, a=rate), starts=1, draws=0)
+    result = fit(broken(seed, a=rate), starts=1, draws=0, intervals="profile")
     designs = np.array([np.minimum(TIMES, DATES[:, None]), np.maximum(TIMES - DATES[:, None], 0)])
     designs = -designs.transpose(1, 2, 0)
     rates = np.linalg.pinv(designs) @ logs(seed)

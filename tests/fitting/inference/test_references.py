@@ -32,7 +32,7 @@ def ordinary_sir(beta, gamma, **options):
 
 @pytest.fixture(scope="module")
 def bounded():
-    return fit(school(order=Fitted(0.9, 0.3, 1)), starts=2)
+    return fit(school(order=Fitted(0.9, 0.3, 1)), starts=2, intervals="profile")
 
 
 @pytest.mark.parametrize(("up", "down"), OFF_BY_TWO)

@@ -35,7 +35,7 @@ def test_estimates_errors_and_likelihood():
 
 
 def test_profile_interval():
-    result = fit(regression(), starts=1, draws=0, profile=("a",))
+    result = fit(regression(), starts=1, draws=0, intervals="hessian", profile=("a",))
     half = RATE_ERROR * np.sqrt(20 * np.expm1(stats.chi2.ppf(0.95, 1) / 20))
     assert result.parameters["a"].method == "profile"
     ends = np.array(result.parameters["a"].interval)
@@ -87,14 +87,16 @@ def test_a_parameter_without_effect_is_named():
 
 
 def test_an_estimate_on_its_bound_is_profiled():
-    found = fit(regression(0.1, a=Fitted(0.3, max=0.65)), starts=1, draws=0).parameters["a"]
+    found = fit(regression(0.1, a=Fitted(0.3, max=0.65)), starts=1, intervals="profile").parameters[
+        "a"
+    ]
     assert (found.estimate, found.on_bound, found.stderr) == (0.65, "max", None)
     end = RATE - np.sqrt((RATE - 0.65) ** 2 + 3.841459 * 0.1**2 / SPREAD)
     assert found.interval == pytest.approx((end, 0.65), abs=2e-5)
 
 
 def test_an_interval_allows_for_another_estimate_to_leave_its_bound():
-    result = fit(regression(0.1, a=Fitted(0.3, max=RATE - 1e-6)), starts=1, draws=0)
+    result = fit(regression(0.1, a=Fitted(0.3, max=RATE - 1e-6)), starts=1, intervals="profile")
     found = result.parameters["initial.y"]
     assert (result.parameters["a"].on_bound, found.method) == ("max", "profile")
     # A lower start goes with a slower decay, which the bound allows; a higher one does not.
