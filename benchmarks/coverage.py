@@ -111,8 +111,8 @@ def row_of(kind: str, run: Run) -> str:
     met = claimed >= _LEAST_POWER if has_memory else claimed <= (0.08 if kind == KINDS[0] else 0.1)
     nominal = np.mean([fit["nominal"] is not None and fit["nominal"] < 0.05 for fit in fits])
     return (
-        f"{len(fits)} outbreaks, of which {sum(fit['converged'] for fit in fits)} converged. Memory "
-        f"is claimed in {claimed:.1%} ({verdict(met)}), and {unsure:.1%} cannot tell. The "
+        f"{len(fits)} outbreaks, of which {sum(fit['converged'] for fit in fits)} converged. "
+        f"Memory is claimed in {claimed:.1%} ({verdict(met)}), and {unsure:.1%} cannot tell. The "
         f"likelihood alone would claim it in {nominal:.1%}.\n\n{table(header, rows)}"
     )
 

@@ -19,6 +19,7 @@ from fitting._reports.wording import estimate_rows, summary
 STUDY = Path(__file__).parents[1] / "notebooks" / "italy.toml"
 MOST_SECONDS, MOST_BYTES = 180, 2e9
 HORIZON, FOLDS = 14, 3
+REGIONS = {"Veneto": 4.9e6, "Emilia-Romagna": 4.46e6}
 
 
 def _study(quick: bool) -> fitting.Study:
@@ -72,8 +73,25 @@ def fit(run: Run) -> str:
 
 
 def backtest(run: Run) -> str:
-    scored = fitting.backtest(_study(run.quick), HORIZON, folds=1 if run.quick else FOLDS)
-    fitting.save_backtest(scored, run.out / "italy")
+    return _backtest(_study(run.quick), run, "italy")
+
+
+def regions(run: Run) -> str:
+    """The same study for two regions, from the regional file beside the national one."""
+    data, parts = Path(os.environ["ITALY_CSV"]).with_name("dpc-covid19-ita-regioni.csv"), []
+    for name, population in REGIONS.items():
+        chosen = f'[[observe]]\nwhere.denominazione_regione = "{name}"\nnegatives = "spread"'
+        text = STUDY.read_text().replace("[[observe]]", chosen).replace("60e6", str(population))
+        (path := run.out / f"{name}.toml").write_text(text)
+        study = fitting.load_study(path, data=data)
+        study = dataclasses.replace(study, options=fitting.FitOptions(starts=2, compare=False))
+        parts += [f"### {name}", _backtest(study, run, name)]
+    return "\n\n".join(parts)
+
+
+def _backtest(study: fitting.Study, run: Run, name: str) -> str:
+    scored = fitting.backtest(study, HORIZON, folds=1 if run.quick else FOLDS)
+    fitting.save_backtest(scored, run.out / name)
     rows = [
         (stream, who, figure(score.wis), figure(score.mae), f"{score.coverage:.0%}")
         for stream, scores in scored.scores.items()
@@ -89,4 +107,4 @@ def backtest(run: Run) -> str:
 
 
 if __name__ == "__main__":
-    run_script("italy", __doc__, {"fit": fit, "backtest": backtest})
+    run_script("italy", __doc__, {"fit": fit, "backtest": backtest, "regions": regions})

@@ -62,7 +62,7 @@ def main() -> None:
     gc.set_threshold(100_000)
     # Nobody reads where in Python a compiled operation came from, and noting it slows lowering.
     os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
-    # Our matrices are small, and idle threads of the linear algebra would spin on the solver's cores.
+    # Our matrices are small, and the linear algebra's idle threads would spin on our cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     watch_for_interrupts()
     enable_compilation_cache()

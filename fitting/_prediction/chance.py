@@ -204,8 +204,7 @@ def _level_slopes(
 def _steps(
     rhs: RightHandSide, numbers: np.ndarray, times: np.ndarray, states: np.ndarray
 ) -> tuple[np.ndarray, ...]:
-    """For each step: what half of it does to a deviation, what a unit of each flow does, and how much
-    each carries.
+    """For each step: what half of it does to a deviation, and each flow's effect and amount.
 
     Last come the states and the integrals at the times.
     """

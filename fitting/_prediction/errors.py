@@ -106,7 +106,7 @@ class Series(NamedTuple):
         }
 
     def rounding(self) -> np.ndarray:
-        """The covariance that whole numbers have however exact they are, as at the outbreak's end."""
+        """The covariance that whole numbers have however exact they are."""
         return _accumulated(self.counts * self.least * np.eye(len(self.steps)), self.total)
 
     def covariance(self, parts: Iterable[Errors], expected: np.ndarray) -> np.ndarray:

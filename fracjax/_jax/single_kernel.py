@@ -34,10 +34,10 @@ _REDUCTIONS = frozenset(
 _PLAIN = frozenset(
     """
     abs add add_any and atan2 broadcast_in_dim ceil clamp complex concatenate conj
-    convert_element_type copy cos div dynamic_slice dynamic_update_slice empty empty2 eq erf exp exp2
-    expm1 floor gather ge gt imag integer_pow iota is_finite le le_to lgamma digamma log log1p
-    logistic lt lt_to max min mul ne neg not or pad population_count pow real rem reshape rev
-    round rsqrt select_n shift_right_logical sign sin slice split sqrt square squeeze stack
+    convert_element_type copy cos div dynamic_slice dynamic_update_slice empty empty2 eq erf exp
+    exp2 expm1 floor gather ge gt imag integer_pow iota is_finite le le_to lgamma digamma log
+    log1p logistic lt lt_to max min mul ne neg not or pad population_count pow real rem reshape
+    rev round rsqrt select_n shift_right_logical sign sin slice split sqrt square squeeze stack
     stop_gradient sub tan tanh tile transpose unstack xor
     closed_call cond custom_jvp_call custom_linear_solve custom_vjp_call jit scan while
     """.split()  # noqa: SIM905

@@ -31,7 +31,7 @@ _MOST_STEPS = 25
 _SETTLED = 0.5
 # Small studies start again from a quarter and from eight times their least known parameter.
 _MOST_ROWS_TO_RESTART, _FAR_MOVES = 10, (-0.75, 7.0)
-# In z: an error that calls for no such start, its longest head start, and another valley's distance.
+# In z: an error that calls for no such start, its most head start, and another valley's distance.
 _WELL_KNOWN, _MOST_HEAD_START, _ANOTHER = 0.15, 2.0, 0.7
 _SHARES = np.array([0, 1, 0.6, 0.3, 0.1, 0.03])
 
@@ -118,7 +118,7 @@ def _settled(linear: Linear, errors: AllErrors) -> _Settled:
 
 
 def _from_afar(found: _Settled) -> Iterator[_Settled]:
-    """From far along the least known parameter: a late outbreak can pass for one of another shape."""
+    """From far along the least known parameter: a late outbreak can pass for another shape."""
     linear, errors = found.linear, [each.averaged() for each in found.weights]
     unknowns, law = linear.unknowns, law_of(linear, errors)
     curved = ~unknowns.of_noise & ~unknowns.objective.coordinates.linear
