@@ -168,12 +168,12 @@ def _allowance(explored: _Explored, progress: Progress) -> Allowance | None:
 
 
 def _draws(explored: _Explored, allowance: Allowance | None, progress: Progress) -> Draws | None:
-    options, drawn = explored.optimum.objective.study.options, None
+    options = explored.optimum.objective.study.options
     wanted = options.draws >= LEAST_DRAWS and explored.shape.identified.any()
-    if allowance is not None and wanted and not options.bootstrap:
-        progress("Drawing", 0, 1)
-        drawn = draws_under_noise(allowance, explored.shape, options.draws)
-    return drawn or draw(*explored, progress)
+    if allowance is None or not wanted or options.bootstrap:
+        return draw(*explored, progress)
+    progress("Drawing", 0, 1)
+    return draws_under_noise(allowance, explored.shape, options.draws)
 
 
 def _widened(found: dict[str, Estimate], allowance: Allowance) -> dict[str, Estimate]:

@@ -277,7 +277,8 @@ def _cautions(result: FitResult, draws: int, own_draws: bool) -> list[str]:
         )
     if not (draws and own_draws):
         return warnings
-    if held := [name for name, drawn in result.draws.items() if not np.ptp(drawn)]:
+    held = [name for name, drawn in result.draws.items() if not np.ptp(drawn)]
+    if held and result.draws_method != "noise":
         warnings.append(f"The bands take {listed(held)} as known, so they may be too narrow.")
     if unsettled := [name for name, found in result.parameters.items() if not found.identified]:
         warnings.append(

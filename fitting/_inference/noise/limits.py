@@ -69,8 +69,7 @@ def intervals(allowance: Allowance, wanted: Sequence[str]) -> dict[str, np.ndarr
     sides = [(name, sign) for name in quantities if name in wanted for sign in (-1, 1)]
 
     def aim(name: str, sign: int, at: Allowance) -> np.ndarray:
-        slopes = quantities[name](at.linear)[1]
-        return at.law.end(sign * slopes) if np.isfinite(slopes).all() else slopes * np.nan
+        return _end(sign * quantities[name](at.linear)[1], at)
 
     def urgency(side: tuple[str, int]) -> float:
         return (
@@ -102,6 +101,23 @@ def intervals(allowance: Allowance, wanted: Sequence[str]) -> dict[str, np.ndarr
     }
 
 
+def valley_ends(allowance: Allowance) -> list[Allowance]:
+    """Where the least known parameter's interval ends, if that is far for a linear model."""
+    unknowns, law = allowance.linear.unknowns, allowance.law
+    spreads = np.sqrt(law.covariance.diagonal()[: unknowns.width]) * ~unknowns.of_noise
+    if spreads.max(initial=0) < _NEAR or len(allowance.linear.rows) * _MOST_MOVES > _BUDGET / 4:
+        return []
+    slopes = np.eye(len(law.centre))[spreads.argmax()]
+    return [
+        _followed(allowance, functools.partial(_end, sign * slopes), _MOST_MOVES)[0]
+        for sign in (-1, 1)
+    ]
+
+
+def _end(slopes: np.ndarray, at: Allowance) -> np.ndarray:
+    return at.law.end(slopes) if np.isfinite(slopes).all() else slopes * np.nan
+
+
 @np.errstate(all="ignore")
 def deviance_at(allowance: Allowance, settings: Mapping[str, float]) -> float:
     """What it costs to hold some parameters at these values."""
@@ -125,7 +141,14 @@ def deviance_of_rival(allowance: Allowance, expected: Sequence[np.ndarray]) -> f
     linear, prior = allowance.linear, root_of(allowance.linear.precision)
     rows = [np.column_stack([prior.T, np.zeros(len(prior)), np.linalg.solve(prior, linear.pull)])]
     for block, white in zip(linear.blocks, whiteners_of(linear, allowance.errors), strict=True):
-        misses = linear.misses(block, linear.z, expected)
-        rows.append(white @ np.column_stack([block.design, misses - block.misses, misses]))
+        gap = np.concatenate([_gap(linear, stream, expected[stream]) for stream in block.streams])
+        rows.append(white @ np.column_stack([block.design, gap, block.misses + gap]))
     length, along = triangle(np.vstack(rows))[len(prior), -2:]
     return float(max(np.sign(length) * along, 0) ** 2)
+
+
+def _gap(linear: Linear, stream: int, rival: np.ndarray) -> np.ndarray:
+    """Our rows less the rival's; through logarithms if it can be, since tails differ by factors."""
+    series, sums = linear.unknowns.series[stream], linear.unknowns.sums[stream]
+    ours, theirs = (sums @ expected + series.least for expected in (linear.expected[stream], rival))
+    return ours * np.log(ours / theirs) if min(*ours, *theirs) > 0 else ours - theirs

@@ -32,6 +32,7 @@ class Draws(NamedTuple):
         unconverged: How many are where a refit ended without converging.
         failed: How many more were asked for, but could not be solved at all.
         head_starts: Of each region (columns), if the draws allow for chance.
+        retreated: How many lie under half as far out as they were drawn, since no fit was there.
     """
 
     values: np.ndarray
@@ -40,6 +41,7 @@ class Draws(NamedTuple):
     unconverged: int = 0
     failed: int = 0
     head_starts: np.ndarray | None = None
+    retreated: int = 0
 
 
 def central_range(draws: np.ndarray) -> np.ndarray:
