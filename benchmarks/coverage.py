@@ -1,8 +1,9 @@
 """How often memory is claimed, and how often 95% intervals hold the truth, under real noise.
 
-The outbreaks of `_outbreaks.py` are fitted with the default options and the order free up to 1:
-totals by least squares, and the others with a negative binomial likelihood. Each is saved as it
-ends, so a run resumes where it stopped; delete out/coverage-*.jsonl to begin again.
+The outbreaks of `_outbreaks.py` are fitted with the order free up to 1: totals by least squares, and
+the others with a negative binomial likelihood. The options are the defaults, less the draws, on
+which none of these figures depends. Each is saved as it ends, so a run resumes where it stopped;
+delete out/coverage-*.jsonl to begin again.
 """
 
 import dataclasses
@@ -45,7 +46,7 @@ def _intervals(result: fitting.FitResult) -> dict[str, Any]:
 
 def fit_outbreak(kind: str, number: int) -> dict[str, Any]:
     drawn = outbreak(kind, number)
-    result = fitting.fit(study := study_of(kind, drawn), progress=False)
+    result = fitting.fit(study := study_of(kind, drawn), progress=False, draws=0)
     assert (test := result.memory_test) is not None
     found = {
         "truth": {"beta": drawn.beta, "R0": drawn.beta / drawn.gamma, "order": drawn.order},
