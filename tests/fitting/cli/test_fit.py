@@ -24,9 +24,11 @@ def test_the_simulated_outbreak_gives_back_its_order(fitted):
     result = json.loads((folder / "fit/result.json").read_text())
     assert result["converged"]
     for name, truth in {"order": 0.85, "beta": 0.4, "gamma": 0.25}.items():
-        low, high = result["parameters"][name]["interval"]
-        assert 0.8 * truth < low < truth < high < 1.2 * truth
+        found = result["parameters"][name]
+        assert found["interval"][0] < truth < found["interval"][1]
+        assert abs(found["estimate"] - truth) + 1.96 * found["stderr"] < 0.2 * truth
         assert f"\n{name} " in printed
+    assert result["memory_test"]["outcome"] == "memory"
     assert len(pd.read_csv(folder / "fit/fit.csv")) == 90
     assert "A simulated outbreak" in (folder / "fit/report.html").read_text()
 

@@ -339,3 +339,13 @@ def test_saving_the_wrong_thing_is_named_and_writes_nothing(tmp_path, name):
     with pytest.raises(fitting.InputError, match=f"{name}: must be a {name.title()}"):
         getattr(fitting, f"save_{name}")(small_result(), tmp_path)
     assert not contents(tmp_path)
+
+
+def test_a_result_of_format_2_keeps_its_noise_and_its_verdict():
+    """Made-up totals of an outbreak with chance, fitted with correlated errors."""
+    result = fitting.load_result(DATA / "result-format-2-noise.json")
+    assert result.study.observations[0].errors == "correlated"
+    assert result.noise.totals == ("cases",) and result.noise.errors["cases"][0].size > 0
+    assert len(result.noise.head_starts[""]) == len(result.draws["beta"]) == 20
+    assert result.memory_test.outcome != "memory" and result.memory_test.nominal_p_value > 0
+    assert result.parameters["beta"].interval[0] < 0.6 < result.parameters["beta"].interval[1]
