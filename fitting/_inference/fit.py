@@ -12,10 +12,10 @@ import numpy as np
 from fitting._base.progress import Progress, shown
 from fitting._inference import cautions, order_one
 from fitting._inference.memory import memory_test
-from fitting._inference.noise import limits
 from fitting._inference.noise.allowance import Allowance, allow_for_noise
 from fitting._inference.noise.draws import draws_under_noise
-from fitting._inference.result import Estimate, FitResult
+from fitting._inference.noise.widening import widened_estimates
+from fitting._inference.result import FitResult
 from fitting._inference.search.objective import Objective
 from fitting._inference.search.optimum import AGREEMENT, Optimum, best_of
 from fitting._inference.search.scans import scanned
@@ -176,13 +176,6 @@ def _draws(explored: _Explored, allowance: Allowance | None, progress: Progress)
     return draws_under_noise(allowance, explored.shape, options.draws)
 
 
-def _widened(found: dict[str, Estimate], allowance: Allowance) -> dict[str, Estimate]:
-    ends = limits.intervals(
-        allowance, [name for name, own in found.items() if own.interval or own.one_sided]
-    )
-    return found | {name: estimates.widened(found[name], pair) for name, pair in ends.items()}
-
-
 def _result(
     explored: _Explored, allowance: Allowance | None, noisy: bool, progress: Progress
 ) -> FitResult:
@@ -212,8 +205,7 @@ def _result(
     summaries = Summaries(optimum, shape.flat, profiled, draws, missing)
     streams, derived = summaries.streams(), summaries.derived(parameters)
     if allowance is not None and objective.study.options.intervals == "auto":
-        every = _widened(parameters | derived, allowance)
-        parameters, derived = ({name: every[name] for name in own} for own in (parameters, derived))
+        parameters, derived = widened_estimates(allowance, parameters, derived)
     elif noisy and allowance is None and optimum.converged:
         warnings.append(cautions.NO_ALLOWANCE)
     warnings += cautions.about_r0(optimum, derived)

@@ -18,12 +18,12 @@ class Estimate:
     """A fitted parameter or a derived quantity.
 
     Attributes:
-        estimate: Its value.
-        stderr: From the Hessian of the log-likelihood, or the spread of draws for a derived
-            quantity. None if there is none.
+        estimate: Its value. An R0 is infinite if infections never end at the estimate.
+        stderr: From the Hessian of the log-likelihood, or for a derived quantity the draws'
+            spread about it. None if there is none.
         interval: The 95% interval. None if there is none.
-        method: How the interval was found: `hessian`, `profile`, `bootstrap` or `draws`; with
-            `, widened` if allowing for more noise than the likelihood does has made it wider.
+        method: How the interval was found: `hessian`, `profile`, `bootstrap`, `draws` or `noise`;
+            with `, widened` if allowing for more noise than the likelihood does has widened it.
         reason: Why `stderr` or `interval` is missing, or what to know in reading them.
         on_bound: `min` or `max` if the estimate is on that bound.
         identified: False if the data cannot tell it apart from other parameters.

@@ -80,6 +80,8 @@ def intervals(allowance: Allowance, wanted: Sequence[str]) -> dict[str, np.ndarr
     reached += [
         Allowance(at, allowance.errors, law_of(at, allowance.errors)) for at in allowance.others
     ]
+    if not np.isfinite([quantities[name](start)[0] for name, _ in sides]).all():
+        reached += valley_ends(allowance)
     for name, sign in sorted(sides, key=urgency, reverse=True):
         # The ends of several intervals often lie at one end of a valley.
         furthest = np.nan_to_num(

@@ -109,7 +109,10 @@ class Summaries:
             reason = "It is not finite for some of the draws."
         elif self.draws is not None:
             method = "bootstrap" if self.draws.method == "bootstrap" else "draws"
-            spread, reason = float(rows[self.first_draw :].std(ddof=1)), ""
+            drawn, reason = rows[self.first_draw :], ""
+            # Draws that allow for more noise need not lie around the estimate.
+            offset = (drawn.mean() - rows[0]) * (self.draws.method == "noise")
+            spread = float(np.hypot(drawn.std(ddof=1), offset))
             fields = {"stderr": spread, "interval": pair(self._range(rows)), "method": method}
         noisy = fields.get("interval") if self.draws and self.draws.method == "noise" else None
         if profiled is not None and not _leaps(fields.get("interval"), profiled, span):
@@ -154,7 +157,6 @@ class Summaries:
             )
             return central_range(noisy)
 
-        # Draws that allow for more noise need not lie around the estimate.
         ends = np.vstack([band(rows), *([band(0 * rows)] if self.draws.method == "noise" else [])])
         return ends.min(axis=0), ends.max(axis=0)
 

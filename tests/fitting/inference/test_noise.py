@@ -146,3 +146,13 @@ def test_the_ends_of_a_bounded_quadratic_are_those_of_a_general_solver():
             lambda z, c=slopes: -c @ z, best.x, bounds=bounds, constraints=inside
         )
         assert slopes @ law.end(slopes) == pytest.approx(-end.fun, abs=0.02)
+
+
+def test_an_r0_that_is_not_finite_at_the_estimate_gets_its_lower_limit(tmp_path):
+    drawn = outbreak("both", 54)
+    result = fitting.fit(study_of("both", drawn), compare=False, draws=30)
+    found = result.derived["R0"]
+    assert result.values["gamma"] == 0 and found.estimate == found.one_sided[1] == np.inf
+    assert 1 < found.one_sided[0] < drawn.beta / drawn.gamma
+    assert "R0 is inf (95% interval above 1." in fitting.save_result(result, tmp_path).read_text()
+    assert fitting.load_result(tmp_path).derived["R0"] == found
