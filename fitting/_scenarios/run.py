@@ -67,20 +67,9 @@ class Run:
     def solve_arguments(self, region: RegionPlan) -> SolveArguments:
         return equation_at(self.plan, region, self.values)
 
-    def sources(self, refs: Iterable[Ref]) -> set[int]:
-        """The places in `values` on which these references depend."""
-        found, waiting = set(), list(refs)
-        while waiting:
-            if (ref := waiting.pop()) not in found:
-                found.add(ref)
-                waiting += (
-                    [other for _, other in self.plan.formulas[~ref].inputs] if ref < 0 else []
-                )
-        return {ref for ref in found if ref >= 0}
-
     def inputs(self, region: RegionPlan) -> set[int]:
         """The places in `values` on which a region's solution depends."""
-        return self.sources([*region.numbers, *region.initial, *operator_refs(region)])
+        return self.plan.sources([*region.numbers, *region.initial, *operator_refs(region)])
 
     def places(self, key: str, names: Iterable[str]) -> list[int]:
         """Where these names stand in `values`. One that could change nothing is refused."""

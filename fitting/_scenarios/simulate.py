@@ -134,7 +134,7 @@ def _solve(run: Run, region: RegionPlan, times: np.ndarray) -> np.ndarray:
 def _fuzzy_inputs(run: Run, fuzzy: Mapping[str, Fuzzy]) -> dict[int, Fuzzy]:
     if len(fuzzy) > MAX_FUZZY:
         raise StudyError(f"fuzzy: at most {MAX_FUZZY} inputs, got {len(fuzzy):,}.")
-    breaks = run.sources(ref for region in run.regions.values() for ref in region.breaks)
+    breaks = run.plan.sources(ref for region in run.regions.values() for ref in region.breaks)
     places = run.places("fuzzy", fuzzy)
     for place, (name, number) in zip(places, fuzzy.items(), strict=True):
         if not isinstance(number, Fuzzy):

@@ -182,7 +182,7 @@ def _summarize(
 ) -> Any:
     # Members that share their operator and their breaks are the cheapest, so batch what varies.
     refs = {"y0": region.initial, "operator": operator_refs(region), "breaks": region.breaks}
-    over = ["args", *(name for name in refs if run.sources(refs[name]) & set(places))]
+    over = ["args", *(name for name in refs if run.plan.sources(refs[name]) & set(places))]
     batched = jax.device_get(_solve_arguments(run.plan, region, run.values, np.array(places), rows))
     shared = run.solve_arguments(region)
     varied = {name: getattr(batched, name) for name in over}

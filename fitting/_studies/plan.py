@@ -5,7 +5,7 @@ so studies that differ in values, bounds, data or what is fitted share a plan, a
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -201,6 +201,30 @@ class Plan(NamedTuple):
     def start_at(self, values: Any) -> Any:
         """When the initial state holds, at these values."""
         return self.origin if self.start is None else values[self.start]
+
+    def sources(self, refs: Iterable[Ref]) -> set[int]:
+        """The places among the values on which these references depend."""
+        found, waiting = set(), list(refs)
+        while waiting:
+            if (ref := waiting.pop()) not in found:
+                found.add(ref)
+                waiting += [other for _, other in self.formulas[~ref].inputs] if ref < 0 else []
+        return {ref for ref in found if ref >= 0}
+
+    @property
+    def of_noise(self) -> set[int]:
+        """The places that shape the likelihood's noise, and nothing that is expected."""
+        noise = [stream.scale for stream in self.streams]
+        noise += [s.persistence.correlation for s in self.streams if s.persistence]
+        others = [ref for r in self.regions for ref in (*r.numbers, *r.initial, *r.breaks)]
+        others += [ref for r in self.regions for _, refs in r.operator for ref in refs]
+        others += [
+            ref
+            for s in self.streams
+            for ref in (s.reporting, s.delay, *s.weekday)
+            if ref is not None
+        ]
+        return self.sources(noise) - self.sources(others)
 
     @property
     def times_move(self) -> bool:

@@ -56,10 +56,8 @@ class Unknowns:
         self.origin = np.pad(optimum.x, (0, self.regions))
         self.lower = np.pad(objective.coordinates.lower, (0, self.regions), constant_values=-np.inf)
         self.upper = np.pad(objective.coordinates.upper, (0, self.regions), constant_values=np.inf)
-        of_noise = [stream.scale for stream in self.plan.streams]
-        of_noise += [s.persistence.correlation for s in self.plan.streams if s.persistence]
         #: Which of x belong to the likelihood, and not to the model.
-        self.of_noise = np.isin(objective.places, of_noise)
+        self.of_noise = np.isin(objective.places, list(self.plan.of_noise))
         self.schedule = jax.tree.map(np.asarray, objective.grid.schedule)
         self.observed = [objective.observed[part] for part in objective.slices]
         values, self.series = objective.all_values(optimum.values), []
@@ -204,11 +202,8 @@ class Linear:
         """The covariance that these errors give a stream's rows."""
         series, sums = self.unknowns.series[stream], self.unknowns.sums[stream]
         covariance = series.covariance(errors, self.expected[stream])
-        return (
-            covariance
-            if len(sums) == len(covariance) and not series.total
-            else sums @ covariance @ sums.T
-        )
+        is_summed = series.total or len(sums) < len(covariance)
+        return sums @ covariance @ sums.T if is_summed else covariance
 
     def covariance(self, block: Block, errors: Sequence[Sequence[Errors]]) -> np.ndarray:
         """Of a block's rows, given each stream's errors."""

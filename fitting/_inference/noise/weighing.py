@@ -112,10 +112,8 @@ def plain_probability(linear: Linear, weights: Sequence[Weights]) -> float:
 
 def log_evidence(linear: Linear, errors: AllErrors) -> float:
     prior = root_of(linear.precision)
-    rows, volume = (
-        [np.column_stack([prior.T, np.linalg.solve(prior, linear.pull)])],
-        np.log(prior.diagonal()).sum(),
-    )
+    rows = [np.column_stack([prior.T, np.linalg.solve(prior, linear.pull)])]
+    volume = np.log(prior.diagonal()).sum()
     for block in linear.blocks:
         white = whitener(linear.covariance(block, errors))
         rows.append(white @ _table(block))
@@ -185,12 +183,8 @@ def _weights(
         plain.append(kind.independent & (sizes[-1] ** 2 * shape.trace() > counting.trace()))
         diagonal = np.abs(triangle(np.hstack([table, vague])).diagonal(0, 1, 2))
         volume = np.log(roots).sum(axis=1) + np.log(white.diagonal()).sum()
-        logs.append(
-            np.log(chance)
-            + volume
-            - np.log(diagonal[:, :-1]).sum(axis=1)
-            - diagonal[:, -1] ** 2 / 2
-        )
+        volume -= np.log(diagonal[:, :-1]).sum(axis=1)
+        logs.append(np.log(chance) + volume - diagonal[:, -1] ** 2 / 2)
     if not np.isfinite(logs).all():
         raise FloatingPointError("The misses cannot be weighed.")
     chances = np.exp(np.array(logs) - np.max(logs))

@@ -121,3 +121,10 @@ def test_mistakes(fields, message):
     stream = fitting.Observation(fitting.CaseSeries("y", TIMES, MEANS), level="I", **fields)
     with pytest.raises(fitting.StudyError, match=message):
         fitting.Study(sir, observations=[stream])
+
+
+def test_a_number_behind_a_scale_belongs_to_the_noise_unless_the_model_uses_it():
+    stream = fitting.Observation(fitting.CaseSeries("y", TIMES, MEANS), "I", sigma="spread * gamma")
+    fitted = {"spread": fitting.Fitted(2.0), "gamma": fitting.Fitted(0.3)}
+    resolved = resolve(fitting.Study(sir, fitted, observations=[stream]))
+    assert [resolved.parameters[place].name for place in resolved.plan.of_noise] == ["spread"]
