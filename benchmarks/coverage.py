@@ -1,9 +1,9 @@
 """How often memory is claimed, and how often 95% intervals hold the truth, under real noise.
 
-The outbreaks of `_outbreaks.py` are fitted with the order free up to 1: totals by least squares, and
-the others with a negative binomial likelihood. The options are the defaults, less the draws, on
-which none of these figures depends. Each is saved as it ends, so a run resumes where it stopped;
-delete out/coverage-*.jsonl to begin again.
+The outbreaks of `_outbreaks.py` are fitted with the order free up to 1: totals by least squares,
+and the others with a negative binomial likelihood. The options are the defaults, less the draws,
+on which none of these figures depends. Each is saved as it ends, so a run resumes where it
+stopped; delete out/coverage-*.jsonl to begin again.
 """
 
 import dataclasses

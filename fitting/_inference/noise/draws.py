@@ -1,7 +1,7 @@
 """Draws of the parameters and the head starts from the second fit.
 
-Each is normal in a linearisation, and is then moved until the model's true misses are those that the
-linearisation meant it to have. In a long valley, a third each come from its middle and its two ends.
+Each is normal in a linearisation, and is then moved until the model's true misses are those that
+were meant. In a long valley, a third each come from its middle and from its two ends.
 """
 
 import jax
@@ -73,7 +73,7 @@ class _Cloud:
         return np.nan_to_num(np.sum(gaps**2, axis=1) / (len(self.base) + _SLACK), nan=np.inf)
 
     def _try(self, rows: np.ndarray, z: np.ndarray, always: bool = False) -> np.ndarray:
-        """Move those that these places suit better, and return the ones that could do better yet."""
+        """Move those that these places suit better, and return those that could do better yet."""
         if not rows.size:
             return rows
         found = self._solved(rows, z)

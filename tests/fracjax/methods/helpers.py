@@ -5,10 +5,12 @@ import functools
 import jax
 import jax.numpy as jnp
 
+from fracjax._jax.compiler import quick_options
+
 
 def compiled(function):
-    """`jax.jit` with XLA's older emitters, which compile faster."""
-    return jax.jit(function, compiler_options={"xla_cpu_use_fusion_emitters": False})
+    """`jax.jit` with the options that compile faster."""
+    return jax.jit(function, compiler_options=quick_options())
 
 
 @functools.cache
