@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 
 PYTEST_ARGS ?= -n 2 --dist loadfile --no-loadscope-reorder --durations 15
 
-.PHONY: demo test test-defaults test-oldest test-newest lint docs benchmarks
+.PHONY: demo test test-all test-defaults test-oldest test-newest lint docs benchmarks
 
 demo: $(VENV)/.core
 	$(BIN)/fracjax example boarding-school demo/boarding-school --force
@@ -14,6 +14,9 @@ demo: $(VENV)/.core
 	@echo "Open demo/boarding-school/results/report.html and demo/simulated-outbreak/results/report.html"
 
 test: $(VENV)/.dev
+	$(BIN)/pytest $(PYTEST_ARGS) -m "not thorough"
+
+test-all: $(VENV)/.dev
 	$(BIN)/pytest $(PYTEST_ARGS)
 
 # The reference solutions and gradients, compiled as a user's are.

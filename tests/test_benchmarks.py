@@ -20,7 +20,8 @@ def test_the_benchmarks_reference_matches_the_independent_one():
 
 @pytest.mark.parametrize("name", scripts())
 def test_quick_mode_writes_its_tables(name, tmp_path, monkeypatch):
-    monkeypatch.setattr(sys, "argv", [name, "--quick", "--out", str(tmp_path)])
+    sections = ["independent"] if name == "coverage" else []
+    monkeypatch.setattr(sys, "argv", [name, *sections, "--quick", "--out", str(tmp_path)])
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
     runpy.run_module(f"benchmarks.{name}", run_name="__main__", alter_sys=True)
     assert any("| --- |" in path.read_text("utf-8") for path in tmp_path.glob(f"{name}*.md"))

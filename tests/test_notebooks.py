@@ -33,6 +33,7 @@ def test_is_stored_without_outputs(path):
     assert not any(cell.outputs for cell in code_cells(nbformat.read(path, as_version=4)))
 
 
+@pytest.mark.thorough
 @each_notebook
 def test_runs_and_shows_a_figure(path, tmp_path):
     # The kernel inherits the run's compilation cache with the rest of the environment.

@@ -71,6 +71,7 @@ def test_early_growth_fixes_only_the_difference_of_the_rates(limit):
     assert value == pytest.approx([0.4] * result.converged, abs=0.005)
 
 
+@pytest.mark.thorough
 def test_a_symmetric_wave_fits_any_quick_recovery_but_no_r0_below_1():
     days = np.arange(21.0)
     counts = np.diff(1000 / (1 + np.exp(-0.5 * (days - 10)))) * (1 - 0.2 * np.sin(days[1:] ** 2))

@@ -35,7 +35,10 @@ def holds(estimate, truth):
     return estimate.interval[0] <= truth <= estimate.interval[1]
 
 
-@pytest.mark.parametrize("kind", ["chance", "correlated", "totals"])
+@pytest.mark.parametrize(
+    "kind",
+    ["chance", *(pytest.param(k, marks=pytest.mark.thorough) for k in ("correlated", "totals"))],
+)
 def test_noise_that_passes_for_memory_is_not_taken_for_it(kind):
     results = [fitted(kind, seed, draws=0) for seed in range(8)]
     tests = [result.memory_test for result in results]
@@ -83,6 +86,7 @@ def test_only_the_intervals_change_and_the_result_is_saved_whole(tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["chance", "correlated", "totals"])
+@pytest.mark.thorough
 def test_forecasts_from_before_the_peak_hold_what_came(kind):
     held, widths = [], []
     for seed in range(8):

@@ -17,6 +17,7 @@ pytest.importorskip("blackjax")
 
 
 @pytest.mark.optimised
+@pytest.mark.thorough
 def test_the_boarding_school_under_the_priors_of_grinsztajn_et_al(tmp_path):
     noise = Fitted(0.1, prior=Prior("exponential", 1 / 5))
     stream = Observation(daily(), "I", likelihood="negative_binomial", overdispersion=noise)

@@ -180,10 +180,13 @@ def test_a_bootstrap_varies_what_only_a_prior_knows():
 
 def test_where_the_likelihood_is_far_from_normal_the_draws_are_refits():
     times, values = np.arange(1.0, 7), np.array([0.5, -0.1, 0.15, -0.2, 0.1, 0.05])
-    result = fit(decay_study(times, values, {"a": Fitted(0.5)}, observed={"sigma": 0.3}), starts=1)
+    study = decay_study(times, values, {"a": Fitted(0.5)}, observed={"sigma": 0.3})
+    result = fit(study, starts=1, intervals="profile")
     assert result.parameters["a"].reason.startswith("The data set no upper limit")
     assert (result.draws_method, len(result.draws["a"])) == ("bootstrap", 200)
     assert any("refits to simulated data" in warning for warning in result.warnings)
     # The data allow a rate so high that nothing is left on the first day.
-    band = result.streams["y"].curve
-    assert np.interp(1, band.times, band.lower) < 1e-3
+    for each in (result, fit(study, starts=1)):
+        band = each.streams["y"].curve
+        assert np.interp(1, band.times, band.lower) < 1e-3
+        assert each.parameters["a"].one_sided[1] == np.inf

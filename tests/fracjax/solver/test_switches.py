@@ -39,6 +39,7 @@ def countdown(t, y, a):
     return jnp.stack([-a, jnp.where(y[0] > 0, 1.0, 0.0)])
 
 
+@pytest.mark.thorough
 def test_second_derivatives_of_a_crossing_in_the_rate_and_the_order():
     def solved(x):
         return solve(countdown, [1, 0], 1, Caputo(x[1]), x[0], rtol=1e-10).ys[0, 1]
@@ -105,6 +106,7 @@ def two_days(t, y, x):
 
 
 @pytest.mark.parametrize("kind", [Caputo, fracjax.AtanganaBaleanu])
+@pytest.mark.thorough
 def test_switches_that_fall_together_or_on_a_break(kind):
     @jax.jit
     def final(x):
