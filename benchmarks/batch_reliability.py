@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import fracjax
+from benchmarks._families import log_uniform
 from benchmarks._script import Run, run_script, table
-from benchmarks.reliability import log_uniform
 
 _TIMES = np.array([0.5, 2, 5, 10, 15, 20, 30, 45, 60])
 _WIDTH = 2e-4

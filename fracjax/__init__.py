@@ -5,7 +5,7 @@ from fracjax._batch import BatchSummary, solve_batch, summarize_batch
 from fracjax._numerics.mittag_leffler import mittag_leffler
 from fracjax._numerics.newton import newton
 from fracjax._numerics.status import SolveError, Status
-from fracjax._operators.composite import Blockwise, TimeScaled
+from fracjax._operators.composite import Blockwise, FractalFractional, TimeScaled
 from fracjax._operators.symbols import (
     AtanganaBaleanu,
     Caputo,
@@ -14,7 +14,9 @@ from fracjax._operators.symbols import (
     MultiTerm,
     Operator,
     Prabhakar,
+    VariableOrder,
 )
+from fracjax._solver.events import Event
 from fracjax._solver.solution import Solution
 from fracjax._solver.solve import solve
 from fracjax.methods import Radau
@@ -26,6 +28,8 @@ __all__ = [
     "Caputo",
     "CaputoFabrizio",
     "DistributedOrder",
+    "Event",
+    "FractalFractional",
     "MultiTerm",
     "Operator",
     "Prabhakar",
@@ -34,6 +38,7 @@ __all__ = [
     "SolveError",
     "Status",
     "TimeScaled",
+    "VariableOrder",
     "analysis",
     "bases",
     "fuzzy",

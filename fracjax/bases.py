@@ -19,7 +19,7 @@ from fracjax._numerics import jacobi
 from fracjax._numerics.arrays import as_above, as_count, as_real, is_traced, precision
 from fracjax._operators.pieces import Pieces
 from fracjax._operators.response import Response, gauss_rule
-from fracjax._operators.symbols import Operator, has_named_numbers
+from fracjax._operators.symbols import Operator, check_classical, has_named_numbers
 from fracjax.quadrature import gauss_jacobi
 
 __all__ = ["Basis", "ChebyshevThirdKind", "Jacobi", "Legendre", "LegendreWavelets"]
@@ -169,6 +169,7 @@ def _as_operator(value: Any) -> Operator:
         raise TypeError(
             f"`operator` must be one such as Caputo(0.9), with no dictionary, got {value!r}."
         )
+    check_classical(value, "An operational matrix")
     return value
 
 
@@ -224,6 +225,7 @@ def _matrix(basis: Basis, operator: Operator, span: Array, integral: bool) -> Ar
         slopes = jax.jvp(basis, (nodes,), (jnp.ones_like(nodes),))[1] / span
         ordinary = jnp.linalg.solve(values, slopes).T
         matrices = jnp.where(sloped[:, None, None], ordinary @ matrices, matrices)
+    matrices = jnp.where(jnp.all(operator.is_classical()), matrices, jnp.nan)
     return matrices[0] if len(matrices) == 1 else matrices
 
 

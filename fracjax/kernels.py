@@ -24,6 +24,7 @@ from fracjax._operators.symbols import (
     CaputoFabrizio,
     Operator,
     Prabhakar,
+    check_classical,
     within_limits,
 )
 
@@ -109,6 +110,7 @@ def derivative(
 def _as_operator(operator: Any) -> Operator:
     if not isinstance(operator, Operator):
         raise TypeError(f"`operator` must be an operator such as Caputo(0.8), got {operator!r}.")
+    check_classical(operator, "fracjax.kernels")
     return operator
 
 

@@ -22,7 +22,9 @@ def solve_member(member: TracedProblem, recorded: int = 0) -> Outcome:
     run: Callable = functools.partial(type(member.method).run, member.method)
     if recorded and isinstance(member.method, Radau):
         run = functools.partial(run_radau, member.method, recorded=recorded)
-    outcome = run_method(member.problem, lambda problem: run(problem, member.settings))
+    outcome = run_method(
+        member.method, member.problem, lambda problem: run(problem, member.settings)
+    )
     return outcome if recorded else outcome._replace(data=None)
 
 

@@ -34,6 +34,23 @@ def widest(size: int) -> tuple[int, int]:
     return (1, 64) if on_cpu() else (min(size, 1024), min(size, 8192))
 
 
+def _is_plain(problems: Problems) -> bool:
+    """Whether the equation is one that a tile can step."""
+
+    def unusual(problems: Problems) -> tuple:
+        problem = problems.member(0).problem
+        operator = problem.operator
+        return (
+            problem.higher,
+            problem.events,
+            problem.lags,
+            operator.poles(),
+            operator.fractal_dimension(),
+        )
+
+    return all(part is None for part in jax.eval_shape(unusual, problems))
+
+
 class Capacity(NamedTuple):
     #: Members side by side, when solved alone and on a shared mesh.
     alone: int
@@ -51,7 +68,7 @@ class Capacity(NamedTuple):
         if type(method) is not Radau or not problem.ts.size or problems.size < FEWEST_SHARING:
             return cls(alone)
         most = _MOST_COMPONENTS if method.bandwidth is None else FEW_COMPONENTS
-        if size > most or problems.rates.hides_jumps:
+        if size > most or problems.rates.hides_jumps or not _is_plain(problems):
             return cls(alone)
 
         symbol = lambda p: kernel_transform(p.member(0).problem.operator, problem.ts[:1])  # noqa: E731

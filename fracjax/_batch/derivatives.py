@@ -155,7 +155,8 @@ def _solve_in_turn(problems: Problems, max_memory: float) -> Outcome:
 
 def solve_differentiably(problems: Problems, max_memory: float) -> Outcome:
     stacked = problems.stacked
-    if type(stacked.method) is not Radau or not stacked.problem.ts.size:
+    # Events' times have derivatives too, and a chunk's loop has one output that does.
+    if type(stacked.method) is not Radau or not stacked.problem.ts.size or stacked.problem.events:
         width = Capacity.of(problems, max_memory).alone
         indices = jnp.arange(problems.size)
         one = jax.checkpoint(lambda index: solve_member(problems.member(index)))

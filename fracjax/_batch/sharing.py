@@ -171,7 +171,7 @@ def share_mesh(
     reach = rules_of(member.method, settings, ts.dtype, bool(problems.rates.switches)).reach
     modes = modes_at_nodes(group, settings.rtol, reach, work.numbers)
     growth, shortest = jnp.max(modes.growth), jnp.max(modes.shortest_step)
-    usable = jnp.all(modes.accurate) & (growth * (end - t0) <= _MOST_GROWTH)
+    usable = jnp.all(modes.accurate) & ~jnp.any(modes.steep) & (growth * (end - t0) <= _MOST_GROWTH)
     spans = jnp.diff(timelines.edges)
     within = {"axis": 0, "where": group.members[:, None] if len(spans) > 1 else None}
     limits = StepLimits(

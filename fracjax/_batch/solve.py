@@ -20,6 +20,7 @@ from fracjax._jax.tracing import is_tracer
 from fracjax._numerics.arrays import is_traced
 from fracjax._numerics.status import SolveError, Status
 from fracjax._operators.symbols import Operator
+from fracjax._solver.events import Event
 from fracjax._solver.options import DEFAULT_MAX_STEPS
 from fracjax._solver.request import Call, Request, check_call
 from fracjax._solver.solution import Solution
@@ -116,7 +117,7 @@ def _gathered(batch: Batch) -> Outcome:
 
 
 def solve_batch(
-    f: Callable[[Any, Any, Any], Any],
+    f: Callable[..., Any],
     y0: Any,
     ts: Any,
     operator: Operator,
@@ -133,6 +134,11 @@ def solve_batch(
     throw: bool = True,
     max_memory: float = DEFAULT_MAX_MEMORY,
     progress: Progress | None = None,
+    events: Sequence[Event] = (),
+    delays: Any = None,
+    history: Any = None,
+    d2y0: Any = None,
+    d3y0: Any = None,
 ) -> Solution:
     """Solve many problems that differ in `y0`, `args`, the operator's numbers or `breaks`.
 
@@ -142,7 +148,8 @@ def solve_batch(
 
     Args:
         over: Which of "y0", "operator", "args" and "breaks" carry a leading batch axis. In
-            `args` and in the operator, a single number is shared by all members.
+            `args` and in the operator, a single number is shared by all members. Lags and
+            events' times differ by member if they are given as functions of `args`.
         throw: Whether a failed member raises. The error's `solution` still holds every result.
         max_memory: About how many bytes the work may take, that of a reverse gradient too,
             besides the result and its cotangent.
@@ -163,6 +170,11 @@ def solve_batch(
         breaks=breaks,
         dy0=dy0,
         max_steps=max_steps,
+        events=events,
+        delays=delays,
+        history=history,
+        d2y0=d2y0,
+        d3y0=d3y0,
         over=over,
     )
     batch = Batch(call, over, max_memory, progress)
@@ -174,7 +186,14 @@ def solve_batch(
         outcome = _gathered(batch)
     times = jnp.asarray(call.inputs.ts)
     solution = Solution(
-        times, outcome.ys, outcome.t_reached, outcome.stats, outcome.status, None, None
+        times,
+        outcome.ys,
+        outcome.t_reached,
+        outcome.stats,
+        outcome.status,
+        None,
+        None,
+        outcome.event_times,
     )
     if throw and not is_traced(outcome):
         raise_first_failure(solution)

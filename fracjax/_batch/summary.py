@@ -18,7 +18,7 @@ from fracjax._solver.request import check_call
 from fracjax.methods._base import Outcome
 
 _OPTIONS: dict[str, Any] = {"t0": 0.0, "max_steps": DEFAULT_MAX_STEPS} | dict.fromkeys(
-    ["method", "rtol", "atol", "breaks", "dy0"]
+    ["method", "rtol", "atol", "breaks", "dy0", "events", "delays", "history", "d2y0", "d3y0"]
 )
 
 
@@ -79,6 +79,10 @@ def summarize_batch(
     batch, times = Batch(call, over, max_memory, progress), call.inputs.ts
     if batch.is_traced:
         raise TypeError("summarize_batch cannot run under `jit` or `grad`; use solve_batch there.")
+    if call.inputs.extras and any(event.stop for event in call.inputs.extras.events):
+        raise ValueError(
+            "A summary needs whole trajectories, so no event may `stop`; use solve_batch."
+        )
     if call.layout.is_complex or not times.size:
         raise ValueError("A summary needs a real `y0` and at least one time in `ts`.")
 

@@ -22,7 +22,7 @@ from fracjax._solver.solution import TracedProblem
 from fracjax.methods._radau import error
 from fracjax.methods._radau.march import WINDOW, fetch, put, window
 from fracjax.methods._radau.modes import Modes, Pair, mix
-from fracjax.methods._radau.step import lagrange_weights
+from fracjax.methods._radau.polynomial import lagrange_weights
 from fracjax.methods._radau.tableau import radau_tableau
 from fracjax.methods._radau.timeline import Step, Timeline, entry, slack
 

@@ -75,10 +75,13 @@ class Branch:
         return self.switches.sides(*self._arguments(t, y, free | crossed), crossed)
 
 
-def trace_flat(f: Callable[[Array, Array], Array], y: Array) -> Rates:
+def trace_flat(f: Callable[[Array, Array], Array], y: Array, stepped: bool = True) -> Rates:
+    """Only a function that is `stepped` through has its switches found."""
     with full_precision_by_default():
         traced = jax.make_jaxpr(f)(jax.ShapeDtypeStruct((), y.dtype), y)
     check_indices(open_jaxpr(traced))
     jaxpr, inputs = solvable(open_jaxpr(traced)), [jnp.asarray(x) for x in traced.consts]
+    if not stepped:
+        return Rates(inputs, jaxpr, None, False)
     with own_settings():
         return Rates(inputs, jaxpr, *find_switches(jaxpr, inputs, y))

@@ -18,6 +18,8 @@ class Status(enum.IntEnum):
     KERNEL_INACCURATE = 8
     TOLERANCE_NOT_MET = 9
     SLIDING = 10
+    EVENTS_PILE_UP = 11
+    PAST_TOO_LONG = 12
 
     @property
     def message(self) -> str:
@@ -29,7 +31,7 @@ _MESSAGES = {
     Status.SUCCESS: "The solve succeeded.",
     Status.INVALID_INPUT: (
         "An input is out of range: the operator's numbers, a value in `y0`, `dy0`, `ts` or "
-        "`breaks` that is not finite, or a time before `t0`."
+        "`breaks` that is not finite, a time before `t0`, or a negative lag."
     ),
     Status.MAX_STEPS: "All of `max_steps` were taken. Raise `max_steps` or loosen `rtol`.",
     Status.BLOW_UP: "The solution blows up: it grows without bound.",
@@ -43,7 +45,7 @@ _MESSAGES = {
     ),
     Status.STEP_TOO_SMALL: (
         "The step became too small to go on. If the solution really changes this fast, "
-        "as it can at a very low order, pass "
+        "as it can at a very low order or fractal dimension, pass "
         "`method=fracjax.Radau(resolution=1e-60)`."
     ),
     Status.JUMP_FAILED: (
@@ -52,7 +54,7 @@ _MESSAGES = {
     ),
     Status.KERNEL_INACCURATE: (
         "The operator's kernel cannot be held to the tolerance this far, as happens when it grows "
-        "(omega > 0). Shorten the span or loosen `rtol`."
+        "(omega > 0, or an order above 2). Shorten the span or loosen `rtol`."
     ),
     Status.TOLERANCE_NOT_MET: (
         "The method's estimate of its error exceeds the tolerance. Refine the method (its degree, "
@@ -61,6 +63,14 @@ _MESSAGES = {
     Status.SLIDING: (
         "The solution slides along a switch: on either side, the rates drive it back across. "
         "Make the switch gradual, such as S / (S + 1) in place of step(S) or `S > 0`."
+    ),
+    Status.EVENTS_PILE_UP: (
+        "An event fires ever faster, as a ball's bounces do, or more than `max_firings` times. "
+        "Let its change move the state clear of its condition, or raise `max_firings`."
+    ),
+    Status.PAST_TOO_LONG: (
+        "A lag reaches back over more steps than are kept. Loosen `rtol`, or pass "
+        "`method=fracjax.Radau(past_steps=20_000)`."
     ),
 }
 

@@ -195,6 +195,24 @@ class Switches:
     corners: np.ndarray
     #: Whether f may be NaN where a switch is held on the wrong side.
     partial: bool
+    #: The last switches are events' conditions. For each: 1 if it fires as it rises, −1, or 0.
+    directions: tuple[int, ...] = ()
+
+    def with_events(self, directions: tuple[int, ...]) -> "Switches":
+        # A timed switch always counts, but a condition must first leave 0 behind.
+        timed = self.timed & (np.arange(self.timed.size) < self.timed.size - len(directions))
+        return dataclasses.replace(self, timed=timed, directions=directions)
+
+    @property
+    def conditions(self) -> np.ndarray:
+        """For each switch, whether it is an event's condition."""
+        return np.arange(self.timed.size) >= self.timed.size - len(self.directions)
+
+    def firing(self, before: Array, after: Array) -> Array:
+        """For each switch, whether this change of sides fires an event."""
+        directions = np.zeros(self.timed.size, before.dtype)
+        directions[self.conditions] = self.directions
+        return self.conditions & (after != before) & (directions * (after - before) >= 0)
 
 
 def find_switches(jaxpr: Any, inputs: list[Array], y: Array) -> tuple[Switches | None, bool]:

@@ -1,6 +1,8 @@
 """Operators built from other operators."""
 
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Sequence
+from operator import and_
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -9,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from fracjax._numerics.arrays import as_per_component
+from fracjax._operators.poles import Poles
 from fracjax._operators.symbols import Limit, Operator
 
 
@@ -40,9 +43,86 @@ class TimeScaled(Operator):
     def takes_slope(self) -> Any:
         return self.operator.takes_slope()
 
+    def takes_derivative(self, count: int) -> Any:
+        return self.operator.takes_derivative(count)
+
+    def initial_terms(self, elapsed: Array, derivatives: Array) -> Array | None:
+        scale = jnp.broadcast_to(self.time_scale, derivatives.shape[1:])
+        if self.operator.initial_terms(elapsed, derivatives) is None:
+            return None
+        if np.size(self.time_scale) > 1:
+            raise ValueError("TimeScaled: initial derivatives of MultiTerm need one `time_scale`.")
+        scaled = derivatives * scale ** np.arange(1, len(derivatives) + 1)[:, None]
+        return self.operator.initial_terms(elapsed / scale[0], scaled) / scale
+
+    def poles(self) -> Poles | None:
+        if (poles := self.operator.poles()) is None:
+            return None
+        scales = jnp.atleast_1d(self.time_scale)
+        residues = poles.residues[:, None] * np.eye(scales.size, dtype=scales.dtype)
+        places = (poles.places[:, None] / scales).ravel()
+        return Poles(places, residues.reshape(places.size, -1))
+
+    def mode_density(self) -> float:
+        return self.operator.mode_density()
+
+    def fractal_dimension(self) -> Any:
+        return self.operator.fractal_dimension()
+
+    def is_classical(self) -> Any:
+        return self.operator.is_classical()
+
     def limits(self) -> list[Limit]:
         positive = (self.time_scale > 0) & (self.time_scale < np.inf)
         return [Limit("time_scale", "positive", positive), *self.operator.limits()]
+
+
+class FractalFractional(Operator):
+    """An operator with a fractal dimension b in (0, 1]: y = y0 + K ∗ (b t^(b−1) f).
+
+    K is the kernel of `operator`, and t is counted from `t0` (Atangana, 2017).
+    """
+
+    per_component: ClassVar[tuple[str, ...]] = ("dimension",)
+    operator: Operator
+    dimension: Any
+
+    def __init__(self, operator: Operator, dimension: Any):
+        if not isinstance(operator, Operator) or operator.fractal_dimension() is not None:
+            raise TypeError(
+                f"FractalFractional: `operator` must be one such as Caputo(0.9), got {operator!r}."
+            )
+        self.operator = operator
+        self.dimension = as_per_component(dimension, "dimension")
+
+    def symbol(self, s: Array) -> Array:
+        return self.operator.symbol(s)
+
+    def jump(self) -> Any:
+        return self.operator.jump()
+
+    def growth(self) -> Any:
+        return self.operator.growth()
+
+    def takes_slope(self) -> Any:
+        return self.operator.takes_slope()
+
+    def mode_density(self) -> float:
+        return self.operator.mode_density()
+
+    def fractal_dimension(self) -> Any:
+        return self.dimension
+
+    def is_classical(self) -> Any:
+        return False
+
+    def limits(self) -> list[Limit]:
+        holds = (self.dimension > 0) & (self.dimension <= 1)
+        return [
+            Limit("dimension", "above 0 and at most 1", holds),
+            Limit("orders", "below 2, and at most 1 in a MultiTerm", self.operator.is_classical()),
+            *self.operator.limits(),
+        ]
 
 
 class Blockwise(Operator):
@@ -68,11 +148,10 @@ class Blockwise(Operator):
         ]
         return jnp.concatenate(blocks, axis=-1)
 
-    def _optional(self, read: Callable[[Operator], Any]) -> Array | None:
-        parts = [read(operator) for operator in self.operators]
+    def _optional(self, parts: Sequence[Any], default: float = 0.0) -> Array | None:
         if all(part is None for part in parts):
             return None
-        return self._joined([0.0 if part is None else part for part in parts])
+        return self._joined([default if part is None else part for part in parts])
 
     def symbol(self, s: Array) -> Array:
         points = [s] * len(self.sizes)
@@ -81,13 +160,42 @@ class Blockwise(Operator):
         return self._joined([op.symbol(at) for op, at in zip(self.operators, points, strict=True)])
 
     def jump(self) -> Any:
-        return self._optional(lambda operator: operator.jump())
+        return self._optional([operator.jump() for operator in self.operators])
 
     def growth(self) -> Any:
-        return self._optional(lambda operator: operator.growth())
+        return self._optional([operator.growth() for operator in self.operators])
 
     def takes_slope(self) -> Any:
         return self._joined([operator.takes_slope() for operator in self.operators])
+
+    def takes_derivative(self, count: int) -> Any:
+        return self._joined([operator.takes_derivative(count) for operator in self.operators])
+
+    def initial_terms(self, elapsed: Array, derivatives: Array) -> Array | None:
+        blocks = zip(
+            self.operators, jnp.split(derivatives, np.cumsum(self.sizes)[:-1], axis=1), strict=True
+        )
+        return self._optional([operator.initial_terms(elapsed, own) for operator, own in blocks])
+
+    def poles(self) -> Poles | None:
+        found = []
+        for block, operator in enumerate(self.operators):
+            if (poles := operator.poles()) is not None:
+                parts = [
+                    poles.residues if k == block else 0 * poles.residues[:, :1]
+                    for k in range(len(self.sizes))
+                ]
+                found.append(Poles(poles.places, self._joined(parts)))
+        return Poles(*map(jnp.concatenate, zip(*found, strict=True))) if found else None
+
+    def mode_density(self) -> float:
+        return max(operator.mode_density() for operator in self.operators)
+
+    def fractal_dimension(self) -> Any:
+        return self._optional([operator.fractal_dimension() for operator in self.operators], 1.0)
+
+    def is_classical(self) -> Any:
+        return functools.reduce(and_, (np.all(op.is_classical()) for op in self.operators))
 
     def limits(self) -> list[Limit]:
         return [limit for operator in self.operators for limit in operator.limits()]

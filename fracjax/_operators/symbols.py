@@ -13,7 +13,11 @@ from jax.scipy.special import gammaln
 
 from fracjax._jax.tracing import is_tracer
 from fracjax._numerics.arrays import as_per_component, as_real, is_traced
+from fracjax._numerics.mittag_leffler.series import reciprocal_gamma
 from fracjax._operators import order_rule
+from fracjax._operators.poles import Poles, poles_of_sum
+
+HIGHEST_ORDER = 4.0
 
 
 class Limit(NamedTuple):
@@ -28,7 +32,7 @@ class Operator(eqx.Module):
     """A derivative D, given by the symbol Φ with L[D y] = Φ(s) L[y − y0].
 
     Subclass it, declare the numbers as fields and define `symbol`. Φ must be analytic and free
-    of zeros away from the real axis below `growth()`.
+    of zeros away from the real axis below `growth()`, but for those that `poles()` lists.
     """
 
     #: Fields that hold one number, or one per component of the state.
@@ -51,6 +55,30 @@ class Operator(eqx.Module):
     def takes_slope(self) -> Any:
         """Whether each component needs the initial slope `dy0`."""
         return False
+
+    def takes_derivative(self, count: int) -> Any:
+        """Whether each component needs its first, second or third derivative at t0."""
+        return count == 1 and self.takes_slope()
+
+    def initial_terms(self, elapsed: Array, derivatives: Array) -> Array | None:
+        """D of the polynomial with these initial derivatives (rows); None if it is 0."""
+        return None
+
+    def poles(self) -> Poles | None:
+        """Those of 1/Φ in the upper half-plane; None if the kind has none."""
+        return None
+
+    def mode_density(self) -> float:
+        """How many times the usual number of modes the kernel needs. It is not traced."""
+        return 1.0
+
+    def fractal_dimension(self) -> Any:
+        """b, where f is multiplied by b t^(b−1); None if the kind has none."""
+        return None
+
+    def is_classical(self) -> Any:
+        """Whether kernels, bases and the papers' methods take it, as the default method does."""
+        return True
 
     def limits(self) -> list[Limit]:
         """Conditions on the numbers: errors where they are known, a status under a trace."""
@@ -76,6 +104,14 @@ def check_limits(operator: Operator) -> None:
             raise ValueError(f"{type(operator).__name__}: `{name}` must be {wanted}{got}.")
 
 
+def check_classical(operator: Operator, taker: str) -> None:
+    if not is_tracer(holds := operator.is_classical()) and not np.all(holds):
+        raise ValueError(
+            f"{taker} cannot take FractalFractional, a Caputo order of 2 or more, or a MultiTerm "
+            "order above 1. The default method of `solve` can."
+        )
+
+
 def _power(s: Array, exponent: Any) -> Array:
     return jnp.exp(exponent * jnp.log(s))
 
@@ -89,9 +125,10 @@ def _finite(name: str, value: Any) -> Limit:
 
 
 class Caputo(Operator):
-    """The Caputo derivative, Φ(s) = s^order, for 0 < order < 2.
+    """The Caputo derivative, Φ(s) = s^order, for 0 < order ≤ 4.
 
-    Order 1 is the ordinary derivative. Above 1, `solve` takes the initial slope `dy0`.
+    Order 1 is the ordinary derivative. Above 1, `solve` takes the initial slope `dy0`; above 2,
+    `d2y0` too; and above 3, `d3y0`.
     """
 
     order: Any
@@ -105,8 +142,15 @@ class Caputo(Operator):
     def takes_slope(self) -> Any:
         return self.order > 1
 
+    def takes_derivative(self, count: int) -> Any:
+        return self.order > count
+
+    def is_classical(self) -> Any:
+        return self.order < 2
+
     def limits(self) -> list[Limit]:
-        return [Limit("order", "above 0 and below 2", (self.order > 0) & (self.order < 2))]
+        holds = (self.order > 0) & (self.order <= HIGHEST_ORDER)
+        return [Limit("order", "above 0 and at most 4", holds)]
 
 
 class AtanganaBaleanu(Operator):
@@ -236,18 +280,51 @@ class DistributedOrder(_PrabhakarFactor):
         return [positive, *super().limits()]
 
 
+class VariableOrder(Operator):
+    """Scarpi's derivative, whose order goes from `first` to `last` like exp(−rate · t).
+
+    Φ(s) = s^((first s + last rate) / (s + rate)), for orders in (0, 1] (Garrappa, Giusti and
+    Mainardi, 2021). The order changes with the age of a memory, and not with the clock.
+    """
+
+    per_component: ClassVar[tuple[str, ...]] = ("first", "last", "rate")
+    first: Any
+    last: Any
+    rate: Any
+
+    def __init__(self, first: Any, last: Any, rate: Any):
+        self.first = as_per_component(first, "first")
+        self.last = as_per_component(last, "last")
+        self.rate = as_per_component(rate, "rate")
+
+    def symbol(self, s: Array) -> Array:
+        return _power(s, self.first + (self.last - self.first) * self.rate / (s + self.rate))
+
+    def mode_density(self) -> float:
+        # The essential singularity at −rate slows the trapezoid rule.
+        return 2.5
+
+    def limits(self) -> list[Limit]:
+        positive = Limit("rate", "positive", (self.rate > 0) & (self.rate < np.inf))
+        return [_up_to_one("first", self.first), _up_to_one("last", self.last), positive]
+
+
 class MultiTerm(Operator):
     """A sum of Caputo derivatives, Φ(s) = Σ coefficients[k] s^orders[k].
 
-    Orders are in [0, 1] and coefficients are not negative. A term of order 0 is c (y − y0).
+    Orders are in [0, 4] and coefficients are not negative. A term of order 0 is c (y − y0).
+    Initial derivatives are as for `Caputo`. `highest` is a bound on orders that are traced: at 1
+    or less, a solve is quicker.
     """
 
     per_component: ClassVar[tuple[str, ...]] = ()
     lists: ClassVar[tuple[str, ...]] = ("orders", "coefficients")
     orders: Any
     coefficients: Any
+    highest: float = eqx.field(static=True)
 
-    def __init__(self, orders: Any, coefficients: Any):
+    def __init__(self, orders: Any, coefficients: Any, *, highest: float = HIGHEST_ORDER):
+        self.highest = min(float(highest), HIGHEST_ORDER)
         self.orders = as_real(orders, "orders")
         self.coefficients = as_real(coefficients, "coefficients")
         shapes = np.shape(self.orders), np.shape(self.coefficients)
@@ -260,18 +337,47 @@ class MultiTerm(Operator):
     def symbol(self, s: Array) -> Array:
         return jnp.sum(self.coefficients * _power(jnp.expand_dims(s, -1), self.orders), axis=-1)
 
+    def takes_slope(self) -> Any:
+        return self.takes_derivative(1)
+
+    def takes_derivative(self, count: int) -> Any:
+        return self.highest > count and ((self.orders > count) & (self.coefficients > 0)).any(-1)
+
+    def initial_terms(self, elapsed: Array, derivatives: Array) -> Array | None:
+        if self.highest <= 1:
+            return None
+        powers = np.arange(1, len(derivatives) + 1)[:, None] - self.orders
+        lower, powers = powers >= 0, jnp.where(powers >= 0, powers, 0)
+        terms = self.coefficients * _power(elapsed, powers) * reciprocal_gamma(powers + 1)
+        return jnp.sum(jnp.where(lower, terms, 0).sum(1, keepdims=True) * derivatives, axis=0)
+
+    def poles(self) -> Poles | None:
+        return poles_of_sum(self.orders, self.coefficients) if self.highest > 1 else None
+
+    def mode_density(self) -> float:
+        # Poles close to the negative axis are left to the trapezoid rule.
+        return 2.5 if self.highest > 1 else 1.0
+
+    def is_classical(self) -> Any:
+        return (self.orders <= 1).all(-1)
+
     def limits(self) -> list[Limit]:
         orders, coefficients = self.orders, self.coefficients
         usable = (coefficients >= 0) & (coefficients < np.inf)
         differentiates = ((orders > 0) & (coefficients > 0)).any(-1)
         return [
-            Limit("orders", "between 0 and 1", (orders >= 0) & (orders <= 1)),
+            Limit(
+                "orders",
+                f"between 0 and {self.highest:g}",
+                (orders >= 0) & (orders <= self.highest),
+            ),
             Limit("coefficients", "finite and not negative", usable),
             Limit("coefficients", "positive for at least one order above 0", differentiates),
         ]
 
 
-def within_limits(operator: Operator) -> Array:
+def within_limits(operator: Operator, classical: bool = True) -> Array:
     """Whether every number of the operator is in range, as a value that can be traced."""
     verdicts = [jnp.all(limit.holds) for limit in operator.limits()]
+    verdicts += [jnp.all(operator.is_classical())] if classical else []
     return jax.tree.reduce(jnp.logical_and, verdicts, jnp.asarray(True))

@@ -5,8 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from fracjax._operators.composite import Blockwise, TimeScaled
-from fracjax._operators.symbols import Operator, check_limits, has_named_numbers
+from fracjax._numerics.arrays import is_traced
+from fracjax._operators.composite import Blockwise, FractalFractional, TimeScaled
+from fracjax._operators.symbols import MultiTerm, Operator, check_limits, has_named_numbers
 from fracjax._solver.state import StateLayout
 
 
@@ -18,7 +19,7 @@ def _check_counts(operator: Operator, size: int, batched: bool) -> None:
                 f"{type(operator).__name__}: `{name}` must be one number or one for each of the "
                 f"{size} components of `y0`, got shape {shape}."
             )
-    if isinstance(operator, TimeScaled):
+    if isinstance(operator, TimeScaled | FractalFractional):
         _check_counts(operator.operator, size, batched)
     if isinstance(operator, Blockwise):
         if sum(operator.sizes) != size:
@@ -69,7 +70,16 @@ def align_operator(operator: Any, layout: StateLayout, y0: Any, batched: bool) -
     else:
         _check_order_is_plain(operator, y0, batched)
     _check_counts(operator, layout.size, batched)
-    return operator
+    if not isinstance(operator, MultiTerm | TimeScaled | FractalFractional | Blockwise):
+        return operator
+    return jax.tree.map(_bounded, operator, is_leaf=lambda node: type(node) is MultiTerm)
+
+
+def _bounded(node: Any) -> Any:
+    """A MultiTerm whose orders are known to be at most 1 is spared the search for its poles."""
+    if type(node) is not MultiTerm or is_traced(node.orders) or np.any(node.orders > 1):
+        return node
+    return MultiTerm(node.orders, node.coefficients, highest=1)
 
 
 def for_complex_state(operator: Operator, size: int) -> Operator:

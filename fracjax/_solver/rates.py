@@ -8,16 +8,15 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from fracjax._jax.tracing import is_tracer
 from fracjax._numerics.rates import Rates, trace_flat
-from fracjax._solver.state import StateLayout
 
 _PLAIN = (bool, int, float, complex, str, bytes, type(None), np.generic)
 _DEEPEST = 6
+_COUNTS = {2: "two", 3: "three", 4: "four"}
 _LEFT_JAX = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
 
 
@@ -31,16 +30,20 @@ class Snapshot:
     """A function, equal to another when their code and the values that they read are equal.
 
     `jit` keys on identity, so it would go on using the old value of a global or an attribute that
-    has been changed since, and would compile a fresh copy of the same lambda again.
+    has been changed since, and would compile a fresh copy of the same lambda again. `companions`
+    are the other functions of a call.
     """
 
-    def __init__(self, function: Callable):
-        self.function = function
+    def __init__(self, function: Callable, companions: tuple[Callable, ...] = ()):
+        self.function, self.companions = function, companions
         self.holds_tracer = False
         self._module = getattr(function, "__module__", None)
         # Objects keyed by identity are kept alive, so that no other can take their address.
         self._seen: dict[int, Any] = {}
         self._key = self._freeze(function, _DEEPEST)
+        if others := tuple(map(Snapshot, companions)):
+            self._key = self._key, others
+            self.holds_tracer |= any(other.holds_tracer for other in others)
         self._hash = hash(self._key)
 
     def __hash__(self) -> int:
@@ -50,7 +53,7 @@ class Snapshot:
         return isinstance(other, Snapshot) and self._key == other._key
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Snapshot, (self.function,)
+        return Snapshot, (self.function, self.companions)
 
     def _freeze(self, value: Any, depth: int) -> Any:
         if isinstance(value, _PLAIN):
@@ -99,36 +102,38 @@ def _contents(cell: types.CellType) -> Any:
         return None
 
 
-def _check_signature(f: Callable) -> None:
+def check_signature(function: Any, name: str, arguments: str) -> None:
+    if not callable(function):
+        raise TypeError(f"`{name}` must be a function {name}({arguments}), got {function!r}.")
+    count = arguments.count(",") + 1
     try:
-        inspect.signature(f).bind(0, 0, 0)
+        inspect.signature(function).bind(*[0] * count)
     except ValueError:  # no signature to read
         return
     except TypeError:
+        hint = " For a function in scipy's style pass `lambda t, y, args: f(t, y, *args)`."
         raise TypeError(
-            f"`f` must take three arguments, f(t, y, args), but takes {inspect.signature(f)}. "
-            "For a function in scipy's style pass `lambda t, y, args: f(t, y, *args)`."
+            f"`{name}` must take {_COUNTS[count]} arguments, {name}({arguments}), but takes "
+            f"{inspect.signature(function)}.{hint * (name == 'f' and count == 3)}"
         ) from None
 
 
-def trace_rates(f: Callable, args: Any, layout: StateLayout, y0: Array) -> Rates:
-    def flat(t: Array, y: Array) -> Array:
-        rates = layout.flatten(f(t, layout.unflatten(y), args), "f(t, y, args)")
-        return jnp.asarray(rates, y.dtype)
-
-    _check_signature(f)
+def traced(
+    flat: Callable[[Array, Array], Array], y: Array, name: str, stepped: bool = True
+) -> Rates:
+    """`trace_flat`, with JAX's errors in the terms of the user's function of this name."""
     try:
-        return trace_flat(flat, y0)
+        return trace_flat(flat, y, stepped)
     except jax.errors.TracerBoolConversionError as error:
         raise TypeError(
-            "`f` branches on t, y or args with a Python `if`, `min` or `max`, which JAX cannot "
-            "compile. Use jnp.where(condition, a, b)."
+            f"`{name}` branches on t, y or args with a Python `if`, `min` or `max`, which JAX "
+            "cannot compile. Use jnp.where(condition, a, b)."
         ) from error
     except (TypeError, ValueError) as error:
         # NumPy wraps the error when a traced value is assigned to an entry of its array.
         if not any(isinstance(cause, _LEFT_JAX) for cause in (error, error.__cause__)):
             raise
         raise TypeError(
-            "`f` passes t, y or args to NumPy, `math` or `float`, which JAX cannot compile. "
+            f"`{name}` passes t, y or args to NumPy, `math` or `float`, which JAX cannot compile. "
             "Use `jax.numpy` in their place: jnp.array, jnp.exp and so on."
         ) from error

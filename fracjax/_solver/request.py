@@ -13,16 +13,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from fracjax._jax.compatibility import check_manual_axes
 from fracjax._numerics.arrays import as_real, is_traced
-from fracjax._operators.symbols import Operator
-from fracjax._solver.alignment import align_operator, for_complex_state
+from fracjax._operators.symbols import Operator, check_classical
+from fracjax._solver.alignment import align_operator
+from fracjax._solver.delays import checked_delays
+from fracjax._solver.events import checked_events
+from fracjax._solver.inputs import Extras, Inputs
 from fracjax._solver.options import check_method, make_settings
-from fracjax._solver.rates import Snapshot, trace_rates
+from fracjax._solver.rates import Snapshot
 from fracjax._solver.state import StateLayout
-from fracjax.methods._base import Method, Problem, Settings
+from fracjax.methods._base import Method, Settings
+from fracjax.methods._radau import Radau
 
 
 class Structure(NamedTuple):
@@ -103,38 +105,6 @@ class Request:
         )
 
 
-class Inputs(NamedTuple):
-    """The arguments of `solve` that may hold arrays, with the state flat."""
-
-    #: f itself if it is a pytree, such as a neural network.
-    f: Any
-    y0: Array
-    dy0: Array | None
-    t0: Array
-    ts: Array
-    breaks: Array
-    operator: Operator
-    args: Any
-    method: Method | None
-
-    def problem(self, structure: Structure) -> Problem:
-        dtype = jnp.result_type(float)
-        y0, t0, ts, breaks = (
-            jnp.asarray(x, dtype) for x in (self.y0, self.t0, self.ts, self.breaks)
-        )
-        operator = jax.tree.map(lambda x: jnp.asarray(x, dtype), self.operator)
-        if structure.layout.is_complex:
-            operator = for_complex_state(operator, structure.layout.size)
-        dy0 = jnp.zeros_like(y0)
-        if self.dy0 is not None:
-            dy0 = jnp.where(operator.takes_slope(), jnp.asarray(self.dy0, dtype), dy0)
-        f = structure.f.function if self.f is None else self.f
-        rates = trace_rates(f, self.args, structure.layout, y0)
-        problem = Problem(rates, y0, dy0, t0, ts, breaks, operator)
-        check_manual_axes(problem)
-        return problem
-
-
 class Call(NamedTuple):
     """The arguments of `solve`, checked."""
 
@@ -183,6 +153,7 @@ def check_call(
     dy0: Any,
     max_steps: int,
     over: tuple[str, ...] = (),
+    **extras: Any,
 ) -> Call:
     """Check every argument whose value is known. `over` names those with a batch axis."""
     if not callable(f):
@@ -206,5 +177,39 @@ def check_call(
     operator = align_operator(operator, layout, y0, "operator" in over)
     settings = make_settings(method, layout, rtol, atol, max_steps, t0, ts, breaks.ravel())
     f_is_tree = not jax.tree_util.all_leaves([f])
-    inputs = Inputs(f if f_is_tree else None, flat_y0, dy0, t0, ts, breaks, operator, args, method)
-    return Call(Snapshot(_no_function if f_is_tree else f), layout, settings, inputs)
+    further = _checked_extras(layout, **extras)
+    if method is not None and not isinstance(method, Radau):
+        _refuse_extras(type(method).__name__, operator, further)
+    further, companions = further.without_functions() if further else (None, ())
+    inputs = Inputs(
+        f if f_is_tree else None, flat_y0, dy0, t0, ts, breaks, operator, args, method, further
+    )
+    return Call(Snapshot(_no_function if f_is_tree else f, companions), layout, settings, inputs)
+
+
+def _checked_extras(
+    layout: StateLayout, events: Any, delays: Any, history: Any, d2y0: Any, d3y0: Any
+) -> Extras | None:
+    events, (delays, history) = checked_events(events), checked_delays(delays, history, layout)
+    higher = None
+    if d2y0 is not None or d3y0 is not None:
+        given = {"d2y0": d2y0, "d3y0": d3y0}.items()
+        rows = [layout.flatten(0.0 if x is None else x, name, True) for name, x in given]
+        for (name, _), row in zip(given, rows, strict=True):
+            _check_finite(row, name)
+        higher = (jnp if is_traced(rows) else np).stack(rows)
+    plain = not events and delays is None and higher is None
+    return None if plain else Extras(events, delays, history, higher)
+
+
+def _refuse_extras(method: str, operator: Operator, extras: Extras | None) -> None:
+    check_classical(operator, method)
+    if extras is not None:
+        what = (
+            "`events`"
+            if extras.events
+            else "`delays`"
+            if extras.higher is None
+            else "`d2y0` or `d3y0`"
+        )
+        raise ValueError(f"{method} cannot take {what}. Leave out `method`: the default one can.")

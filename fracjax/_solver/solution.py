@@ -13,8 +13,9 @@ from fracjax._jax.settings import own_settings
 from fracjax._jax.tracing import is_tracer
 from fracjax._numerics.arrays import is_traced
 from fracjax._numerics.status import Status
+from fracjax._solver.inputs import Inputs
 from fracjax._solver.options import log_range
-from fracjax._solver.request import Inputs, Request, Structure, checked_times
+from fracjax._solver.request import Request, Structure, checked_times
 from fracjax._solver.state import StateLayout
 from fracjax.methods._base import Method, Problem, Settings
 from fracjax.methods._radau import Radau
@@ -40,9 +41,8 @@ class TracedProblem:
 
     @classmethod
     def of(cls, inputs: Inputs, structure: Structure) -> "TracedProblem":
-        return cls(
-            inputs.problem(structure), method_of(inputs), structure.layout, structure.settings
-        )
+        problem = inputs.problem(structure.f, structure.layout)
+        return cls(problem, method_of(inputs), structure.layout, structure.settings)
 
 
 @functools.partial(jax.jit, static_argnames=("what", "wanted_range"))
@@ -77,7 +77,7 @@ class Solution:
     Attributes:
         ts: The output times, as given.
         ys: Like `y0`, with one leading row per output time. NaN from a failure on.
-        t_reached: The last output time, or the time at which the solve failed.
+        t_reached: The last output time, or the time at which the solve failed or was stopped.
         stats: Counts of the work done, by name.
     """
 
@@ -88,6 +88,20 @@ class Solution:
     _code: Array
     _source: Request | TracedProblem | None
     _data: Any
+    _event_times: tuple[Array, ...] = ()
+
+    @property
+    def event_times(self) -> tuple[Any, ...]:
+        """For each event, the times at which it fired. They have derivatives.
+
+        Under a trace, and in a batch where members differ, NaN fills the rest of each array.
+        """
+        return tuple(
+            times
+            if is_tracer(times)
+            else times[..., : np.isfinite(np.asarray(times)).sum(axis=-1).max()]
+            for times in self._event_times
+        )
 
     @property
     def status(self) -> Any:

@@ -1,7 +1,7 @@
 """`solve`: one fractional initial value problem."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -17,6 +17,7 @@ from fracjax._jax.tracing import under_trace
 from fracjax._numerics.arrays import is_traced
 from fracjax._numerics.status import SolveError, Status
 from fracjax._operators.symbols import Operator
+from fracjax._solver.events import Event
 from fracjax._solver.options import DEFAULT_MAX_STEPS
 from fracjax._solver.request import Call, Request, check_call
 from fracjax._solver.solution import Solution, TracedProblem
@@ -25,12 +26,15 @@ from fracjax.methods._radau.method import Radau, run_radau
 
 
 @own_settings()
-def run_method(problem: Problem, run: Callable[[Problem], Outcome]) -> Outcome:
+def run_method(method: Method, problem: Problem, run: Callable[[Problem], Outcome]) -> Outcome:
     """A method's outcome, with no plausible number left past a failure."""
     if not problem.ts.size:
-        return Outcome(jnp.zeros((0, problem.y0.size)), jnp.int32(Status.SUCCESS), problem.t0, {})
+        nothing = jnp.zeros((0, problem.y0.size)), jnp.int32(Status.SUCCESS), problem.t0
+        return Outcome(
+            *nothing, {}, None, (problem.ts,) * len(problem.events.kinds if problem.events else ())
+        )
     outcome = run(problem)
-    valid = problem.is_valid()
+    valid = problem.is_valid(classical=not isinstance(method, Radau))
     status = jnp.where(valid, outcome.status, int(Status.INVALID_INPUT)).astype(jnp.int32)
     t_reached = jnp.where(valid, outcome.t_reached, problem.t0)
     beyond = (status != int(Status.SUCCESS)) & (~valid | (problem.ts > t_reached))
@@ -53,7 +57,7 @@ def _run(request: Request, run: Callable[..., Outcome] | None = None) -> tuple[A
     traced = TracedProblem.of(request.unpack(), request.structure)
     run = run or type(traced.method).run
     outcome = run_method(
-        traced.problem, lambda problem: run(traced.method, problem, traced.settings)
+        traced.method, traced.problem, lambda problem: run(traced.method, problem, traced.settings)
     )
     return traced.problem.ts, outcome._replace(ys=traced.layout.unflatten(outcome.ys))
 
@@ -89,7 +93,7 @@ def call_with_request(compiled: Callable, call: Call) -> tuple[Request, Any]:
 
 
 def solve(
-    f: Callable[[Any, Any, Any], Any],
+    f: Callable[..., Any],
     y0: Any,
     ts: Any,
     operator: Operator,
@@ -103,12 +107,17 @@ def solve(
     dy0: Any = None,
     max_steps: int = DEFAULT_MAX_STEPS,
     throw: bool = True,
+    events: Sequence[Event] = (),
+    delays: Any = None,
+    history: Any = None,
+    d2y0: Any = None,
+    d3y0: Any = None,
 ) -> Solution:
     """Solve D y = f(t, y, args) from y(t0) = y0, where D is the operator.
 
     The solve is compiled on the first call, and new values of the numbers reuse that. It composes
-    with `jit`, `vmap` and derivatives of any order, in `y0`, `ts`, `args`, `t0`, `breaks`, `dy0`
-    and the operator's numbers.
+    with `jit`, `vmap` and derivatives of any order, in `y0`, `ts`, `args`, `t0`, `breaks`, the
+    initial derivatives, the lags, and the numbers of the operator and of the events.
 
     Args:
         f: The right-hand side, written with `jax.numpy`. It returns something like `y`.
@@ -126,6 +135,12 @@ def solve(
         dy0: The initial slope of components whose order is above 1; 0 by default.
         max_steps: The most steps to try. An unused allowance costs nothing.
         throw: Whether a failure raises. Under a trace it never does: see `Solution.status`.
+        events: Impulses and stops, as a list of `Event`.
+        delays: A list of constant lags, or a function of `args` that gives one. Then `f` is
+            f(t, y, args, past), where past[k] is y(t − delays[k]).
+        history: y before `t0`, as a function history(t, args) or a constant; `y0` by default.
+        d2y0: The initial second derivative of components whose order is above 2; 0 by default.
+        d3y0: The third, above order 3.
 
     Raises:
         SolveError: If the solve fails, `throw` is true and no trace is under way.
@@ -143,6 +158,11 @@ def solve(
         breaks=breaks,
         dy0=dy0,
         max_steps=max_steps,
+        events=events,
+        delays=delays,
+        history=history,
+        d2y0=d2y0,
+        d3y0=d3y0,
     )
     request, (times, outcome) = call_with_request(without_explicit_axes(_program_for(call)), call)
     status = outcome.status
@@ -154,5 +174,12 @@ def solve(
     if times.size and request.structure.f.holds_tracer:
         source = TracedProblem.of(request.unpack(), request.structure)
     return Solution(
-        times, outcome.ys, outcome.t_reached, outcome.stats, status, source, outcome.data
+        times,
+        outcome.ys,
+        outcome.t_reached,
+        outcome.stats,
+        status,
+        source,
+        outcome.data,
+        outcome.event_times,
     )

@@ -54,8 +54,18 @@ class _Template(eqx.Module):
     args: Any
     options: dict[str, Any]
 
-    def __call__(self, t: Array, y: Any, x: Array) -> Any:
-        return _filled(self.f, x)(t, y, _filled(self.args, x))
+    def __call__(self, t: Array, y: Any, x: Array, *past: Any) -> Any:
+        return _filled(self.f, x)(t, y, _filled(self.args, x), *past)
+
+    def _options(self) -> dict[str, Any]:
+        """Events, lags and a history take `args` last, and are handed the inputs in its place."""
+
+        def of_inputs(leaf: Any) -> Any:
+            if not callable(leaf):
+                return leaf
+            return lambda *given: leaf(*given[:-1], _filled(self.args, given[-1]))
+
+        return jax.tree.map(of_inputs, _filled(self.options, None))
 
     def start(self, x: Any) -> tuple[Any, Operator]:
         y0, operator, args = _filled((self.y0, self.operator, self.args), x)
@@ -67,7 +77,7 @@ class _Template(eqx.Module):
 
     def solve(self, x: Any) -> Solution:
         y0, operator = self.start(x)
-        return solve(self, y0, operator=operator, args=x, **_filled(self.options, x))
+        return solve(self, y0, operator=operator, args=x, **self._options())
 
     def solve_rows(self, xs: np.ndarray) -> Solution:
         y0, operator = jax.vmap(self.start)(xs)
@@ -76,8 +86,7 @@ class _Template(eqx.Module):
             operator = _filled(self.operator, None)
         else:
             over.append("operator")
-        options = _filled(self.options, None)
-        return solve_batch(self, y0, operator=operator, args=xs, over=over, **options)
+        return solve_batch(self, y0, operator=operator, args=xs, over=over, **self._options())
 
 
 @jax.jit

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from fracjax._numerics.events import Events
 from fracjax._operators.symbols import Operator, within_limits
 
 
@@ -28,12 +29,22 @@ class Problem(eqx.Module):
     #: In any order, perhaps outside the span; of length 0 if there are none.
     breaks: Array
     operator: Operator
+    #: The rest are None unless the method is the default. The second and third derivatives at t0.
+    higher: Array | None = None
+    events: Events | None = None
+    #: With lags, f reads y, then y at each lag, then for each a flag that it lies before t0.
+    lags: Array | None = None
 
-    def is_valid(self) -> Array:
+    def is_valid(self, classical: bool = False) -> Array:
         """The checks on the inputs that `solve` cannot make while they are traced."""
-        numbers = jnp.concatenate([self.y0, self.dy0, self.t0[None], self.ts])
-        in_span = jnp.all(self.ts >= self.t0) & ~jnp.any(jnp.isnan(self.breaks))
-        return jnp.all(jnp.isfinite(numbers)) & in_span & within_limits(self.operator)
+        extra = [x.ravel() for x in (self.higher, self.lags) if x is not None]
+        numbers = jnp.concatenate([self.y0, self.dy0, self.t0[None], self.ts, *extra])
+        valid = jnp.all(self.ts >= self.t0) & ~jnp.any(jnp.isnan(self.breaks))
+        if self.events is not None:
+            valid &= self.events.are_valid()
+        if self.lags is not None:
+            valid &= jnp.all(self.lags >= 0)
+        return jnp.all(jnp.isfinite(numbers)) & valid & within_limits(self.operator, classical)
 
 
 class Settings(NamedTuple):
@@ -61,6 +72,8 @@ class Outcome(NamedTuple):
     stats: dict[str, Array]
     #: Whatever the method's `evaluate` and `residual` need, as a pytree.
     data: Any = None
+    #: For each event, the times at which it fired, and then NaN.
+    event_times: tuple[Array, ...] = ()
 
 
 class Method(eqx.Module):

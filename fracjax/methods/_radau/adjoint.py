@@ -14,12 +14,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fracjax._jax.jaxprs import Traced
-from fracjax.methods._radau import march, tape
+from fracjax.methods._radau import march, past, tape
 from fracjax.methods._radau.control import select
+from fracjax.methods._radau.firings import from_log
 from fracjax.methods._radau.march import WINDOW, Task, blank, fetch, store
+from fracjax.methods._radau.polynomial import Polynomial, interpolate
 from fracjax.methods._radau.probe import Leaves, some_leaves, with_leaves
 from fracjax.methods._radau.rules import Rules
-from fracjax.methods._radau.step import Polynomial, State, initial_state, interpolate, replay
+from fracjax.methods._radau.step import State, initial_state, replay
 from fracjax.methods._radau.tape import Block, Record
 
 
@@ -29,6 +31,8 @@ class Adjoint(NamedTuple):
     state: State
     inputs: Leaves
     ts: Array
+    #: Of the ring of earlier steps; None without lags.
+    ring: Array | None
 
 
 def _add(left: Any, right: Any) -> Any:
@@ -56,17 +60,34 @@ def _from_outputs(
 def _step_back(
     task: Task, record: Record, adjoint: Adjoint, cotangent: Array, rules: Rules
 ) -> Adjoint:
-    def advance(changed: Leaves, state: State) -> tuple[State, Polynomial]:
+    def advance(changed: Leaves, state: State, recalled: Any) -> tuple[State, Polynomial, Any]:
         equation = with_leaves(task.equation, changed)
-        return replay(equation, state, record.solved, rules.settings.rtol, again=False)[:2]
+        after, polynomial, _ = replay(
+            equation, state, recalled, record.solved, rules.settings.rtol, False
+        )
+        return after, polynomial, recalled and past.as_row(polynomial)
 
-    state = record.state
+    state, place, d_after, d_ring, d_row = (
+        record.state,
+        record.solved.place,
+        adjoint.state,
+        adjoint.ring,
+        None,
+    )
     if not rules.cuts:
-        state = state._replace(memory=jax.tree.map(jnp.zeros_like, adjoint.state.memory))
-    d_polynomial, d_ts = _from_outputs(task, record, cotangent, adjoint.ts)
-    pull = jax.vjp(advance, some_leaves(task.equation, adjoint.inputs), state)[1]
-    d_inputs, d_state = pull((adjoint.state, d_polynomial))
-    return Adjoint(d_state, _add(adjoint.inputs, d_inputs), d_ts)
+        state = state._replace(memory=jax.tree.map(jnp.zeros_like, d_after.memory))
+    d_rows, d_log = march.parted(task, cotangent)
+    d_polynomial, d_ts = _from_outputs(task, record, d_rows, adjoint.ts)
+    if place is not None and d_log is not None and (events := task.equation.events):
+        d_after = d_after._replace(opening=d_after.opening + from_log(d_log, events, place))
+    if place is not None and d_ring is not None:
+        d_row = past.row_of(d_ring, place.reading.number)
+        d_ring = past.with_row(d_ring, place.reading.number, 0 * d_row)
+    pull = jax.vjp(advance, some_leaves(task.equation, adjoint.inputs), state, record.recalled)[1]
+    d_inputs, d_state, d_recalled = pull((d_after, d_polynomial, d_row))
+    if place is not None and d_ring is not None:
+        d_ring = past.add_recalled(d_ring, place.reading, d_recalled)
+    return Adjoint(d_state, _add(adjoint.inputs, d_inputs), d_ts, d_ring)
 
 
 def pull_back(
@@ -82,8 +103,11 @@ def pull_back(
     origin = origin._replace(state=initial_state(task.equation, rules.cuts))
     slots = (4 * rules.settings.max_steps // len(empty.records.first_output)).bit_length() + 1
     # Steps past the last output that matters add nothing, and may be on their way to a failure.
-    rows = jnp.arange(len(cotangent), dtype=jnp.int32)
-    needed = jnp.max(jnp.where(jnp.any(cotangent != 0, axis=1), rows + 1, 0))
+    d_rows, d_log = march.parted(task, cotangent)
+    rows = jnp.arange(len(d_rows), dtype=jnp.int32)
+    needed = swept = jnp.max(jnp.where(jnp.any(d_rows != 0, axis=1), rows + 1, 0))
+    if d_log is not None:
+        swept = jnp.where(jnp.any(d_log != 0), len(d_rows), needed)
 
     def sweep(block: Block, count: Array, adjoint: Adjoint) -> Adjoint:
         def back(carry: tuple[Array, Adjoint]) -> tuple[Array, Adjoint]:
@@ -93,7 +117,7 @@ def pull_back(
             return left - 1, Traced(functools.partial(_step_back, rules=rules), *given)(*given)
 
         index = jnp.arange(len(block.records.first_output), dtype=jnp.int32)
-        count = jnp.sum((index < count) & (block.records.first_output < needed), dtype=jnp.int32)
+        count = jnp.sum((index < count) & (block.records.first_output < swept), dtype=jnp.int32)
         return lax.while_loop(lambda carry: carry[0] > 0, back, (count, adjoint))[1]
 
     def visit(carry: tuple) -> tuple:
@@ -111,7 +135,9 @@ def pull_back(
         return index, target, store(starts, position, slot), block, adjoint, reached
 
     inputs = some_leaves(task.equation, wanted)
-    nothing = jax.tree.map(jnp.zeros_like, Adjoint(origin.state, inputs, task.ts))
+    nothing = jax.tree.map(
+        jnp.zeros_like, Adjoint(origin.state, inputs, task.ts, origin.agenda and origin.agenda.ring)
+    )
     if kept is not None and tape.is_whole(kept, rules):
         # The search, which is a third of the program, need not be compiled again.
         adjoint, reached = (

@@ -7,22 +7,28 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fracjax._numerics.status import Status
-from fracjax.methods._radau import control, switching
+from fracjax.methods._radau import control, firings, moments, switching
 from fracjax.methods._radau.control import select
 from fracjax.methods._radau.crossings import Crossing, without_parting
 from fracjax.methods._radau.linear import is_regular
+from fracjax.methods._radau.moments import Place
+from fracjax.methods._radau.past import Recalled, as_row
+from fracjax.methods._radau.polynomial import Polynomial, values_at
 from fracjax.methods._radau.probe import Leaves, Probe
 from fracjax.methods._radau.rules import Rules
 from fracjax.methods._radau.step import (
     Equation,
-    Polynomial,
     SolvedStep,
     State,
+    after_events,
     complete,
     on_branch,
+    past_for,
+    seen_by_f,
     shortest_step,
     stage_equations,
 )
+from fracjax.methods._radau.timeline import Step, motion
 from fracjax.methods._radau.tracking import (
     Tracking,
     after_jump,
@@ -31,21 +37,46 @@ from fracjax.methods._radau.tracking import (
     failure,
     kernel_lost,
 )
-from fracjax.methods._radau.trial import Trial, solve_stages
+from fracjax.methods._radau.trial import LEAST_WAIT, Trial, solve_stages
 
 # The error charged to a step that may have left the solution's branch: enough to halve it.
 _IRREGULAR = 50.0
+
+
+class Proposal(NamedTuple):
+    step: Step
+    #: Whether it reaches the end of its segment, or a moment.
+    closes: Array
+    place: Place | None = None
+    #: What the lags read, and the probe's tangent of that.
+    recalled: Recalled | None = None
+    probed: Recalled | None = None
+
+
+class Passage(NamedTuple):
+    """What a step does among moments, if it is kept."""
+
+    #: See `moments.passed`.
+    passes: Array
+    #: See `Firings.after`.
+    grazing: Any
+    #: Whether y jumps by enough to matter.
+    jumps: Array
+    #: The step as a row of the ring, and the probe's tangent of that.
+    rows: tuple[Any, Any]
 
 
 class Attempt(NamedTuple):
     state: State
     tracking: Tracking
     kept: Array
-    #: Whether the step reaches the end of its segment; and whether that or a switch ends it.
+    #: As in `Proposal`; and whether that or a switch ends the step.
     closes: Array
     ends: Array
     solved: SolvedStep
     polynomial: Polynomial
+    seen: Polynomial
+    passage: Passage | None
 
 
 class _Reached(NamedTuple):
@@ -53,24 +84,28 @@ class _Reached(NamedTuple):
     values: Array
     #: At the step's end, if a probe is to see whether they stay at 0.
     margins: Any
+    #: See `moments.times_of`.
+    times: Any
+    row: Any
 
 
 def attempt(
     equation: Equation,
     state: State,
     tracking: Tracking,
+    proposal: Proposal,
     output: Array,
-    max_step: Array,
     direction: Leaves,
     rules: Rules,
 ) -> Attempt:
     """Try the next step. `output` is the next output time; `direction` is the probe's."""
     # Solve the stages, and cut the step at the first switch that it crosses.
-    take = functools.partial(_take_step, tracking, output, max_step, rules)
+    take = functools.partial(_take_step, tracking, proposal, output, rules)
     if tracking.probe is None:
-        (reached, found), tangent = take(equation, state), None
+        (reached, found), tangent = take(equation, state, proposal.recalled), None
     else:
-        reached, tangent, found = tracking.probe.follow(take, equation, direction, state)
+        recalled = proposal.recalled, proposal.probed
+        reached, tangent, found = tracking.probe.follow(take, equation, direction, state, recalled)
     trial, crossing, solved, closes = found
     ends = closes if crossing is None else closes | crossing.found
 
@@ -78,46 +113,117 @@ def attempt(
     estimate, allowed = trial.errors(rules.settings)
     probe, probe_excess, crossing = _probed(tracking, tangent, trial, crossing, rules)
     doubt = _IRREGULAR * switching.hides_slide(trial, crossing, rules)
+    doubt += switching.lagged_excess(trial, crossing, rules)
     excess = jnp.maximum(jnp.max(estimate / allowed), jnp.maximum(probe_excess, doubt))
 
+    # Pass the moments at its end, and fire the events.
+    after, passage, fires = reached.state, None, None
+    if (place := solved.place) is not None:
+        passes = closes & moments.passed(place, reached.times, tangent and tangent.times)
+        fires, grazing = _fired(equation, passes, tracking, crossing)
+        jumps = (trial.step.length == 0) & jnp.any(abs(after.y - state.y) > 1e-3 * allowed)
+        passage = Passage(passes, grazing, jumps, (reached.row, tangent and tangent.row))
+        after, probe = _after_events(equation, after, fires, probe, direction)
+
     # Accept or reject.
-    kept, judged = _judge(tracking, trial, reached.state.y, excess, ends)
+    kept, judged = _judge(tracking, trial, after.y, excess, ends)
     noted = switching.noted(judged._replace(probe=probe), trial, crossing, closes, rules)
     judged = select(kept, noted, judged)
     judged = judged._replace(status=failure(judged, trial, kept & ends))
     if equation.operator.growth() is not None:
-        lost = kept & kernel_lost(trial, reached.state, judged.sizes, allowed, rules.settings.rtol)
+        lost = kept & kernel_lost(trial, after, judged.sizes, allowed, rules.settings.rtol)
         stopped = tracking._replace(status=jnp.int32(Status.KERNEL_INACCURATE))
         kept, judged = kept & ~lost, select(lost, stopped, judged)
-    state, judged = select(kept, reached.state, state), counted(judged, trial, kept)
-    return Attempt(state, judged, kept, closes, ends, solved, trial.polynomial)
+    if place is not None and fires is not None:
+        solved = solved._replace(place=place._replace(fires=fires & kept))
+    state, judged = select(kept, after, state), counted(judged, trial, kept)
+    return Attempt(state, judged, kept, closes, ends, solved, trial.polynomial, trial.seen, passage)
 
 
 def _take_step(
     tracking: Tracking,
+    proposal: Proposal,
     output: Array,
-    max_step: Array,
     rules: Rules,
     equation: Equation,
     state: State,
+    recalled: Recalled | None,
 ) -> tuple[_Reached, tuple[Trial, Crossing | None, SolvedStep, Array]]:
     """Where the next step leads, which the probe differentiates; and how it was found."""
-    controller, hold = tracking.controller, switching.hold_for(equation, tracking)
-    held = on_branch(equation, state, hold)
+    (step, closes, place, *_), hold = proposal, switching.hold_for(equation, tracking)
+    held = on_branch(equation, state, hold, place)
     fixed, before = lax.stop_gradient((held, state))
-    step, closes = control.propose(fixed, controller, max_step)
     wait = control.wait_for_output(fixed, step.segment, step.start, output)
-    assembled = stage_equations(held, state, step, controller.next_share)
+    if place is not None:
+        wait = jnp.maximum(
+            wait,
+            jnp.minimum(LEAST_WAIT * fixed.timeline.span, (output - before.opening) - step.start),
+        )
+    past = past_for(held, state, step, place, recalled)
+    assembled = stage_equations(held, state, step, tracking.controller.next_share, past)
     equations = lax.stop_gradient(assembled[0])
     trial = solve_stages(
         fixed, before, step, wait, equations, tracking.guess, tracking.sizes, rules
     )
-    trial, crossing, closes = switching.at_switches(trial, tracking, closes, rules)
-    solved = SolvedStep(step, hold, trial.stages, switching.cut_for(crossing, closes, rules))
-    after, polynomial, _ = complete(held, state, solved, assembled, rules.settings.rtol)
-    watched = hold is not None and tracking.probe is not None
-    margins = held.f.margins(after.opening, after.y) if watched else None
-    return _Reached(after, polynomial.values, margins), (trial, crossing, solved, closes)
+    trial, crossing, closes = switching.at_switches(trial, tracking, closes, place, rules)
+    cut = switching.cut_for(crossing, closes, rules)
+    solved = SolvedStep(step, hold, trial.stages, cut, place)
+    after, polynomial, _ = complete(held, state, solved, assembled, recalled, rules.settings.rtol)
+    margins = times = None
+    if crossing is not None and tracking.probe is not None:
+        seen = after.y
+        if past is not None:
+            fraction = crossing.fraction + _moved(after, polynomial, closes | crossing.found)
+            seen = values_at(seen_by_f(polynomial, past), fraction[None])[0]
+        margins = held.f.margins(after.opening, seen)
+    if place is not None:
+        edge, corners = held.timeline.next_edge(step.segment), recalled and recalled.corners
+        times = moments.times_of(place, held.events, held.lags, polynomial.opening, corners, edge)
+    row = None if past is None else as_row(polynomial)
+    return _Reached(after, polynomial.values, margins, times, row), (
+        trial,
+        crossing,
+        solved,
+        closes,
+    )
+
+
+def _moved(after: State, polynomial: Polynomial, ends: Array) -> Array:
+    """0, with the derivative of the fraction at which a step is cut."""
+    length = jnp.where(ends & (polynomial.length > 0), polynomial.length, jnp.inf)
+    return motion(after.opening - polynomial.opening) / length
+
+
+def _fired(
+    equation: Equation, passes: Array, tracking: Tracking, crossing: Crossing | None
+) -> tuple[Array | None, Array | None]:
+    """Which events fire at the step's end, and which of them have hardly left their condition."""
+    if (events := equation.events) is None:
+        return None, None
+    timed = passes[: len(events.times)]
+    crossed = grazing = passes[:0]
+    if crossing is not None and tracking.watch is not None:
+        switches, watch = equation.f.switches, crossing.watch
+        crossed = crossing.found & watch.armed & switches.firing(tracking.watch.sides, watch.sides)
+        first = crossed.size - len(switches.directions)
+        crossed, grazing = crossed[first:], ~watch.cleared[first:]
+    return firings.by_event(events, timed, crossed), firings.by_event(
+        events, timed & False, grazing
+    )
+
+
+def _after_events(
+    equation: Equation, state: State, fires: Array | None, probe: Probe | None, direction: Leaves
+) -> tuple[State, Probe | None]:
+    if probe is None or fires is None:
+        return after_events(equation, state, fires), probe
+    state, tangent, _ = probe.follow(
+        lambda equation, state: (after_events(equation, state, fires), None),
+        equation,
+        direction,
+        state,
+    )
+    return state, probe._replace(tangent=tangent)
 
 
 def _probed(
@@ -132,7 +238,7 @@ def _probed(
         return None, 0.0, crossing
     step, equation = trial.step, trial.equation
     probe, excess = tracking.probe.judge(
-        tangent.state, tangent.values, trial.weights, rules.settings
+        tangent.state, tangent.values, trial.weights, rules.settings, trial.past is not None
     )
     if crossing is not None and tracking.watch is not None:
         drift = tangent.margins * (step.length / equation.timeline.span)
@@ -149,8 +255,8 @@ def _judge(
     regular = is_regular(trial.stages.linearisation.flips, trial.step)
     excess = jnp.where(converged, jnp.where(regular, excess, _IRREGULAR), jnp.nan)
     stepped = excess <= 1, after_step(tracking, trial, y, excess, ends)
-    if trial.equation.operator.jump() is None:
+    if trial.equation.jump() is None:
         return stepped
     solved = converged & regular
-    jumped = solved & (controller.next_share == 1), after_jump(tracking, y, solved)
+    jumped = solved & (controller.next_share == 1), after_jump(tracking, trial, y, solved)
     return select(controller.jumping, jumped, stepped)

@@ -16,7 +16,7 @@ T = TypeVar("T")
 
 _SAFETY = 0.85
 _MOST_GROWTH = 8.0
-# A jump whose continuation needs a smaller advance than this has met a fold or a pole.
+# A jump whose continuation cannot advance by this much of its share has met a fold or a pole.
 _LEAST_SHARE = 1e-9
 
 
@@ -48,7 +48,8 @@ class Controller(NamedTuple):
 
     @property
     def stuck(self) -> Array:
-        return self.jumping & (self.advance < max(_LEAST_SHARE, np.finfo(self.share.dtype).eps))
+        least = max(_LEAST_SHARE, np.finfo(self.share.dtype).eps)
+        return self.jumping & (self.advance < least * jnp.maximum(self.share, least))
 
 
 def wait_for_output(equation: Equation, segment: Array, start: Array, output: Array) -> Array:

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from fracjax._numerics.rates import Branch, Rates
 from fracjax.methods._radau.control import select
-from fracjax.methods._radau.step import Polynomial, values_at
+from fracjax.methods._radau.polynomial import Polynomial, values_at
 from fracjax.methods._radau.timeline import entry, slack
 
 # Margins are read at the ends of this many equal parts of a step, and at their lowest dip.
@@ -193,7 +193,11 @@ def find_crossing(
     t, y = _point(polynomial, fraction, 2)
     sides = branch.released(t, y, free if branch.free is None else free | branch.free, crossed)
     changed, kick = sides != watch.sides, _jump(branch, t, y, sides) * gain
+    kick = jnp.pad(kick, (0, y.size - kick.size))
     continuous = jnp.all(switches.corners | ~changed) | jnp.all(abs(kick) <= 100 * allowed)
+    armed |= stepping & (risen <= fraction * _PARTS)
+    if switches.directions:
+        continuous &= ~jnp.any(armed & switches.firing(watch.sides, sides))
     at_cut, pushed = jax.jvp(lambda y: branch.margins(t, y), (y,), (kick,))
 
     # A margin that a jump has carried over has no zero to follow, nor has one that starts at 0.
@@ -211,12 +215,13 @@ def find_crossing(
         fraction=fraction,
         lead=jnp.where(moves, _first(on_zero), -1),
         exacting=found & (~immediate | moves),
-        doubtful=stepping & jnp.any(~watched & (margins < -band) & watch.opposed),
+        doubtful=stepping
+        & jnp.any(~watched & (margins < -band) & (watch.opposed | switches.conditions)),
         continuous=continuous,
         slopes=jnp.where(on_zero & ~switches.corners, slopes, jnp.inf),
         watch=watch._replace(
             sides=sides,
-            armed=armed | (stepping & (risen <= fraction * _PARTS)),
+            armed=armed,
             cleared=watch.cleared | jnp.any(clear, axis=0),
             band=band,
             opposed=~continuous & (pushed > 0),

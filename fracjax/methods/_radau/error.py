@@ -55,6 +55,8 @@ class ErrorWeights(NamedTuple):
     noise: Array
     #: The share of the step before its first stage, where a jump in f could hide.
     blind: Array
+    #: How far f is taken to be singular: 1 on the first step after an opening.
+    opens: Array
 
 
 class KernelWeights(NamedTuple):
@@ -67,6 +69,7 @@ class KernelWeights(NamedTuple):
     gains: Array
     memoryless: Array
     blind: Array
+    opens: Array
 
 
 def kernel_weights(equation: Equation, step: Step, wait: Array) -> KernelWeights:
@@ -79,7 +82,8 @@ def kernel_weights(equation: Equation, step: Step, wait: Array) -> KernelWeights
     # A jump at a step's very start does no harm, and must not drive the step below its least.
     watched = (step.start > 0) & (step.length > 100 * shortest_step(equation, step))
     blind = watched * radau_tableau(wait.dtype).nodes[0]
-    return KernelWeights(age / wait, length / wait, gains, equation.modes.memoryless, blind)
+    opens = (step.start == 0).astype(wait.dtype)
+    return KernelWeights(age / wait, length / wait, gains, equation.modes.memoryless, blind, opens)
 
 
 def weigh_errors(
@@ -95,6 +99,7 @@ def weigh_errors(
         rise=damped[0] / damped[1],
         noise=carried + 0.1 * rounding * damped[2] * flux,
         blind=ahead.blind,
+        opens=ahead.opens,
     )
 
 
@@ -156,4 +161,7 @@ def lasting_error(rates: Array, rate_before: Array, error_weights: ErrorWeights)
     decay = last / (earlier + np.finfo(rates.dtype).tiny)
     # A smooth f meets the last step's to within a few times its last coefficient.
     hidden = error_weights.blind * (abs(read[0] - rate_before) - 10 * last)
-    return error_weights.lasting * jnp.maximum(last * jnp.minimum(0.1, 2 * decay**2), hidden)
+    # For a power of the time since the opening, the error is up to 7 · decay · last.
+    singular = error_weights.opens * jnp.minimum(1, 7 * decay)
+    share = jnp.maximum(jnp.minimum(0.1, 2 * decay**2), singular)
+    return error_weights.lasting * jnp.maximum(last * share, hidden)

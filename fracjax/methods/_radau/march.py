@@ -10,15 +10,20 @@ from jax import Array, lax
 
 from fracjax._numerics.rates import Rates
 from fracjax._numerics.status import Status
+from fracjax.methods._radau import agenda as agendas
 from fracjax.methods._radau import control
-from fracjax.methods._radau.attempt import Attempt, attempt
+from fracjax.methods._radau.agenda import Agenda
+from fracjax.methods._radau.attempt import Attempt, Proposal, attempt
 from fracjax.methods._radau.control import select
 from fracjax.methods._radau.error import Sizes
+from fracjax.methods._radau.firings import blank_log, logged
+from fracjax.methods._radau.past import Recalled
+from fracjax.methods._radau.polynomial import interpolate
 from fracjax.methods._radau.probe import Leaves, Probe
 from fracjax.methods._radau.rules import Rules
-from fracjax.methods._radau.step import Equation, State, initial_state, interpolate, on_branch
+from fracjax.methods._radau.step import Equation, State, initial_state, on_branch
 from fracjax.methods._radau.timeline import Step, entry, slack
-from fracjax.methods._radau.tracking import Tracking
+from fracjax.methods._radau.tracking import Tracking, digits_lost
 
 #: Outputs are read off a step this many at a time.
 WINDOW = 8
@@ -44,6 +49,8 @@ class Position(NamedTuple):
     output: Array
     #: The count of outputs before the first jump that was not located. None if f hides none.
     differentiable: Array | None
+    #: None without events or lags.
+    agenda: Agenda | None
 
 
 class Summary(NamedTuple):
@@ -89,9 +96,11 @@ def start(task: Task, direction: Leaves, rules: Rules) -> Position:
     probe = Probe.start(task.equation, direction, rules.cuts) if direction else None
     tracking = Tracking.start(task.equation, controller, task.status, probe)
     differentiable = jnp.int32(task.ts.size) if task.equation.f.hides_jumps else None
-    return Position(
-        initial_state(task.equation, rules.cuts), tracking, task.skipped, differentiable
+    agenda = (
+        Agenda.start(task.equation, rules, bool(direction)) if task.equation.has_moments else None
     )
+    state = initial_state(task.equation, rules.cuts)
+    return Position(state, tracking, task.skipped, differentiable, agenda)
 
 
 def under_way(task: Task, position: Position) -> Array:
@@ -102,15 +111,21 @@ def under_way(task: Task, position: Position) -> Array:
 
 def _outputs_passed(task: Task, position: Position, tried: Attempt) -> Array:
     """The index of the next output after an attempt."""
-    step, cut = tried.solved.step, tried.solved.cut
-    opening, closing = on_branch(task.equation, position.state, None).timeline.bounds(step.segment)
+    step, cut, place = tried.solved.step, tried.solved.cut, tried.solved.place
+    opening, closing = on_branch(task.equation, position.state, None, place).timeline.bounds(
+        step.segment
+    )
     if cut is None or cut.lead is None:
         length, leeway = step.length, 1
     else:
         # A switch is found a few rounding errors early, and an output on it lies before it.
         length, leeway = cut.fraction * step.length, 4
     end = jnp.where(tried.closes, closing - opening, step.start + length)
-    reach = jnp.where(tried.kept & (step.length > 0), end + leeway * slack(opening + end), -jnp.inf)
+    reach = end + leeway * slack(opening + end)
+    if place is not None:
+        # Moments this close follow at once, in steps of length 0 that pass no output.
+        reach = jnp.where(tried.closes, end + 4 * place.near, reach)
+    reach = jnp.where(tried.kept & (step.length > 0), reach, -jnp.inf)
 
     def count(index: Array) -> Array:
         return index + jnp.sum(window(task.ts, index) - opening <= reach, dtype=jnp.int32)
@@ -127,26 +142,29 @@ def most_attempts(rules: Rules, derivatives: bool) -> int:
 
 def advance(
     task: Task, position: Position, direction: Leaves, rules: Rules
-) -> tuple[Position, Attempt]:
-    """The position after one attempt at a step."""
+) -> tuple[Position, Attempt, Recalled | None]:
+    """The position after one attempt at a step, the attempt, and what its lags read."""
     equation, settings = task.equation, rules.settings
+    state, before, agenda = position.state, position.tracking, position.agenda
+    if agenda is None:
+        fixed = on_branch(equation, state, None)
+        proposal = Proposal(*control.propose(fixed, before.controller, task.max_step))
+    else:
+        before, proposal = agendas.propose(equation, state, before, agenda, task.max_step)
     tried = attempt(
-        task.equation,
-        position.state,
-        position.tracking,
-        entry(task.ts, position.output),
-        task.max_step,
-        direction,
-        rules,
+        equation, state, before, proposal, entry(task.ts, position.output), direction, rules
     )
     output = _outputs_passed(task, position, tried)
     tracking, segment = tried.tracking, tried.solved.step.segment
 
-    # After a break or a switch the mesh starts afresh.
+    # After a break, a switch or a moment the mesh starts afresh.
     reopened = on_branch(equation, tried.state, None)
-    controller = control.open_segment(
-        reopened, segment + tried.closes, entry(task.ts, output), settings.rtol
-    )
+    segment += tried.closes if tried.passage is None else tried.passage.passes[-1]
+    controller = control.open_segment(reopened, segment, entry(task.ts, output), settings.rtol)
+    if agenda is not None:
+        agenda, status, fresh = agendas.after(equation, agenda, before, tried)
+        controller = agendas.reopened(equation, agenda, controller, tracking.controller, fresh)
+        tracking = tracking._replace(status=jnp.where(status > 0, status, tracking.status))
     if tracking.watch is not None:
         # With memory a jump kicks y like t^order, so it may slide briefly: look closely.
         opposed = jnp.any(tracking.watch.opposed)
@@ -160,11 +178,11 @@ def advance(
     if differentiable is not None and tracking.unlocated is not None:
         spoilt = jnp.where(tracking.unlocated > 0, position.output, differentiable)
         differentiable = jnp.minimum(differentiable, spoilt)
-    moved = Position(tried.state, tracking, output, differentiable)
+    moved = Position(tried.state, tracking, output, differentiable, agenda)
     allowance = most_attempts(rules, bool(direction))
     exhausted = under_way(task, moved) & (tracking.accepted + tracking.rejected >= allowance)
     status = jnp.where(exhausted, jnp.int32(Status.MAX_STEPS), tracking.status)
-    return moved._replace(tracking=tracking._replace(status=status)), tried
+    return moved._replace(tracking=tracking._replace(status=status)), tried, proposal.recalled
 
 
 def times_from(ts: Array, index: Array, stop: Array) -> tuple[Array, Array]:
@@ -194,14 +212,41 @@ def blanked_from(rows: Array, index: Array) -> Array:
     return rows * jnp.where(jnp.arange(len(rows))[:, None] >= index, jnp.nan, 1).astype(rows.dtype)
 
 
-def summary(task: Task, last: Position, mesh: Step | None) -> Summary:
+def summary(task: Task, last: Position, mesh: Step | None, rules: Rules) -> Summary:
     tracking, timeline = last.tracking, on_branch(task.equation, last.state, None).timeline
-    stopped = timeline.bounds(tracking.controller.segment)[0] + tracking.controller.start
-    t_reached = jnp.where(tracking.status != int(Status.SUCCESS), stopped, timeline.edges[-1])
+    status, stopped = (
+        tracking.status,
+        timeline.bounds(tracking.controller.segment)[0] + tracking.controller.start,
+    )
+    failed = status != int(Status.SUCCESS)
+    t_reached = jnp.where(
+        failed if last.agenda is None else failed | last.agenda.stopped, stopped, timeline.edges[-1]
+    )
+    lost = ~failed & digits_lost(task.equation, last.state, tracking.sizes, rules.settings.rtol)
+    status, t_reached = select(
+        lost, (jnp.int32(Status.KERNEL_INACCURATE), timeline.edges[0]), (status, t_reached)
+    )
     counts = (tracking.accepted, tracking.rejected, tracking.iterations)
     cuts = tracking.watch and tracking.watch.cuts
     events = event_counts(task.equation.f, cuts, tracking.unlocated)
-    return Summary(tracking.status, t_reached, *counts, events, mesh)
+    return Summary(status, t_reached, *counts, events, mesh)
+
+
+def joined(rows: Array, log: Array | None) -> Array:
+    """A solve's one differentiable output: its rows, and after them any times of events."""
+    return rows if log is None else jnp.append(rows, log)
+
+
+def parted(task: Task, output: Array) -> tuple[Array, Array | None]:
+    if task.equation.events is None:
+        return output, None
+    count = task.ts.size * task.equation.y0.size
+    return output[:count].reshape(task.ts.size, -1), output[count:]
+
+
+def with_firings(task: Task, log: Array | None, place: Any, t: Any) -> Array | None:
+    events = task.equation.events
+    return None if log is None or events is None else logged(log, events, place, t)
 
 
 def read_solution(before: State, tried: Attempt, ts: Array) -> Array:
@@ -214,15 +259,20 @@ def march(
     """What `read` gives at each output time, and how the solve went. It has no derivative."""
 
     def step(carry: tuple) -> tuple:
-        position, rows, mesh = carry
-        moved, tried = advance(task, position, {}, rules)
+        position, rows, log, mesh = carry
+        moved, tried, _ = advance(task, position, {}, rules)
         read_here = functools.partial(read, position.state, tried)
         rows = write(rows, task.ts, position.output, moved.output, read_here)
-        return moved, rows, mesh and store(mesh, tried.solved.step, position.tracking.accepted)
+        log = with_firings(task, log, tried.solved.place, tried.state.opening)
+        return moved, rows, log, mesh and store(mesh, tried.solved.step, position.tracking.accepted)
 
-    first = start(task, {}, rules), blank_rows(task), blank_mesh(rules.recorded, task.ts.dtype)
-    last, rows, mesh = lax.while_loop(lambda carry: under_way(task, carry[0]), step, first)
-    return blanked_from(rows, last.output), summary(task, last, mesh)
+    blanks = (
+        blank_log(task.equation.events, task.ts.dtype),
+        blank_mesh(rules.recorded, task.ts.dtype),
+    )
+    first = start(task, {}, rules), blank_rows(task), *blanks
+    last, rows, log, mesh = lax.while_loop(lambda carry: under_way(task, carry[0]), step, first)
+    return joined(blanked_from(rows, last.output), log), summary(task, last, mesh, rules)
 
 
 def event_counts(f: Rates, crossings: Any, unlocated: Any) -> dict[str, Any]:

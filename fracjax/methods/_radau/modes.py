@@ -26,6 +26,8 @@ _SHORTEST_STEP = 8.0
 _FEW_COMPONENTS = 16
 # The frequency, times the span, at which a rising kernel's sum is made exact.
 _PINNED = 1000.0
+# The frequencies at which the sum is checked, and their weights in a divided difference.
+_CHECKS, _DIVISORS = np.array([2.0, 4.0, 8.0]), np.array([12.0, -8.0, 24.0])
 
 
 class Pair(NamedTuple):
@@ -52,6 +54,10 @@ class Modes(NamedTuple):
     shortest_step: Array
     #: Whether the sum reproduces the symbol to the tolerance.
     accurate: Array
+    #: The components whose kernel rises as fast as t; or, with poles, rises at all.
+    steep: Array
+    #: For each component, the share of its slowest mode that counts toward the history's error.
+    inexact: Array
     #: Whether the modes stay empty and may be skipped. None if their derivatives could be wanted.
     idle: Array | None = None
 
@@ -75,9 +81,11 @@ def kernel_transform(operator: Operator, s: Array) -> Array:
     return 1 / operator.symbol(s.astype(jnp.result_type(s, 1j))[:, None])
 
 
-def _hyperbola(error: float, reach: float, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+def _hyperbola(
+    error: float, reach: float, density: float, dtype: np.dtype
+) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and trapezoid weights for a span of 1, out to rates near exp(reach)."""
-    spacing = 4.4 / (4 - math.log(error))
+    spacing = 4.4 / (4 - math.log(error)) / density
     u = spacing * np.arange(8 * math.ceil(reach / spacing / 8))
     weights = spacing * np.cos(1j * u - _ANGLE) / np.pi * np.where(u > 0, 1, 0.5)
     as_complex = np.result_type(dtype, np.complex64)
@@ -91,31 +99,60 @@ def build_modes(operator: Operator, span: Array, rtol: float, reach: float) -> M
     # A growing kernel multiplies the error of the sum by exp(σ span), so take all there is.
     error = max(rtol / 4 if growth is None else 0.0, finest_error(dtype))
     shift = lax.stop_gradient(jnp.max(jnp.asarray(0.0 if growth is None else growth, dtype)))
-    nodes, quadrature = _hyperbola(error, reach, dtype)
-    checks = np.array([2.0, 4.0, 8.0], dtype)
-    fastest = np.abs(nodes[-1:])
+    density, poles = operator.mode_density(), operator.poles()
+    nodes, quadrature = _hyperbola(error, reach, density, dtype)
+    # A kernel with singularities of its own is checked at every scale.
+    scales = np.exp(np.arange(0, reach / 2 if density > 1 else 1, 1.5))
+    checks = np.outer(scales, _CHECKS).astype(dtype)
+    count, fastest = nodes.size, np.abs(nodes[-1:])
 
-    points = shift + np.concatenate([nodes, checks, [_PINNED], fastest], dtype=nodes.dtype) / span
+    points = np.concatenate([nodes, checks.ravel(), [_PINNED], fastest], dtype=nodes.dtype)
+    points = shift + points / span
     whole = kernel_transform(operator, points)
     transform = whole - (0.0 if jump is None else jump)
+    slopes = lax.stop_gradient(points[:, None] * transform).real
+    steep = slopes[count] > slopes[-1] * (fastest[0] / 2) ** (0.98 if poles is None else 0.3)
+    steep &= slopes[-1] > 0
+    if poles is not None:
+        # One that is slower than the slowest mode is no different from a singularity at 0.
+        residues = jnp.where(abs(poles.places[:, None]) * span > 0.03, poles.residues, 0)
+        for places, own in ((poles.places, residues), (poles.places.conj(), residues.conj())):
+            transform -= jnp.sum(own / (points[:, None] - places)[..., None], axis=1)
     # The kernel's least value at the two ends of its range: taking out more would cancel digits.
     levels = lax.stop_gradient(points[:, None] * transform).real
-    constant = jnp.minimum(levels[nodes.size], levels[-1])
+    constant = jnp.minimum(levels[count], levels[-1])
     rest = transform - constant / points[:, None]
-    memoryless = jnp.all(abs(rest) <= finest_error(dtype) * abs(whole), axis=0)
+    memoryless = jnp.all(abs(rest) <= finest_error(dtype) * abs(whole), axis=0) & (poles is None)
     rest = rest - lax.stop_gradient(jnp.where(memoryless, rest, 0))
-    weights = (quadrature[:, None] * rest[: nodes.size]).T / span
+    weights = (quadrature[:, None] * rest[:count]).T
+    if density == 1:
+        exact = jnp.concatenate([rest[count + 1 : count + 3], rest[-2:-1]]).real
+        weights += jnp.where(steep[:, None], _polynomial_part(nodes, quadrature, weights, exact), 0)
 
     # Cauchy's formula gives back a divided difference of the transform, unless the transform has
     # a singularity beyond the hyperbola, or one too strong for the rule.
-    by_modes = jnp.sum(weights * span * np.prod(1 / (checks[:, None] - nodes), axis=0), 1).real
-    direct = jnp.sum(rest[nodes.size : -2].real.T / np.array([12, -8, 24], dtype), axis=1)
-    allowed = max(rtol, finest_error(dtype)) * abs(whole[nodes.size])
+    divided = scales[:, None] ** 2 * np.prod(
+        1 / (checks[..., None] - nodes.astype(complex)), axis=1
+    )
+    terms = weights[:, None] * divided.astype(nodes.dtype)
+    direct = rest[count:-2].real.T.reshape(-1, *checks.shape) / _DIVISORS.astype(dtype)
+    allowed = max(rtol, finest_error(dtype)) * abs(whole[count:-2:3].T)
+    if density > 1:
+        allowed += finest_error(dtype) * jnp.sum(abs(terms), 2)
+    accurate = jnp.all(abs(jnp.sum(terms, 2).real - jnp.sum(direct, 2)) <= allowed)
     # A rising kernel's error is nearly a constant, which would damp or feed every oscillation.
-    missed = rest[-2].real - jnp.sum(weights * span / (_PINNED - nodes), axis=1).real
-    rises = levels[nodes.size] > levels[-1]
-    constant += lax.stop_gradient(jnp.where(rises, points[-2].real * missed, 0))
-    rates = points[: nodes.size]
+    missed = rest[-2].real - jnp.sum(weights / (_PINNED - nodes), axis=1).real
+    constant += lax.stop_gradient(
+        jnp.where(levels[count] > levels[-1], points[-2].real * missed, 0)
+    )
+    rates, weights = points[:count], weights / span
+    if poles is not None:
+        rates = jnp.append(rates, poles.places)
+        weights = jnp.hstack(
+            [weights, jnp.broadcast_to(2 * residues.T, (len(weights), len(residues)))]
+        )
+    # Once its polynomial part is exact, a steep kernel's sum has only rounding error.
+    inexact = jnp.where(steep, min(1, 2e5 * float(np.finfo(dtype).eps) / rtol), 1).astype(dtype)
     return Modes(
         rates=Pair(rates.real, rates.imag),
         weights=Pair(weights.real, weights.imag),
@@ -123,8 +160,24 @@ def build_modes(operator: Operator, span: Array, rtol: float, reach: float) -> M
         memoryless=memoryless,
         growth=shift,
         shortest_step=jnp.where(jnp.all(memoryless), 0, _SHORTEST_STEP * span / fastest[0]),
-        accurate=jnp.all(abs(by_modes - direct) <= allowed),
+        accurate=accurate,
+        steep=steep,
+        inexact=jnp.where(shift > 0, 0, inexact),
     )
+
+
+def _polynomial_part(
+    nodes: np.ndarray, quadrature: np.ndarray, weights: Array, exact: Array
+) -> Array:
+    """What makes a sum's transform `exact` at the last two checks and at the pin.
+
+    The rule's error for a steep kernel is nearly a quadratic in t, which the same modes can hold.
+    """
+    fractions = 1 / (np.r_[_CHECKS[1:], _PINNED][:, None] - nodes)
+    powers = quadrature / nodes.astype(complex) ** np.arange(1, 4)[:, None]
+    cardinal = np.linalg.solve((powers @ fractions.T).real, powers).astype(nodes.dtype)
+    missed = exact.T - jnp.sum(weights[:, None] * fractions.astype(nodes.dtype), axis=2).real
+    return jnp.sum(missed[..., None] * cardinal, axis=1)
 
 
 def empty_memory(modes: Modes, y0: Array) -> Memory:

@@ -21,6 +21,8 @@ from fracjax.methods._radau.step import Equation, State, initial_state
 
 # Derivatives are held to this multiple of `rtol`, relative to their largest value.
 _LOOSENING = 10.0
+# A lag's derivative reads the slopes of earlier polynomials, which meet less closely than they do.
+_WITH_LAGS = 30.0
 
 #: Values for some of a tree's leaves, by their index.
 Leaves = dict[int, Array]
@@ -60,27 +62,39 @@ class Probe(NamedTuple):
 
     def follow(
         self,
-        step: Callable[[Equation, State], tuple],
+        step: Callable[..., tuple],
         equation: Equation,
         direction: Leaves,
         state: State,
+        *others: tuple[Any, Any],
     ) -> tuple[Any, Any, Any]:
-        """What a step returns, with the tangent of its first part between the two."""
+        """What a step returns, with the tangent of its first part between the two.
 
-        def moved(changed: Leaves, state: State) -> tuple:
-            return step(with_leaves(equation, changed), state)
+        `others` are its further arguments, each with its tangent.
+        """
 
-        inputs = (some_leaves(equation, direction), state)
-        return jax.jvp(moved, inputs, (direction, self.tangent), has_aux=True)
+        def moved(changed: Leaves, *arguments: Any) -> tuple:
+            return step(with_leaves(equation, changed), *arguments)
+
+        pairs = (some_leaves(equation, direction), direction), (state, self.tangent), *others
+        primals, tangents = zip(*pairs, strict=True)
+        return jax.jvp(moved, primals, tangents, has_aux=True)
 
     def judge(
-        self, tangent: State, values: Array, error_weights: ErrorWeights, settings: Settings
+        self,
+        tangent: State,
+        values: Array,
+        error_weights: ErrorWeights,
+        settings: Settings,
+        lagged: bool = False,
     ) -> tuple["Probe", Array]:
         """The probe after a step with these tangents, and its error over what is allowed."""
         peak = jnp.maximum(self.peak, error.magnitude(values))
         size = peak * jnp.maximum(error_weights.rise, 1)
-        allowed = _LOOSENING * (
-            error.tolerance(size, peak, settings._replace(atol=0.0)) + 4 * error_weights.noise
+        allowed = (
+            _LOOSENING
+            * (_WITH_LAGS if lagged else 1)
+            * (error.tolerance(size, peak, settings._replace(atol=0.0)) + 4 * error_weights.noise)
         )
         excess = jnp.max(error.fading_error(values, error_weights) / allowed)
         # Once the tangent is lost the derivative is NaN too, and there is nothing left to steer.

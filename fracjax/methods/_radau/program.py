@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -57,8 +58,11 @@ def _linearised(
 
     def with_weights(changed: Leaves) -> tuple[Leaves, Modes]:
         modes = _modes_of(with_leaves(equation, changed), rules)
-        # The modes are the equation's last field, and the weights their first.
-        return changed | dict(enumerate(modes.weights, count)), modes
+        # The modes are the equation's last field. Their first are the weights, and then the rates.
+        moving = (
+            modes.weights if equation.operator.poles() is None else (*modes.weights, *modes.rates)
+        )
+        return changed | dict(enumerate(moving, count)), modes
 
     _, linear, modes = jax.linearize(with_weights, inputs, has_aux=True)
     return _with_modes(task, modes), linear(direction), linear
@@ -100,7 +104,10 @@ class RadauLoop:
         mesh = jax.eval_shape(lambda: blank_mesh(self.rules.recorded, task.ts.dtype))
         events = event_counts(task.equation.f, count, count)
         summary = Summary(count, real(()), count, count, count, events, mesh)
-        return real((task.ts.size, task.equation.y0.size)), summary
+        shape, fired = (task.ts.size, task.equation.y0.size), task.equation.events
+        return real(
+            shape if fired is None else (math.prod(shape) + int(fired.offsets[-1]),)
+        ), summary
 
     def taped(self, inputs: Sequence[Any], active: Sequence[int]) -> tuple | None:
         def empty_tape(inputs: Sequence[Array]) -> tape.Block:

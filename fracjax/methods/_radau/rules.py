@@ -14,3 +14,5 @@ class Rules(NamedTuple):
     recorded: int = 0
     #: Whether a step can end where a switch or a differentiated break puts it.
     cuts: bool = False
+    #: How many steps are kept for the lags to read: a power of 2.
+    past_steps: int = 0

@@ -11,6 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from fracjax.methods._radau.linear import Linearisation
 from fracjax.methods._radau.modes import mix
+from fracjax.methods._radau.past import Past
 from fracjax.methods._radau.tableau import radau_tableau
 
 _MAX_ITERATIONS = 12
@@ -23,9 +24,31 @@ class StageEquations(NamedTuple):
     history: Array
     #: The eigenvalues of W, 1/Φ(1/(h e_j)), with shape (eigenvalues, components or 1).
     gains: Array
+    past: Past | None = None
+    #: What a fractal dimension multiplies f by, at each stage.
+    factors: Array | None = None
 
     def rates(self, values: Array) -> Array:
-        return jax.vmap(self.f)(self.times, values)
+        rates = jax.vmap(self.f)(
+            self.times, values if self.past is None else self.past.seen(values)[1:]
+        )
+        return rates if self.factors is None else self.factors * rates
+
+    def near_stage(self, stage: int, values: Array) -> Callable[[Array], Array]:
+        """A stage's rate as a function of its y, were all the stages to move with it."""
+        past = self.past
+        seen, slopes = (
+            (None, None) if past is None else (past.seen(values)[1 + stage], past.slopes())
+        )
+
+        def rate(y: Array) -> Array:
+            if seen is not None and slopes is not None:
+                change = (slopes * (y - values[stage])).ravel()
+                y = seen + jnp.pad(change, (0, seen.size - change.size))
+            found = self.f(self.times[stage], y)
+            return found if self.factors is None else self.factors[stage] * found
+
+        return rate
 
 
 class Stages(NamedTuple):

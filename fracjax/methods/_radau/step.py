@@ -8,9 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from fracjax._numerics.events import Events
 from fracjax._operators.symbols import Operator
 from fracjax.methods._radau import modes as mode_sums
 from fracjax.methods._radau.modes import Memory, Pair
+from fracjax.methods._radau.moments import Place, moving_closing
+from fracjax.methods._radau.past import Past, Recalled, past_of
+from fracjax.methods._radau.polynomial import Polynomial, fractions_of, lagrange, values_at
 from fracjax.methods._radau.stages import (
     StageEquations,
     Stages,
@@ -19,7 +23,7 @@ from fracjax.methods._radau.stages import (
     to_eigen,
 )
 from fracjax.methods._radau.tableau import radau_tableau
-from fracjax.methods._radau.timeline import Step, Timeline, clip_value, entry, slack
+from fracjax.methods._radau.timeline import Step, Timeline, motion, slack
 
 
 class Equation(NamedTuple):
@@ -31,8 +35,22 @@ class Equation(NamedTuple):
     dy0: Array
     operator: Operator
     timeline: Timeline
+    higher: Array | None
+    events: Events | None
+    lags: Array | None
+    #: With a fractal dimension, the time within which its pole at t0 is rounded off.
+    softening: Array | None
     #: `Modes`, built inside the loop's program so that they move with the operator's numbers.
     modes: Any
+
+    @property
+    def has_moments(self) -> bool:
+        return self.events is not None or self.lags is not None
+
+    def jump(self) -> Any:
+        """κ, where a step can have length 0; else None."""
+        jump = self.operator.jump()
+        return 0.0 if jump is None and self.has_moments else jump
 
 
 class State(NamedTuple):
@@ -69,15 +87,7 @@ class SolvedStep(NamedTuple):
     hold: Hold | None
     stages: Stages
     cut: Cut | None
-
-
-class Polynomial(NamedTuple):
-    """The solution on one step: a polynomial through `values`, at the start and the stages."""
-
-    opening: Array
-    start: Array
-    length: Array
-    values: Array
+    place: Place | None
 
 
 def initial_state(equation: Equation, cuts: bool) -> State:
@@ -85,10 +95,13 @@ def initial_state(equation: Equation, cuts: bool) -> State:
     return State(mode_sums.empty_memory(equation.modes, y0), y0, jnp.zeros_like(y0), opening)
 
 
-def on_branch(equation: Equation, state: State, hold: Hold | None) -> Equation:
+def on_branch(
+    equation: Equation, state: State, hold: Hold | None, place: Place | None = None
+) -> Equation:
     """The equation as one step sees it: smooth, with time counted from the last switch."""
     f = equation.f if hold is None else equation.f.held(*hold)
-    return equation._replace(f=f, timeline=equation.timeline._replace(opening=state.opening))
+    timeline = equation.timeline._replace(opening=state.opening, closing=place and place.closing)
+    return equation._replace(f=f, timeline=timeline)
 
 
 def shortest_step(equation: Equation, step: Step) -> Array:
@@ -103,12 +116,16 @@ def step_gains(equation: Equation, step: Step, length: Array, share: Array | flo
     jumps = step.length == 0
     points = (1 / radau_tableau(length.dtype).eigenvalues) * (1 / jnp.where(jumps, 1, length))
     gains = mode_sums.kernel_transform(equation.operator, points)
-    jump = equation.operator.jump()
+    jump = equation.jump()
     return gains if jump is None else jnp.where(jumps, share * jump, gains)
 
 
 def stage_equations(
-    equation: Equation, state: State, step: Step, share: Array | float = 1.0
+    equation: Equation,
+    state: State,
+    step: Step,
+    share: Array | float = 1.0,
+    past: Past | None = None,
 ) -> tuple[StageEquations, Pair]:
     """A step's equations, and the modes' responses over it.
 
@@ -120,12 +137,30 @@ def stage_equations(
     response, history = mode_sums.recall(tableau, equation.modes, state.memory, length)
     elapsed = (opening - timeline.edges[0]) + (start + tableau.nodes * length)
     history += elapsed[:, None] * equation.dy0
-    if (jump := equation.operator.jump()) is not None:
+    if (higher := equation.higher) is not None:
+        history += elapsed[:, None] ** 2 * (higher[0] / 2 + elapsed[:, None] * higher[1] / 6)
+    if (jump := equation.jump()) is not None:
         history = jnp.where(step.length == 0, state.y - share * jump * state.rate, history)
     times = timeline.stage_times(step, jnp.asarray(tableau.nodes))
-    return StageEquations(
-        equation.f, times, history, step_gains(equation, step, length, share)
-    ), response
+    gains, factors = step_gains(equation, step, length, share), _factors(equation, elapsed[:, None])
+    return StageEquations(equation.f, times, history, gains, past, factors), response
+
+
+def _factors(equation: Equation, t: Array) -> Array | None:
+    """b t^(b−1), as the slope of t (t + ε)^(b−1): that is finite at 0, and keeps the integral."""
+    if (softening := equation.softening) is None:
+        return None
+    dimension = equation.operator.fractal_dimension()
+    softened = t + softening
+    return jnp.exp((dimension - 1) * jnp.log(softened)) * ((dimension * t + softening) / softened)
+
+
+def past_for(
+    equation: Equation, state: State, step: Step, place: Place | None, recalled: Recalled | None
+) -> Past | None:
+    if equation.lags is None or place is None or recalled is None:
+        return None
+    return past_of(recalled, place.reading, equation.lags, state.opening, step, state.y)
 
 
 def polynomial_of(equation: Equation, state: State, step: Step, values: Array) -> Polynomial:
@@ -133,11 +168,19 @@ def polynomial_of(equation: Equation, state: State, step: Step, values: Array) -
     return Polynomial(opening, step.start, step.length, jnp.concatenate([state.y[None], values]))
 
 
+def seen_by_f(polynomial: Polynomial, past: Past | None) -> Polynomial:
+    """All that f reads along a step."""
+    return (
+        polynomial if past is None else polynomial._replace(values=past.seen(polynomial.values[1:]))
+    )
+
+
 def complete(
     equation: Equation,
     state: State,
     solved: SolvedStep,
     assembled: tuple[StageEquations, Pair],
+    recalled: Recalled | None,
     rtol: float,
     again: bool = False,
 ) -> tuple[State, Polynomial, Array]:
@@ -155,35 +198,35 @@ def complete(
         return State(memory, values[-1], stage_rates[-1], None), polynomial, stage_rates
 
     # The memory takes in the step's polynomial as far as the cut, wherever that moves.
-    timeline, opening = equation.timeline, polynomial.opening
-    next_edge = entry(timeline.edges, entry(timeline.next_live, step.segment + 1))
-    fraction = _moving_fraction(equation, polynomial, cut, next_edge)
-    rates = mode_sums.mix(_lagrange(tableau.nodes, fraction * tableau.nodes), stage_rates)
-    length = fraction * step.length
+    opening, place = polynomial.opening, solved.place
+    closing = equation.timeline.next_edge(step.segment)
+    if place is not None:
+        closing = moving_closing(place, equation.events, equation.lags, opening, recalled, closing)
+    shift = jnp.where(cut.closes, motion(closing - opening), 0)
+    fraction = _moving_fraction(equation, seen_by_f(polynomial, equations.past), cut, shift)
+    rates = mode_sums.mix(lagrange(tableau.nodes, fraction * tableau.nodes), stage_rates)
+    length, y = fraction * step.length, values_at(polynomial, fraction[None])[0]
+    if place is not None:
+        # Between two moments that fall together, a step of length 0 grows as they move apart.
+        growth = jnp.where(step.length == 0, shift, 0)
+        modes = equation.modes
+        slope = jnp.where(modes.memoryless, modes.constant * rates[-1], place.arrival)
+        length, y = length + growth, y + slope * growth
     end = opening + (step.start + length)
-    at_edge = lax.stop_gradient(next_edge) + _motion(end)
+    at_edge = lax.stop_gradient(closing) + motion(end)
     opening = jnp.where(cut.closes, at_edge, jnp.where(cut.crosses, end, opening))
-    y = values_at(polynomial, fraction[None])[0]
     return State(remember(None, length, rates), y, rates[-1], opening), polynomial, stage_rates
 
 
-def _motion(x: Array) -> Array:
-    """0, with the derivative of x."""
-    return x - lax.stop_gradient(x)
-
-
-def _moving_fraction(
-    equation: Equation, polynomial: Polynomial, cut: Cut, next_edge: Array
-) -> Array:
-    """The cut's fraction, with the derivative that keeps it on its switch or its break."""
-    opening, start, length, _ = polynomial
-    shift = _motion(next_edge - opening) / jnp.where(cut.closes, length, 1)
-    target = cut.fraction + jnp.where(cut.closes, shift, 0)
+def _moving_fraction(equation: Equation, seen: Polynomial, cut: Cut, shift: Array) -> Array:
+    """The cut's fraction, with the derivative that keeps it on its switch or its closing."""
+    opening, start, length, _ = seen
+    target = cut.fraction + shift / jnp.where(length > 0, length, jnp.inf)
     if (lead := cut.lead) is None:
         return target
 
     def miss(fraction: Array) -> Array:
-        y = values_at(polynomial, fraction[None])[0]
+        y = values_at(seen, fraction[None])[0]
         margins = equation.f.margins(opening + (start + fraction * length), y)
         margin = jnp.sum(jnp.where(np.arange(margins.size) == lead, margins, 0))
         return jnp.where(lead >= 0, margin, fraction - target)
@@ -192,47 +235,33 @@ def _moving_fraction(
     return lax.custom_root(miss, found, lambda _, root: root, lambda line, x: x / line(one))
 
 
+def after_events(equation: Equation, state: State, fires: Array | None) -> State:
+    """An impulse adds to y, and leaves the memory of f as it is."""
+    if equation.events is None or fires is None or state.opening is None:
+        return state
+    y = equation.events.applied(fires, state.opening, state.y)
+    return state._replace(memory=state.memory._replace(base=state.memory.base + (y - state.y)), y=y)
+
+
 def replay(
-    equation: Equation, state: State, solved: SolvedStep, rtol: float, again: bool
+    equation: Equation,
+    state: State,
+    recalled: Recalled | None,
+    solved: SolvedStep,
+    rtol: float,
+    again: bool,
 ) -> tuple[State, Polynomial, Array]:
-    """`complete` for a step that has been taken, to differentiate it."""
-    equation = on_branch(equation, state, solved.hold)
-    assembled = stage_equations(equation, state, solved.step)
-    return complete(equation, state, solved, assembled, rtol, again)
+    """`complete` and its events, for a step that has been taken, to differentiate it."""
+    step, place = solved.step, solved.place
+    equation = on_branch(equation, state, solved.hold, place)
+    past = past_for(equation, state, step, place, recalled)
+    assembled = stage_equations(equation, state, step, past=past)
+    after, polynomial, rates = complete(equation, state, solved, assembled, recalled, rtol, again)
+    return after_events(equation, after, place and place.fires), polynomial, rates
 
 
-def _lagrange(nodes: np.ndarray, fractions: Array) -> Array:
-    """The Lagrange polynomials of these nodes, with shape (fractions, nodes)."""
-    others = np.stack([np.roll(nodes, shift) for shift in range(1, nodes.size)])
-    factors = fractions[:, None, None] - others
-    products = functools.reduce(jnp.multiply, jnp.unstack(factors, axis=1))
-    return products * (1 / np.prod(nodes - others, axis=0))
-
-
-def lagrange_weights(fractions: Array) -> Array:
-    """The weight of each of a step's values at these fractions of it: (fractions, values)."""
-    nodes = np.r_[0, radau_tableau(fractions.dtype).nodes].astype(fractions.dtype)
-    return _lagrange(nodes, fractions)
-
-
-def values_at(polynomial: Polynomial, fractions: Array) -> Array:
-    # As an increment, so that a component that stands still is read exactly.
-    values = polynomial.values
-    return values[0] + mode_sums.mix(lagrange_weights(fractions), values - values[0])
-
-
-def _fractions(polynomial: Polynomial, ts: Array) -> Array:
-    return clip_value(((ts - polynomial.opening) - polynomial.start) / polynomial.length, 0, 1)
-
-
-def interpolate(polynomial: Polynomial, ts: Array) -> Array:
-    return values_at(polynomial, _fractions(polynomial, ts))
-
-
-def defect(
-    equation: Equation, state: State, step: Step, polynomial: Polynomial, ts: Array
-) -> Array:
-    """D y − f at times within a step.
+def defect(equation: Equation, state: State, step: Step, seen: Polynomial, ts: Array) -> Array:
+    """D y − f at times within a step, given what f reads along it.
 
     D y(t) is the rate that a step ending at t would need, to give the values of the polynomial.
     """
@@ -242,9 +271,11 @@ def defect(
         equations, _ = stage_equations(
             equation, state, step._replace(length=fraction * step.length)
         )
-        values = values_at(polynomial, fraction * nodes)
-        derivative = from_eigen(to_eigen(values - equations.history) / equations.gains)
+        values = values_at(seen, fraction * nodes)
+        change = values[:, : state.y.size] - equations.history
+        derivative = from_eigen(to_eigen(change) / equations.gains)
+        derivative = derivative if equations.factors is None else derivative / equations.factors
         return derivative[-1] - equation.f(equations.times[-1], values[-1])
 
     # Nearer to the step's start, the division by the gains leaves only rounding error.
-    return jax.vmap(at)(jnp.maximum(_fractions(polynomial, ts), 1e-3))
+    return jax.vmap(at)(jnp.maximum(fractions_of(seen, ts), 1e-3))

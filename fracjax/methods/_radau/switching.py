@@ -5,6 +5,8 @@ from jax import Array
 
 from fracjax.methods._radau.control import select
 from fracjax.methods._radau.crossings import Crossing, find_crossing, watch_after
+from fracjax.methods._radau.error import fading_error, magnitude
+from fracjax.methods._radau.moments import Place
 from fracjax.methods._radau.rules import Rules
 from fracjax.methods._radau.step import Cut, Equation, Hold, shortest_step
 from fracjax.methods._radau.timeline import slack
@@ -31,7 +33,7 @@ def instant(trial: Trial, rules: Rules) -> Array:
 
 
 def at_switches(
-    trial: Trial, tracking: Tracking, closes: Array, rules: Rules
+    trial: Trial, tracking: Tracking, closes: Array, place: Place | None, rules: Rules
 ) -> tuple[Trial, Crossing | None, Array]:
     """The trial as it must be judged, its crossing, and whether it still closes its segment."""
     if tracking.watch is None:
@@ -41,8 +43,8 @@ def at_switches(
     crossing = find_crossing(
         trial.equation.f,
         tracking.watch,
-        trial.polynomial,
-        trial.resolution(rules.settings),
+        trial.seen,
+        trial.for_all_seen(trial.resolution(rules.settings)),
         trial.gain(),
         opening == timeline.edges[0],
         rtol,
@@ -53,6 +55,8 @@ def at_switches(
     exact = trial.weights._replace(fading=fading, rise=jnp.ones_like(least))
     weights = select(crossing.exacting & (step.length > least), exact, trial.weights)
     closes &= (1 - crossing.fraction) * step.length <= 4 * slack(closing)
+    if place is not None:
+        crossing = crossing._replace(lead=jnp.where(closes & (place.lead >= 0), -1, crossing.lead))
     return trial._replace(weights=weights), crossing, closes
 
 
@@ -69,6 +73,19 @@ def hides_slide(trial: Trial, crossing: Crossing | None, rules: Rules) -> Array 
     return crossing.doubtful & (trial.step.length > 1000 * instant(trial, rules))
 
 
+def lagged_excess(trial: Trial, crossing: Crossing | None, rules: Rules) -> Array | float:
+    """Margins are read between the stages, so there the lagged y must be accurate too."""
+    if crossing is None or trial.past is None:
+        return 0.0
+    values = trial.seen.values
+    allowed = trial.for_all_seen(
+        trial.resolution(rules.settings)
+    ) + rules.settings.rtol * magnitude(values)
+    return jnp.max(
+        fading_error(values, trial.weights) / (4 * allowed + jnp.finfo(values.dtype).tiny)
+    )
+
+
 def noted(
     tracking: Tracking, trial: Trial, crossing: Crossing | None, closes: Array, rules: Rules
 ) -> Tracking:
@@ -79,5 +96,5 @@ def noted(
     if unlocated is not None:
         closing = trial.equation.timeline.bounds(trial.step.segment)[1]
         weights = trial.gain() / (100 * trial.resolution(rules.settings))
-        unlocated += passes_jump(f, trial.polynomial, closing, weights)
+        unlocated += passes_jump(f, trial.seen, closing, weights)
     return tracking._replace(watch=watch, unlocated=unlocated)

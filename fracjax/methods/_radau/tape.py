@@ -12,18 +12,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fracjax._numerics.arrays import no_derivative
-from fracjax.methods._radau import march
+from fracjax.methods._radau import march, past
+from fracjax.methods._radau.firings import blank_log
 from fracjax.methods._radau.march import Position, Summary, Task, blank, fetch, store
+from fracjax.methods._radau.past import Recalled
+from fracjax.methods._radau.polynomial import Polynomial, interpolate
 from fracjax.methods._radau.probe import Leaves, some_leaves
 from fracjax.methods._radau.rules import Rules
 from fracjax.methods._radau.stages import jvp_where_perturbed
 from fracjax.methods._radau.step import (
     Equation,
-    Polynomial,
     SolvedStep,
     State,
     initial_state,
-    interpolate,
     on_branch,
     polynomial_of,
     replay,
@@ -42,6 +43,9 @@ class Record(NamedTuple):
     solved: SolvedStep
     first_output: Array
     next_output: Array
+    recalled: Recalled | None
+    #: The opening after the step, which is when its events fire. None without events.
+    fired: Array | None
 
     def polynomial(self, equation: Equation) -> Polynomial:
         equation = on_branch(equation, self.state, None)
@@ -69,8 +73,9 @@ def _kept(state: State, rules: Rules) -> State:
 def _attempt(
     task: Task, position: Position, direction: Leaves, rules: Rules
 ) -> tuple[Position, Record]:
-    moved, tried = march.advance(task, position, direction, rules)
-    return moved, Record(_kept(position.state, rules), tried.solved, position.output, moved.output)
+    moved, tried, recalled = march.advance(task, position, direction, rules)
+    state, fired = _kept(position.state, rules), task.equation.events and moved.state.opening
+    return moved, Record(state, tried.solved, position.output, moved.output, recalled, fired)
 
 
 @functools.partial(jax.jit, static_argnames="rules")
@@ -128,26 +133,49 @@ def _search(
     )
 
 
-def _numbers(records: Record) -> tuple[State, Array, Array]:
+def _numbers(records: Record) -> tuple:
     """The parts of the records that have derivatives."""
-    return records.state, records.solved.stages.values, records.solved.stages.rates
+    stages = records.solved.stages
+    return records.state, stages.values, stages.rates, records.recalled, records.fired
+
+
+#: What one block hands to the next: the state, and the ring of earlier steps or None.
+Carried = tuple[State, Any]
+
+
+def _carried(position: Position) -> Carried:
+    return position.state, position.agenda and position.agenda.ring
 
 
 def _replayed(
-    rules: Rules, equation: Equation, state: State, block: Block
-) -> tuple[State, tuple[State, Array, Array]]:
+    rules: Rules, equation: Equation, first: Carried, block: Block
+) -> tuple[Carried, tuple]:
     def step(index: Array, carry: tuple) -> tuple:
-        state, numbers = carry
+        (state, ring), numbers = carry
         solved = fetch(block.records.solved, index)
-        after, polynomial, rates = replay(equation, state, solved, rules.settings.rtol, again=True)
-        return after, store(numbers, (_kept(state, rules), polynomial.values[1:], rates), index)
+        recalled = None if ring is None else past.recall(ring, solved.place.reading)
+        after, polynomial, rates = replay(
+            equation, state, recalled, solved, rules.settings.rtol, True
+        )
+        if ring is not None:
+            ring = past.with_row(ring, solved.place.reading.number, past.as_row(polynomial))
+        found = (
+            _kept(state, rules),
+            polynomial.values[1:],
+            rates,
+            recalled,
+            equation.events and after.opening,
+        )
+        return (after, ring), store(numbers, found, index)
 
-    return lax.fori_loop(jnp.int32(0), block.steps, step, (state, _numbers(block.records)))
+    return lax.fori_loop(jnp.int32(0), block.steps, step, (first, _numbers(block.records)))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _as_functions(rules: Rules, equation: Equation, state: State, block: Block, end: State) -> Any:
-    """The block's last state and its numbers, as functions of the equation and its first state."""
+def _as_functions(
+    rules: Rules, equation: Equation, first: Carried, block: Block, end: Carried
+) -> Any:
+    """The block's end and its numbers, as functions of the equation and of its beginning."""
     return end, _numbers(block.records)
 
 
@@ -167,13 +195,14 @@ def next_block(
 ) -> tuple[Position, Block]:
     """The steps from `position` on, written over `block`; or `block`, if it is the last."""
     moved, block = _search(*lax.stop_gradient((task, position, block, direction)), rules)
-    end, (state, values, rates) = _as_functions(
-        rules, task.equation, position.state, block, moved.state
+    (end, ring), (state, values, rates, recalled, fired) = _as_functions(
+        rules, task.equation, _carried(position), block, _carried(moved)
     )
     solved = block.records.solved
     solved = solved._replace(stages=solved.stages._replace(values=values, rates=rates))
-    records = block.records._replace(state=state, solved=solved)
-    return moved._replace(state=end), block._replace(records=records)
+    records = block.records._replace(state=state, solved=solved, recalled=recalled, fired=fired)
+    agenda = moved.agenda and moved.agenda._replace(ring=ring)
+    return moved._replace(state=end, agenda=agenda), block._replace(records=records)
 
 
 def sweep_forwards(
@@ -184,20 +213,25 @@ def sweep_forwards(
     origin = origin._replace(state=initial_state(task.equation, rules.cuts))
 
     def visit(carry: tuple) -> tuple:
-        position, block, rows, count = carry
+        position, block, written, count = carry
         position, block = next_block(task, position, block, direction, rules)
 
-        def write(index: Array, rows: Array) -> Array:
-            record = fetch(block.records, index)
+        def write(index: Array, written: tuple) -> tuple:
+            record, (rows, log) = fetch(block.records, index), written
             read = functools.partial(interpolate, record.polynomial(task.equation))
-            return march.write(rows, task.ts, record.first_output, record.next_output, read)
+            rows = march.write(rows, task.ts, record.first_output, record.next_output, read)
+            return rows, march.with_firings(task, log, record.solved.place, record.fired)
 
-        return position, block, lax.fori_loop(jnp.int32(0), block.steps, write, rows), count + 1
+        return position, block, lax.fori_loop(jnp.int32(0), block.steps, write, written), count + 1
 
-    first = origin, empty if tape is None else tape, march.blank_rows(task), 0
-    last, block, rows, count = lax.while_loop(lambda c: (c[3] == 0) | ~c[1].last, visit, first)
+    blanks = march.blank_rows(task), blank_log(task.equation.events, task.ts.dtype)
+    first = origin, empty if tape is None else tape, blanks, 0
+    last, block, (rows, log), count = lax.while_loop(
+        lambda c: (c[3] == 0) | ~c[1].last, visit, first
+    )
     rows = march.blanked_from(rows, block.reached)
     if task.equation.f.hides_jumps and direction:
         spoilt = jnp.arange(task.ts.size)[:, None] >= block.differentiable
         rows += no_derivative(some_leaves(task.equation, direction), spoilt)
-    return rows, march.summary(task, last, None), block._replace(last=jnp.equal(count, 1))
+    summary = march.summary(task, last, None, rules)
+    return march.joined(rows, log), summary, block._replace(last=jnp.equal(count, 1))

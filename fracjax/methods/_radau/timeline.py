@@ -28,6 +28,11 @@ def clip_value(x: Array, lower: Array | float, upper: Array | float) -> Array:
     return lax.stop_gradient(jnp.clip(x, lower, upper)) + (x - lax.stop_gradient(x))
 
 
+def motion(x: Array) -> Array:
+    """0, with the derivative of x."""
+    return x - lax.stop_gradient(x)
+
+
 def entry(values: Array, index: Array) -> Array:
     return lax.dynamic_index_in_dim(values, index, keepdims=False, allow_negative_indices=False)
 
@@ -39,6 +44,8 @@ class Timeline(NamedTuple):
     next_live: Array
     #: Where the current segment's time is counted from, if not from its edge.
     opening: Array | None = None
+    #: Where the steps must end next, if a moment can come before the edge.
+    closing: Array | None = None
 
     @classmethod
     def build(cls, t0: Array, end: Array, breaks: Array) -> "Timeline":
@@ -63,7 +70,11 @@ class Timeline(NamedTuple):
 
     def bounds(self, segment: Array) -> tuple[Array, Array]:
         opening = entry(self.edges, segment) if self.opening is None else self.opening
-        return opening, entry(self.edges, segment + 1)
+        return opening, entry(self.edges, segment + 1) if self.closing is None else self.closing
+
+    def next_edge(self, segment: Array) -> Array:
+        """The last of the edges that end this segment together."""
+        return entry(self.edges, entry(self.next_live, segment + 1))
 
     def stage_times(self, step: Step, nodes: Array) -> Array:
         """Times strictly inside the segment, so that `t > b` and `t >= b` mean the same."""
@@ -74,4 +85,8 @@ class Timeline(NamedTuple):
             opening + slack(opening) / 2 + tiny,
             end - slack(end) / 2 - tiny,
         )
+        if self.closing is not None:
+            # A moment that falls on a break comes before it.
+            edge = entry(self.edges, step.segment + 1)
+            earliest = jnp.minimum(earliest, edge - slack(edge) / 2 - tiny)
         return clip_value(times, earliest, jnp.maximum(latest, earliest))

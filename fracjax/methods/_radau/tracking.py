@@ -37,6 +37,9 @@ class Tracking(NamedTuple):
         cls, equation: Equation, controller: Controller, status: Array, probe: Probe | None
     ) -> "Tracking":
         f, y0, zero = equation.f, equation.y0, jnp.int32(0)
+        seen = y0
+        if (lags := equation.lags) is not None:
+            seen = jnp.append(jnp.tile(y0, 1 + lags.size), (lags > 0).astype(y0.dtype))
         return cls(
             controller=controller,
             sizes=Sizes.opening(y0, abs(y0)),
@@ -47,7 +50,7 @@ class Tracking(NamedTuple):
             rejected=zero,
             iterations=zero,
             probe=probe,
-            watch=Watch.start(f, equation.timeline.edges[0], y0) if f.switches else None,
+            watch=Watch.start(f, equation.timeline.edges[0], seen) if f.switches else None,
             unlocated=zero if f.hides_jumps else None,
         )
 
@@ -58,7 +61,11 @@ def after_step(tracking: Tracking, trial: Trial, y: Array, excess: Array, ends: 
     shortest = shortest_step(trial.equation, step)
     last_gap = (1 - radau_tableau(y.dtype).nodes[-2]) * step.length
     slope = jnp.where(kept, (values[-1] - values[-2]) / last_gap, tracking.guess.slope)
-    peak = jnp.maximum(tracking.sizes.peak, error.magnitude(trial.polynomial.values))
+    size = error.magnitude(trial.polynomial.values)
+    if trial.equation.softening is not None:
+        # Near t0 a fractal dimension can make y huge, which must not loosen the tolerance for good.
+        size *= trial.weights.fading
+    peak = jnp.maximum(tracking.sizes.peak, size)
     soaring = control.is_soaring(trial.before.y, values[-1], peak, step)
     return tracking._replace(
         controller=control.after_step(tracking.controller, step, excess, trial.wait, shortest),
@@ -71,12 +78,13 @@ def after_step(tracking: Tracking, trial: Trial, y: Array, excess: Array, ends: 
     )
 
 
-def after_jump(tracking: Tracking, y: Array, solved: Array) -> Tracking:
+def after_jump(tracking: Tracking, trial: Trial, y: Array, solved: Array) -> Tracking:
     """After one more share of an operator's jump has been tried."""
+    counts = solved & (trial.equation.softening is None)
     return tracking._replace(
         controller=control.after_jump(tracking.controller, solved),
         sizes=tracking.sizes._replace(
-            peak=jnp.maximum(tracking.sizes.peak, jnp.where(solved, abs(y), 0))
+            peak=jnp.maximum(tracking.sizes.peak, jnp.where(counts, abs(y), 0))
         ),
         guess=select(solved, Guess(y, jnp.zeros_like(y)), tracking.guess),
     )
@@ -118,3 +126,12 @@ def kernel_lost(trial: Trial, state: State, sizes: Sizes, allowed: Array, rtol: 
     cancelling = jnp.sum(abs(held.re) + abs(held.im), axis=1)
     lost = jnp.any(finest_error(allowed.dtype) * cancelling > 10 * (rtol * sizes.peak + allowed))
     return lost & (trial.equation.modes.growth > 0)
+
+
+def digits_lost(equation: Equation, state: State, sizes: Sizes, rtol: float) -> Array:
+    """Whether, at the end, a steep kernel's modes have cancelled too far to leave the solution."""
+    cancelling = jnp.sum(abs(state.memory.modes.re), axis=1)
+    return jnp.any(
+        equation.modes.steep
+        & (jnp.finfo(cancelling.dtype).eps * cancelling > 3 * rtol * sizes.peak)
+    )

@@ -10,11 +10,18 @@ from fracjax.methods._radau import error
 from fracjax.methods._radau.error import ErrorWeights, Sizes
 from fracjax.methods._radau.linear import linearise
 from fracjax.methods._radau.modes import kernel_transform
+from fracjax.methods._radau.past import Past
+from fracjax.methods._radau.polynomial import Polynomial
 from fracjax.methods._radau.rules import Rules
 from fracjax.methods._radau.stages import Convergence, StageEquations, Stages, newton
-from fracjax.methods._radau.step import Equation, Polynomial, State, polynomial_of
+from fracjax.methods._radau.step import Equation, State, polynomial_of, seen_by_f
 from fracjax.methods._radau.tableau import radau_tableau
 from fracjax.methods._radau.timeline import Step
+
+# A lag reads y anywhere, so an error must have faded within this share of the longest lag.
+_ECHO_WAIT = 1e-4
+#: No wait for a moment or an echo counts as less than this share of the span.
+LEAST_WAIT = 1e-7
 
 
 class Guess(NamedTuple):
@@ -34,6 +41,17 @@ class Trial(NamedTuple):
     stages: Stages
     convergence: Convergence
     weights: ErrorWeights
+    past: Past | None
+
+    @property
+    def seen(self) -> Polynomial:
+        return seen_by_f(self.polynomial, self.past)
+
+    def for_all_seen(self, sizes: Array) -> Array:
+        """A size for each component, repeated for each lag."""
+        if self.past is None:
+            return sizes
+        return jnp.append(jnp.tile(sizes, 1 + self.past.early.size), 0 * self.past.early)
 
     @property
     def polynomial(self) -> Polynomial:
@@ -68,26 +86,38 @@ def solve_stages(
     nodes, anchor = radau_tableau(wait.dtype).nodes, guess.anchor
     first = anchor + guess.slope * (step.length * nodes[:, None])
     middle = nodes.size // 2
-    linearisation = linearise(
-        lambda y: equations.f(equations.times[middle], y),
-        first[middle],
-        equations.gains,
-        rules.bandwidth,
-    )
+    rate = equations.near_stage(middle, first)
+    linearisation = linearise(rate, first[middle], equations.gains, rules.bandwidth)
+    patience, span = wait, equation.timeline.span
+    if equation.lags is not None:
+        patience = jnp.minimum(
+            wait, jnp.maximum(_ECHO_WAIT * jnp.max(equation.lags), LEAST_WAIT * span)
+        )
     # Above order 1 the terms that the history sums outgrow the solution.
-    slowest = jnp.where(equation.modes.growth > 0, 0, abs(before.memory.modes.re[:, 0]))
+    slowest = equation.modes.inexact * abs(before.memory.modes.re[:, 0])
+    ahead, diagonal = error.kernel_weights(equation, step, patience), linearisation.diagonal()
     weights = error.weigh_errors(
-        error.kernel_weights(equation, step, wait),
-        linearisation.diagonal()[: anchor.size],
+        ahead,
+        diagonal[: anchor.size],
         linearisation.absolute_times(anchor),
         anchor,
         jnp.maximum(sizes.peak, slowest),
         rules.settings.rtol,
     )
+    # A steep kernel smooths the error in f out of y's last coefficient, so every step counts it.
+    weights = weights._replace(opens=jnp.maximum(weights.opens, 0.2 * equation.modes.steep))
+    if equations.factors is not None:
+        # A fractal dimension's pole damps nothing for long, and its errors, of one sign, add up.
+        damping = abs(diagonal[: anchor.size]) * ahead.fading ** (
+            1 - equation.operator.fractal_dimension()
+        )
+        weights = weights._replace(
+            lasting=10 * ahead.share * ahead.gains[0] / (1 + ahead.gains[0] * damping)
+        )
 
     def allowed(values: Array) -> Array:
         size = jnp.maximum(error.magnitude(values), abs(anchor))
         return error.newton_tolerance(size, sizes, weights, rules.settings)
 
     stages, convergence = newton(equations, linearisation, first, allowed)
-    return Trial(equation, before, step, wait, sizes, stages, convergence, weights)
+    return Trial(equation, before, step, wait, sizes, stages, convergence, weights, equations.past)

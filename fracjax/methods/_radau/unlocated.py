@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fracjax.methods._radau.control import select
-from fracjax.methods._radau.step import Polynomial, values_at
+from fracjax.methods._radau.polynomial import Polynomial, values_at
 from fracjax.methods._radau.timeline import slack
 
 _HALVINGS = 24

@@ -75,7 +75,7 @@ def test_gradients_with_an_order_for_each_member(solved_alone):
     assert max(solved_alone) < 12
 
     order, rate, y0, level = (np.copy(x) for x in cases[0])
-    order[3], rate[4], rate[5] = 2.5, np.nan, 1e7
+    order[3], rate[4], rate[5] = 4.5, np.nan, 1e7
     spoilt, _ = both(order, rate, y0, level)
     np.testing.assert_allclose(spoilt[1][6:], both(*cases[0])[0][1][6:], atol=1e-7)
     assert spoilt[1][3] == 0 and abs(spoilt[1][5]) < 1e-12 and np.isfinite(spoilt[1][5])

@@ -68,7 +68,7 @@ def test_an_operator_is_one_small_class():
     ("build", "name"),
     [
         (lambda: Caputo(0), "order"),
-        (lambda: Caputo([0.5, 2]), "order"),
+        (lambda: Caputo([0.5, 4.1]), "order"),
         (lambda: Caputo(np.nan), "order"),
         (lambda: Caputo("half"), "order"),
         (lambda: AtanganaBaleanu(1.1), "order"),

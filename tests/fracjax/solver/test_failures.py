@@ -55,7 +55,7 @@ def test_under_a_trace_failure_is_a_status():
     def one(order, y0):
         return solve(mixture, y0, [0.5, 2.0], Caputo(order), jnp.array([1.0, 0, 0, 9, 0]))
 
-    batch = jax.jit(jax.vmap(one))(np.array([1, 1, 2.5, 1]), np.array([0.1, 1, 0.1, np.nan]))
+    batch = jax.jit(jax.vmap(one))(np.array([1, 1, 4.5, 1]), np.array([0.1, 1, 0.1, np.nan]))
     expected = [Status.SUCCESS, Status.BLOW_UP, Status.INVALID_INPUT, Status.INVALID_INPUT]
     assert batch.status.tolist() == expected
     np.testing.assert_array_equal(np.isnan(batch.ys), [[0, 0], [0, 1], [1, 1], [1, 1]])
