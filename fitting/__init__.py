@@ -37,6 +37,8 @@ if TYPE_CHECKING:
     from fitting._scenarios.sweep import Sweep as Sweep
     from fitting._scenarios.sweep import sweep as sweep
     from fitting._scenarios.what_if import Scenario as Scenario
+    from fitting._studies.data import Covariate as Covariate
+    from fitting._studies.data import Event as Event
     from fitting._studies.data import FitOptions as FitOptions
     from fitting._studies.data import Fitted as Fitted
     from fitting._studies.data import Observation as Observation
@@ -53,6 +55,8 @@ if TYPE_CHECKING:
 _MODULES = {
     "Backtest": "_scenarios.backtest",
     "CaseSeries": "cases",
+    "Covariate": "_studies.data",
+    "Event": "_studies.data",
     "FitOptions": "_studies.data",
     "FitResult": "_inference.result",
     "Fitted": "_studies.data",

@@ -16,6 +16,8 @@ from fitting._cli.terminal import Quiet, say, show_table
 class Example(enum.StrEnum):
     BOARDING_SCHOOL = "boarding-school"
     SIMULATED_OUTBREAK = "simulated-outbreak"
+    VACCINATION_DAY = "vaccination-day"
+    DRUG_KINETICS = "drug-kinetics"
 
 
 def example(

@@ -35,6 +35,9 @@ FitPath = Annotated[
 OutBesideFit = Annotated[
     Path | None, typer.Option(metavar="DIR", help="Where to write.", show_default="beside the fit")
 ]
+Hold = Annotated[
+    bool, typer.Option("--hold", help="In a forecast, a rate from a file keeps its last value.")
+]
 Seed = Annotated[int, typer.Option(metavar="N", min=0, max=2**63 - 1, help="Seeds the draws.")]
 
 
@@ -51,6 +54,7 @@ def fit(
         typer.Option(metavar="HORIZON", help="Add a backtest that holds out so many days."),
     ] = None,
     quiet: Quiet = False,
+    hold: Hold = False,
 ) -> None:
     """Fit a study, print the estimates, and write result.json, fit.csv and report.html."""
     from fitting._formats.study_file import naming
@@ -72,7 +76,9 @@ def fit(
     ahead = None
     try:
         ahead = (
-            None if horizon is None else fitting.forecast(result, horizon, progress=progress(quiet))
+            None
+            if horizon is None
+            else fitting.forecast(result, horizon, progress=progress(quiet), hold=hold)
         )
     except InputError as error:
         tell(f"Error: --forecast: {error} The fit is saved without it.")
@@ -106,6 +112,7 @@ def forecast(
     out: OutBesideFit = None,
     seed: Seed = 0,
     quiet: Quiet = False,
+    hold: Hold = False,
 ) -> None:
     """Forecast from a saved fit, with what-if scenarios, and write forecast.csv and a plot."""
     from fitting._formats.study_file.scenarios import read_scenarios
@@ -116,7 +123,7 @@ def forecast(
     last = _time("--horizon", horizon)
     result, folder = _saved(fit, out)
     ahead = fitting.forecast(
-        result, last, scenarios=named or None, seed=seed, progress=progress(quiet)
+        result, last, scenarios=named or None, seed=seed, progress=progress(quiet), hold=hold
     )
     written = fitting.save_forecast(ahead, folder)
     _show_forecast(ahead, result)

@@ -198,8 +198,13 @@ def _show_simulation(result: "Simulation") -> None:
     )
     if result.runs:
         _show_runs(result)
+    warn(*result.notes)
     for name, ys in list(result.trajectories.items())[:_MOST_SHOWN]:
-        if ys[0] >= 0 and (below := ys < -1e-6 * abs(ys).max()).any():
+        if (
+            result.study.model.compartmental
+            and ys[0] >= 0
+            and (below := ys < -1e-6 * abs(ys).max()).any()
+        ):
             warn(f"{name} is below 0 at {moment(times[below.argmax()], start)}.")
 
 

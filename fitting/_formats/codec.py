@@ -18,12 +18,12 @@ from typing import Any
 import numpy as np
 
 from fitting._base.errors import InputError
-from fitting._studies.data import Fitted, Piecewise, Spline, StudyData
+from fitting._studies.data import Covariate, Fitted, Piecewise, Spline, StudyData
 from fitting._studies.study import Study, as_saved
-from fracjax.models import Expression, Flow, Model, quoted
+from fracjax.models import Expression, Flow, Model, Stratum, quoted
 
 #: These share a place in a study, so a `kind` tells them apart.
-_KINDS = {Fitted: "fitted", Piecewise: "piecewise", Spline: "spline"}
+_KINDS = {Fitted: "fitted", Piecewise: "piecewise", Spline: "spline", Covariate: "covariate"}
 _NOT_FINITE = ("nan", "inf", "-inf")
 _WANTED = {
     bool: "true or false",
@@ -78,17 +78,19 @@ class _SavedModel:
     initial: Mapping[str, float | str]
     changes: tuple[_SavedChange, ...]
     infected: tuple[str, ...] | None
+    strata: Mapping[str, Stratum] = dataclasses.field(default_factory=dict)
+    compartmental: bool = True
 
     @classmethod
     def of(cls, model: Model) -> "_SavedModel":
         flows = {}
-        for name, flow in model.flows.items():
+        for name, flow in model.arguments["flows"].items():
             rate = str(flow.rate) if isinstance(flow.rate, Expression) else flow.rate
             saved = None if callable(rate) else rate
             flows[name] = _SavedFlow(saved, flow.source, flow.target, flow.new_infection)
         changes = tuple(_SavedChange(*change) for change in model.changes.items())
-        parts = (model.states, flows, model.parameters, model.initial, changes, model.infected)
-        return cls(model.name, model.citation, *parts)
+        fields: dict[str, Any] = model.arguments | {"flows": flows, "changes": changes}
+        return cls(**fields)
 
     def model(self) -> Model:
         flows = {}

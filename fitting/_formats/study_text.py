@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from fitting._base.files import csv_cell
-from fitting._studies.data import FitOptions, Observation
+from fitting._formats.study_file.events import ENDS
+from fitting._studies.data import Covariate, FitOptions, Observation
 from fitting._studies.study import Study
 from fitting.cases import read_cases
 from fitting.cases._intervals import lengths_of
@@ -29,22 +30,28 @@ def study_text(study: Study) -> str | None:
     own: dict[str, Any] = {}
     initial, parameters = study.initial, study.parameters
     if not built_in:
-        own = {"states": model.states, "infected": model.infected, "citation": model.citation}
+        own = {"states": model.compartments, "infected": model.infected, "citation": model.citation}
         initial = {**model.initial, **initial}
         parameters = {k: v for k, v in model.parameters.items() if v is not None} | {**parameters}
     name = f"{model.name}_changed" if model.name in BUILT_IN and not built_in else model.name
     settings = {"name": name, "operator": study.operator, "start": _start(study)}
     settings |= {key: value for key, value in own.items() if value}
     settings |= _changed(study, _SETTINGS)
+    flows = {} if built_in else model.arguments["flows"]
     tables: list[tuple[str, Mapping[str, Any]]] = [
         ("", {"format": 1} | _changed(study, ["title"])),
         ("[model]", settings),
-        ("[flows]", {} if built_in else {k: _flow(flow) for k, flow in model.flows.items()}),
+        *((f"[strata.{_key(k)}]", _changed(own)) for k, own in model.groups.strata.items()),
+        ("[flows]", {k: _flow(flow) for k, flow in flows.items() if model.compartmental}),
+        ("[equations]", {f.target: str(f.rate) for f in flows.values() if not model.compartmental}),
         ("[initial]", initial),
         ("[parameters]", parameters),
     ]
     blocks = [_table(*table) for table in tables if table[1]]
     blocks += _regions(study)
+    keys = {field: key for key, field in ENDS.items()}
+    for event in study.events:
+        blocks.append(_table("[[event]]", {keys.get(k, k): x for k, x in _changed(event).items()}))
     blocks += [_table("[[observe]]", _stream(each)) for each in study.observations]
     if study.options != FitOptions():
         blocks.append(_table("[fit]", _changed(study.options)))
@@ -118,6 +125,9 @@ def _key(name: str) -> str:
 
 def _value(value: Any, spread: bool = False) -> str:
     """A value in TOML. With `spread`, a list of tables takes a line for each."""
+    if isinstance(value, Covariate):
+        rows = {"times": value.data.times.tolist(), "values": value.data.values.tolist()}
+        value = rows | _changed(value, ("between", "gaps", "beyond"))
     if dataclasses.is_dataclass(value):
         value = _changed(value)
     if isinstance(value, Mapping):

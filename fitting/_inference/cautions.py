@@ -141,7 +141,18 @@ def about_streams(
 def about_r0(optimum: Optimum, derived: Mapping[str, Estimate]) -> Iterator[str]:
     study = optimum.objective.study
     missing = [name for name in study.regions or [""] if in_region(name, "R0") not in derived]
-    if missing and infection_of(study.model) is not None:
+    model = study.model
+    if (
+        missing
+        and infection_of(model) is None
+        and model.compartmental
+        and (model.lags or model.groups.strata)
+    ):
+        yield (
+            "There is no R0: the flows do not show which are new infections. Mark them with "
+            "new_infection."
+        )
+    if missing and infection_of(model) is not None:
         yield (
             f"There is no R0{f' for {listed(missing)}' * bool(study.regions)}: it is not finite at "
             "the estimate, as when infections never end."
@@ -155,7 +166,7 @@ def about_memory(optimum: Optimum, attack_rates: Mapping[str, float]) -> Iterato
         return
     extended = with_formulas(resolved.plan.formulas, objective.all_values(optimum.values))
     orders = [extended[list(dict(r.operator).get("order", ()))] for r in resolved.plan.regions]
-    if any(len(set(own)) > 1 for own in orders):
+    if objective.study.model.compartmental and any(len(set(own)) > 1 for own in orders):
         yield "The states have unequal orders, which do not conserve the population."
     for region, share in attack_rates.items():
         if share > 1.001:

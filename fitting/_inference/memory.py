@@ -59,15 +59,15 @@ def memory_test(
     favoured = difference > _AIC_MARGIN if nominal is None else nominal < _LEVEL
     if nominal is None:
         rival = [stream.fitted for stream in ordinary.streams.values()]
-        p, chance = None, chdtrc(1, limits.deviance_of_rival(allowance, rival))
+        p, allowing = None, chdtrc(1, limits.deviance_of_rival(allowance, rival))
     else:
-        chance = chdtrc(extra, limits.deviance_at(allowance, nested)) if statistic else 1.0
-        p = float(max(nominal, chance))
+        allowing = chdtrc(extra, limits.deviance_at(allowance, nested)) if statistic else 1.0
+        p = float(max(nominal, allowing))
     better = "the fractional model" if difference > 0 else "order 1"
     scoring = (
         f"{'' if p is None else _shown(p) + '; '}AIC favours {better} by {abs(difference):.1f}"
     )
-    if favoured and chance < _LEVEL:
+    if favoured and allowing < _LEVEL:
         outcome, first, last = (
             MEMORY,
             f"The fractional model fits better than order 1 ({scoring}).",
@@ -76,8 +76,11 @@ def memory_test(
     else:
         orders = [s.name for s in resolved.parameters if s.is_order and s.name in nested]
         furthest = _furthest_order(fractional, allowance, orders)
-        outcome, first, last = _without_memory(scoring, favoured, difference, furthest)
-    verdict = f"{first} {_allowed_for(allowance.described())} {last}"
+        outcome, first, last = _without_memory(
+            scoring, favoured, p is not None, difference, furthest
+        )
+    allowed = _allowed_for(allowance.described(), fractional.study.model.compartmental)
+    verdict = f"{first} {allowed} {last}"
     return MemoryTest(
         ordinary, difference, statistic, p, outcome == MEMORY, verdict, outcome, nominal
     )
@@ -98,11 +101,11 @@ def _furthest_order(result: FitResult, allowance: Allowance, orders: list[str]) 
 
 
 def _without_memory(
-    scoring: str, favoured: bool, difference: float, furthest: float | None
+    scoring: str, favoured: bool, tested: bool, difference: float, furthest: float | None
 ) -> tuple[str, str, str]:
     """The outcome, and the first and the last sentence of its verdict."""
     if furthest is None:
-        clear = difference < -_AIC_MARGIN or (not favoured and scoring.startswith("p "))
+        clear = difference < -_AIC_MARGIN or (not favoured and tested)
         last = "Only the study's own operator was tried."
     else:
         clear = abs(furthest - 1) < _FAR
@@ -122,7 +125,9 @@ def _without_memory(
     )
 
 
-def _allowed_for(noise: Noise) -> str:
+def _allowed_for(noise: Noise, compartmental: bool) -> str:
+    if not compartmental:
+        return "The test allowed for errors of measurement that are correlated in time."
     errors = "reporting errors that are correlated in time"
     chance = " and for the epidemic's own chance"
     if not any(noise.chance.values()):

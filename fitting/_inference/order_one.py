@@ -13,7 +13,7 @@ from fitting._studies.study import Study
 def _ordinary_numbers(study: Study) -> dict[str, float | None]:
     """What makes the operator the ordinary derivative; None for numbers that then do nothing."""
     numbers: dict[str, float | None] = dict.fromkeys(operator_parameters(study), 1.0)
-    numbers["time_scale"] = None
+    numbers |= dict.fromkeys({"time_scale", "operator_rate"} & numbers.keys())
     for name in numbers:
         if name.startswith("coefficient_"):
             numbers[name] = 1 / sum(other.startswith("coefficient_") for other in numbers)
@@ -31,6 +31,7 @@ def _operator_places(study: Study, resolved: ResolvedStudy) -> list[tuple[str, i
         for place, ref in enumerate(refs)
     }
     names = {"orders": "order_{}", "coefficients": "coefficient_{}"}
+    names |= {"first": "order_first", "last": "order_last"}
     names |= {field: field for field in ("order", "time_scale", "weight")}
     return [
         (names.get(f, f"operator_{f}").format(place + 1), ref) for f, place, ref in sorted(found)
@@ -47,13 +48,14 @@ def is_ordinary(study: Study, resolved: ResolvedStudy) -> bool:
         and not resolved.parameters[ref].fitted
         and resolved.parameters[ref].value == numbers[name]
         for name, ref in _operator_places(study, resolved)
-        if name.startswith("order") or name == "operator_gamma"
+        if name.startswith("order") or name in ("operator_gamma", "operator_dimension")
     )
 
 
 def ordinary_study(study: Study) -> Study:
     """The study at order 1. It keeps its operator where it can, and so its compiled programs."""
     numbers: dict[str, Any] = {"operator_rho": 1.0, "operator_omega": 0.0, "time_scale": 1.0}
+    numbers["operator_rate"] = 1.0
     numbers |= {name: x for name, x in _ordinary_numbers(study).items() if x is not None}
     numbers = {name: numbers[name] for name in operator_parameters(study)}
     fields: dict[str, Any] = {}

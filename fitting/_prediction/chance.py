@@ -60,14 +60,14 @@ def shortfall(head_start: np.ndarray | float, solved_with: float) -> np.ndarray:
 def individuals_in(plan: Plan, region: int, values: np.ndarray) -> float | None:
     """How many individuals a unit of a state stands for; None if chance cannot be allowed for."""
     own, extended = plan.regions[region], with_formulas(plan.formulas, values)
-    if not own.rhs.infected.any() or len(own.initial) > _MOST_STATES:
+    if not own.rhs.infected.any() or own.rhs.model.lags or len(own.initial) > _MOST_STATES:
         return None
     return own.rhs.individuals(extended[list(own.initial)], extended[list(own.numbers)])
 
 
 def only_rises(plan: Plan, stream: StreamPlan, values: np.ndarray) -> bool:
     """Whether a stream is a level that no flow lowers, such as `infection.total` or `N - S`."""
-    if not isinstance(stream.source, Expression):
+    if not isinstance(stream.source, Expression) or not plan.regions[0].rhs.model.compartmental:
         return False
     region, extended = plan.regions[stream.region], with_formulas(plan.formulas, values)
     rhs, numbers, y0 = region.rhs, extended[list(region.numbers)], extended[list(region.initial)]

@@ -29,6 +29,7 @@ _OPERATORS = {
     "prabhakar": fracjax.Prabhakar,
     "distributed_order": fracjax.DistributedOrder,
     "multi_term": fracjax.MultiTerm,
+    "variable_order": fracjax.VariableOrder,
 }
 
 
@@ -74,7 +75,8 @@ def solve_arguments(plan: Plan, region: RegionPlan, extended: Array) -> SolveArg
     if (weight := plan.weight) is not None:
         inputs = dict(zip(sorted(weight.names - {"order"}), numbers["weight"], strict=True))
         numbers["weight"] = lambda order: weight(inputs | {"order": order})
-    time_scale = numbers.pop("time_scale", None)
+    time_scale, dimension = numbers.pop("time_scale", None), numbers.pop("dimension", None)
+    numbers |= {"highest": 1} if plan.low_terms else {}
     operator: fracjax.Operator = _OPERATORS[plan.operator](**numbers)
     if time_scale is not None:
         operator = fracjax.TimeScaled(operator, time_scale)
@@ -82,8 +84,11 @@ def solve_arguments(plan: Plan, region: RegionPlan, extended: Array) -> SolveArg
     if integrals := len(region.rhs.integrands):
         operator = fracjax.Blockwise([operator, fracjax.Caputo(1.0)], [len(y0), integrals])
         y0 = jnp.concatenate([y0, jnp.zeros(integrals)])
+    if dimension is not None:
+        # A flow's total counts what it moves, so the dimension weighs that too.
+        operator = fracjax.FractalFractional(operator, dimension)
     breaks = jnp.concatenate(
-        [_take(extended, region.breaks), jnp.array(region.rhs.model.breaks, dtype=float)]
+        [_take(extended, region.breaks), jnp.array(region.rhs.breaks, dtype=float)]
     )
     t0 = None if plan.start is None else extended[plan.start]
     return SolveArguments(y0, operator, _take(extended, region.numbers), breaks, t0)
@@ -120,6 +125,7 @@ def solve_region(
         breaks=problem.breaks if problem.breaks.size else None,
         throw=False,
         **solver_options(plan),
+        **rhs.extras(),
     )
     ys = solution.ys
     if problem.t0 is not None:

@@ -16,6 +16,7 @@ from fitting._inference.result import Estimate, FitResult
 from fitting._reports import wording
 from fitting._reports.figures import MAX_PICTURES, Picture
 from fitting._reports.wording import EstimateRow, estimate_rows
+from fitting._studies.covariates import covariates
 from fitting._studies.data import Fitted, Observation
 from fitting._studies.resolution import resolve
 from fracjax.models import Expression
@@ -54,6 +55,8 @@ def report_page(
         fixed=_fixed_values(result),
         correlations=_correlations(result),
         flows=_flows(result),
+        events=[wording.event_sentence(result, number) for number in range(len(study.events))],
+        covariates=dict(covariates(study)),
         observing={each.label: _observing(each) for each in study.observations},
         study_text=study_text(study),
         python_rates=has_python_rates(study.model),
@@ -126,7 +129,7 @@ def _correlations(result: FitResult) -> dict[str, Any]:
 
 
 def _flows(result: FitResult) -> Iterable[tuple[str, str, str, str]]:
-    for name, flow in result.study.model.flows.items():
+    for name, flow in result.study.model.arguments["flows"].items():
         written = isinstance(flow.rate, Expression) or not callable(flow.rate)
         rate = str(flow.rate) if written else "(a Python function)"
         yield name, flow.source or NONE, flow.target or NONE, rate

@@ -17,6 +17,7 @@ OPERATOR_NAMES = {
     "prabhakar": "Prabhakar",
     "distributed_order": "distributed-order",
     "multi_term": "multi-term",
+    "variable_order": "variable-order",
 }
 _MOST_HEADLINES = 4
 
@@ -102,6 +103,29 @@ def _what_was_fitted(result: FitResult) -> str:
         f"{counted(len(result.parameters), 'free parameter')}, was fitted to {values} of "
         f"{listed(list(result.streams))}, from {first} to {last}."
     )
+
+
+def event_sentence(result: FitResult, index: int) -> str:
+    """What one of the study's events does, with its numbers as fitted."""
+    study, event = result.study, result.study.events[index]
+    label = event.name or f"event[{index + 1}]"
+
+    def shown(field: str, given: object) -> str:
+        if (value := result.values.get(f"{label}.{field}")) is None:
+            return str(given)
+        return moment(value, study.start) if field.startswith("at") else number(value)
+
+    if isinstance(event.at, list | tuple):
+        when = "At " + listed([shown(f"at[{k}]", time) for k, time in enumerate(event.at)])
+    else:
+        verb = {1: "rises through", -1: "falls through", 0: "crosses"}[event.direction]
+        when = f"When {event.when} {verb} 0" if event.when else f"At {shown('at', event.at)}"
+    when += f" and every {shown('every', event.every)} after" if event.every is not None else ""
+    changes = [f"{state} becomes {shown(f'set.{state}', x)}" for state, x in event.set.items()]
+    ends = [
+        f"{verb} {end}" for verb, end in (("leaves", event.source), ("joins", event.target)) if end
+    ]
+    return f"{when}, {listed(changes) or shown('amount', event.amount) + ' ' + listed(ends)}."
 
 
 def _how_the_search_ended(result: FitResult) -> str:

@@ -18,7 +18,7 @@ from fitting._inference.result import FitResult
 from fitting._scenarios.forecast import StreamForecast, covered, forecast_at
 from fitting._scenarios.scores import random_walk
 from fitting._studies.checks import as_number, whole_number
-from fitting._studies.data import Fitted, Observation, Piecewise, Region, Spline, Time
+from fitting._studies.data import Event, Fitted, Observation, Piecewise, Region, Spline, Time
 from fitting._studies.parameters import read_time
 from fitting._studies.reporting import last_time
 from fitting._studies.resolution import used_names
@@ -158,9 +158,25 @@ def known_at(study: Study, cutoff: float) -> Study:
 
     # Names that only a dropped change used must go, and a study refuses to be built with them.
     unchecked = copy.copy(study)
-    vars(unchecked).update(tables(lambda name: True))
-    fields = tables(used_names(unchecked).__contains__)
+    events = tuple(_as_planned(event, cutoff, study) for event in study.events)
+    vars(unchecked).update(tables(lambda name: True), events=events)
+    fields = tables(used_names(unchecked).__contains__) | {"events": events}
     return dataclasses.replace(study, observations=tuple(observations), **fields)
+
+
+def _as_planned(event: Event, cutoff: float, study: Study) -> Event:
+    """An event that is yet to come keeps its starting values, of which the data say nothing."""
+    times: Any = event.at if isinstance(event.at, list | tuple) else [event.at]
+    if event.at is None or any(_first_guess(time, study, "") < cutoff for time in times):
+        return event
+
+    def planned(given: Any) -> Any:
+        if isinstance(given, list | tuple):
+            return tuple(map(planned, given))
+        return given.start if isinstance(given, Fitted) else given
+
+    numbers = {name: planned(getattr(event, name)) for name in ("at", "amount", "every")}
+    return dataclasses.replace(event, set={k: planned(x) for k, x in event.set.items()}, **numbers)
 
 
 def _before(parameter: Any, cutoff: float, study: Study, region: str) -> Any:

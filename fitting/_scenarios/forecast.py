@@ -28,6 +28,7 @@ from fitting._scenarios.what_if import (
     switched_plan,
 )
 from fitting._studies.checks import as_number, whole_number
+from fitting._studies.covariates import check_covered
 from fitting._studies.data import Observation, Time
 from fitting._studies.failures import failure
 from fitting._studies.parameters import read_time
@@ -104,6 +105,7 @@ def forecast(
     draws: Mapping[str, Any] | None = None,
     seed: int = 0,
     progress: bool | Progress | None = None,
+    hold: bool = False,
 ) -> Forecast:
     """Continue a fit past its data. Each solve begins at the study's start, so memory runs on.
 
@@ -114,6 +116,7 @@ def forecast(
         draws: Values of each fitted parameter in place of the fit's, such as `Posterior.draws`.
         seed: Seeds the observation noise.
         progress: As for `fit`.
+        hold: Whether a rate from a file keeps its last value past the file's end.
 
     Raises:
         InputError: An argument is wrong, or the model cannot be solved that far.
@@ -128,6 +131,14 @@ def forecast(
     times = [due_times(study.start, each, min(since, last), end) for each in study.observations]
     if not any(map(len, times)):
         raise InputError(f"horizon: no stream has a report due within {horizon}. Lengthen it.")
+    try:
+        check_covered(
+            study, last, max(to_clock(study.start, at[-1]) for at in times if len(at)), hold
+        )
+    except InputError as error:
+        raise InputError(
+            f"{error} For this forecast alone, add --hold (in Python, hold=True)."
+        ) from None
     names = [BASELINE, *scenarios]
     with shown(progress) as report:
         streams, warnings = forecast_at(

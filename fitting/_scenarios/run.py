@@ -12,10 +12,11 @@ from fitting._base.clock import origin
 from fitting._base.words import moment
 from fitting._prediction.predictor import SolveArguments, solve_arguments, solver_options
 from fitting._studies.checks import as_list, as_number, check_choice
+from fitting._studies.covariates import check_covered
 from fitting._studies.data import StudyError
 from fitting._studies.dates import typed_time
 from fitting._studies.parameters import RANGES
-from fitting._studies.plan import Plan, Ref, RegionPlan, with_formulas
+from fitting._studies.plan import Plan, RegionPlan, with_formulas
 from fitting._studies.reporting import last_time
 from fitting._studies.resolution import resolve
 from fitting._studies.study import Study
@@ -37,7 +38,12 @@ class Run:
 
     def __init__(self, study: Study, outputs: Any = None, values: Mapping[str, Any] | None = None):
         resolved = resolve(study)
-        self.study, self.parameters, self.plan = study, resolved.parameters, resolved.plan
+        # Values may be varied past the bounds of a fit.
+        self.study, self.parameters, self.plan = (
+            study,
+            resolved.parameters,
+            resolved.plan._replace(low_terms=False),
+        )
         self._places = {parameter.name: place for place, parameter in enumerate(self.parameters)}
         self.values = resolved.values.astype(float)
         for name, value in (values or {}).items():
@@ -69,7 +75,7 @@ class Run:
 
     def inputs(self, region: RegionPlan) -> set[int]:
         """The places in `values` on which a region's solution depends."""
-        return self.plan.sources([*region.numbers, *region.initial, *operator_refs(region)])
+        return self.plan.sources([*region.numbers, *region.initial, *region.operator_refs])
 
     def places(self, key: str, names: Iterable[str]) -> list[int]:
         """Where these names stand in `values`. One that could change nothing is refused."""
@@ -112,8 +118,11 @@ def equation_at(plan: Plan, region: RegionPlan, values: Any) -> SolveArguments:
     return solve_arguments(plan, region, with_formulas(plan.formulas, values))
 
 
-def operator_refs(region: RegionPlan) -> list[Ref]:
-    return [ref for _, refs in region.operator for ref in refs]
+def _each_group(study: Study, name: Any) -> list[Any]:
+    """The outputs that a name stands for."""
+    model, family = study.model, str(name).removesuffix(".total")
+    axes = model.groups.families([*model.states, *model.flows]).get(family)
+    return model.groups.names(family, axes) if axes else [name]
 
 
 def _columns(study: Study, outputs: Any) -> tuple[dict[str, int], tuple[str, ...]]:
@@ -125,6 +134,7 @@ def _columns(study: Study, outputs: Any) -> tuple[dict[str, int], tuple[str, ...
     totals = {f"{flow}.total": flow for flow in study.model.flows}
     names = tuple(totals.get(name, name) if isinstance(name, str) else name for name in names)
     known = {*states, *study.model.flows}
+    names = tuple(own for name in names for own in _each_group(study, name))
     for name in names:
         if not isinstance(name, str) or name not in known:
             check_choice(key, name, [*states, *study.model.flows])
@@ -161,6 +171,7 @@ def output_times(
         raise StudyError("simulate: the last time is past the year 9999. Give an earlier `until`.")
     if len(clock) * len(run.regions) * len(study.model.states) > MAX_CELLS:
         raise StudyError(f"simulate: times × states is over the limit of {MAX_CELLS:,}.")
+    check_covered(study, first, clock[-1])
     return clock
 
 

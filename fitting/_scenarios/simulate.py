@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jax import Array
 import fracjax
 from fitting._prediction.predictor import SolveArguments
 from fitting._scenarios.run import Run, equation_at, output_times
-from fitting._scenarios.stochastic import by_chance
+from fitting._scenarios.stochastic import by_chance, why_not_by_chance
 from fitting._studies.checks import as_list, as_number, whole_number
 from fitting._studies.data import StudyError, Time
 from fitting._studies.plan import Plan, RegionPlan
@@ -45,6 +45,7 @@ class Simulation:
         lower_ends: Likewise the solution with every fuzzy input at its lower end, if asked for.
         upper_ends: And with every one at its upper end. The two are no bounds.
         runs: For each output, its value in each stochastic run (rows) at each time.
+        notes: What was asked for and is not defined for this model.
     """
 
     study: Study
@@ -56,6 +57,7 @@ class Simulation:
     lower_ends: Outputs = dataclasses.field(default_factory=dict)
     upper_ends: Outputs = dataclasses.field(default_factory=dict)
     runs: Outputs = dataclasses.field(default_factory=dict)
+    notes: tuple[str, ...] = ()
 
 
 def simulate(
@@ -105,7 +107,9 @@ def simulate(
         run.values[place] = np.mean(number.cut(1))
     runs = whole_number("simulate.runs", runs, 0, MAX_RUNS)
     generator = np.random.default_rng(whole_number("simulate.seed", seed, 0, 2**63 - 1))
-    fields: dict[str, dict[str, np.ndarray]] = {}
+    notes = why_not_by_chance(study) if runs else ()
+    runs *= not notes
+    fields: dict[str, Any] = {}
     for prefix, region in run.regions.items():
         found = {"runs": by_chance(run, region, clock, runs, generator)} if runs else {}
         found["trajectories"] = _solve(run, region, clock)
@@ -114,7 +118,7 @@ def simulate(
         for field, ys in found.items():
             named = {prefix + name: ys[..., column] for name, column in run.columns.items()}
             fields.setdefault(field, {}).update(named)
-    return Simulation(study, clock, levels=cuts, **fields)
+    return Simulation(study, clock, levels=cuts, notes=notes, **fields)
 
 
 def _solve(run: Run, region: RegionPlan, times: np.ndarray) -> np.ndarray:
@@ -127,6 +131,7 @@ def _solve(run: Run, region: RegionPlan, times: np.ndarray) -> np.ndarray:
         args,
         breaks=breaks if len(breaks) else None,
         **run.options,
+        **region.rhs.extras(),
     )
     return np.asarray(solution.ys)
 
@@ -166,8 +171,12 @@ class _ByName:
         values = jnp.array([args[name] for name in self.names], dtype=float)
         return equation_at(self.plan, self.region, values)
 
-    def rates(self, t: Array, y: Array, args: Mapping[str, Any]) -> Array:
-        return self.region.rhs(t, y, self._equation(args).args)
+    def rates(self, t: Array, y: Array, args: Mapping[str, Any], *past: Array) -> Array:
+        return self.region.rhs(t, y, self._equation(args).args, *past)
+
+    def adapted(self, function: Callable) -> Callable:
+        """An event's or a lag's function, whose last argument is the region's numbers."""
+        return lambda *given: function(*given[:-1], self._equation(given[-1]).args)
 
     def initial(self, args: Mapping[str, Any]) -> Array:
         return self._equation(args).y0
@@ -200,7 +209,7 @@ def _bands(
     named, breaks = _by_name(run.plan, region, tuple(args)), run.solve_arguments(region).breaks
     problem = named.rates, named.initial, times, named.operator, args
     options: dict[str, Any] = {"levels": levels, "breaks": breaks if len(breaks) else None}
-    options |= run.options
+    options |= run.options | region.rhs.extras(named.adapted)
     bands = fracjax.fuzzy.bands(*problem, **options)
     found = [bands.lower, bands.upper]
     if ends:

@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -24,7 +25,7 @@ from fitting._scenarios.design import (
     table_design,
     whole_number,
 )
-from fitting._scenarios.run import Run, equation_at, operator_refs, output_times
+from fitting._scenarios.run import Run, equation_at, output_times
 from fitting._studies.data import StudyError, Time
 from fitting._studies.plan import Plan, RegionPlan
 from fitting._studies.study import Study
@@ -181,7 +182,7 @@ def _summarize(
     rows: np.ndarray,
 ) -> Any:
     # Members that share their operator and their breaks are the cheapest, so batch what varies.
-    refs = {"y0": region.initial, "operator": operator_refs(region), "breaks": region.breaks}
+    refs = {"y0": region.initial, "operator": region.operator_refs, "breaks": region.breaks}
     over = ["args", *(name for name in refs if run.plan.sources(refs[name]) & set(places))]
     batched = jax.device_get(_solve_arguments(run.plan, region, run.values, np.array(places), rows))
     shared = run.solve_arguments(region)
@@ -199,6 +200,7 @@ def _summarize(
         throw=False,
         t0=start,
         **solver_options(run.plan),
+        **region.rhs.extras(),
     )
 
 
@@ -207,11 +209,15 @@ def _fingerprint(run: Run, design: Design, times: np.ndarray, size: int) -> str:
 
     def evaluate(values: Array, t: Array) -> list[Any]:
         problems = [(r.rhs, equation_at(run.plan, r, values)) for r in run.regions.values()]
-        return [(rhs(t, problem.y0, problem.args), problem) for rhs, problem in problems]
+        return [
+            (rhs(t, own.y0, own.args, jnp.tile(own.y0, (len(rhs.model.lags), 1))), own)
+            for rhs, own in problems
+        ]
 
     program = jax.make_jaxpr(evaluate)(run.values, times[0])
     study = run.study
     settings = study.operator, study.start, study.method, study.method_options, study.rtol
+    settings += study.events, study.model.lags  # type: ignore[assignment]
     text = repr((str(program), settings, study.max_steps, design.places, run.columns, size))
     digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", text).encode())
     for array in (*program.consts, run.values, times, design.rows):

@@ -3,7 +3,7 @@
 import graphlib
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -136,6 +136,7 @@ def read_changes(
             raise StudyError(f"scenarios: {quoted(name)} cannot name one; choose another name.")
         if not isinstance(scenario, Scenario) or not isinstance(scenario.changes, Mapping):
             raise StudyError(f"{key}: must be like Scenario({{'beta': '0.5 * beta'}}).")
+        scenario = _by_group(scenario, study)
         span = _span(key, scenario, study, resolved.plan.origin, last, end)
         # A region's own change comes after one for all regions, and so overrides it.
         for target in sorted(scenario.changes, key=lambda target: "." in str(target)):
@@ -148,6 +149,18 @@ def read_changes(
                 value = _value(at, scenario.changes[target], rhs, names)
                 changes.append(Change(at, number, region, rate, value, *span, followers))
     return changes
+
+
+def _by_group(scenario: Scenario, study: Study) -> Scenario:
+    """A change to a parameter that differs by group is one to each group's."""
+    groups, changes = study.model.groups, {}
+    families = groups.families([*study.model.parameters, *study.parameters])
+    for target, value in scenario.changes.items():
+        axes = families.get(str(target).rpartition(".")[2], ())
+        for member in groups.members(axes):
+            own = groups.written(value, families, member) if isinstance(value, str) else value
+            changes[groups.name(target, axes, member) if axes else target] = own
+    return replace(scenario, changes=changes)
 
 
 def _span(
@@ -182,6 +195,10 @@ def _followers(key: str, name: str, rhs: RightHandSide, names: _Names) -> tuple[
         raise StudyError(
             f"{key}: a scenario can change only the parameters that the flows use, and those that "
             f"define them. {suggestion(name, rates)}"
+        )
+    if lagged := moved & rhs.model.lagged:
+        raise StudyError(
+            f"{key}: {min(lagged)} stands within a lag(...), so it cannot change with time."
         )
     return tuple(rate for rate in rates if rate in moved - {name})
 
@@ -223,7 +240,9 @@ def switched_plan(study: Study, resolved: ResolvedStudy, changes: list[Change]) 
         times = {*rhs.model.breaks, *(t for c in own for t in (c.start, c.end))} - {math.inf}
         model = rhs.model.replace(changes={time: {} for time in times})
         parts = rhs.constants, rhs.varying, rhs.integrands
-        switched = _Switched(model, *parts, unchanged=rhs, names=names, changes=own)
+        switched = _Switched(
+            model, *parts, events=rhs.events, unchanged=rhs, names=names, changes=own
+        )
         numbers = (*region.numbers, *dict(names.constants).values(), len(resolved.parameters))
         regions[index] = region._replace(rhs=switched, numbers=numbers)
     return resolved.plan._replace(regions=tuple(regions))

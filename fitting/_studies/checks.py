@@ -12,8 +12,17 @@ import numpy as np
 
 import fracjax.methods
 from fitting._base.clock import origin, to_clock
-from fitting._studies.data import FitOptions, Fitted, Observation, Region, StudyData, StudyError
+from fitting._studies.data import (
+    Event,
+    FitOptions,
+    Fitted,
+    Observation,
+    Region,
+    StudyData,
+    StudyError,
+)
 from fitting._studies.failures import respelled
+from fitting._studies.groups import write_out
 from fitting._studies.reporting import begins_too_early, with_usable_counts
 from fitting.cases import CaseSeries
 from fitting.cases._intervals import lengths_of
@@ -26,6 +35,7 @@ OPERATORS = (
     "prabhakar",
     "distributed_order",
     "multi_term",
+    "variable_order",
 )
 LIKELIHOODS = ("normal", "lognormal", "poisson", "negative_binomial")
 ERRORS = ("independent", "correlated")
@@ -62,6 +72,9 @@ def check_study(study: StudyData) -> None:
     vars(study).update(
         observations=as_list("observe", study.observations),
         local=as_list("model.local", study.local),
+        events=(study.events,)
+        if isinstance(study.events, Event)
+        else as_list("event", study.events),
         start=_start(study.start),
     )
     check_choice("model.operator", study.operator, OPERATORS)
@@ -186,13 +199,15 @@ def _check_regions(study: StudyData) -> None:
         raise StudyError(f"regions: at most {MAX_REGIONS:,}, got {len(study.regions):,}.")
     if study.local and not study.regions:
         raise StudyError("model.local: needs regions.")
-    for name in study.local:
-        check_choice("model.local", name, {**study.model.parameters, **study.parameters})
-    tables = {"initial": study.initial}
     for name, region in study.regions.items():
         _check_type(f"regions.{name}", region, Region, "a Region")
         _table(f"regions.{name}.parameters", region.parameters)
-        tables[f"regions.{name}.initial"] = _table(f"regions.{name}.initial", region.initial)
+        _table(f"regions.{name}.initial", region.initial)
+    write_out(study)
+    for name in study.local:
+        check_choice("model.local", name, {**study.model.parameters, **study.parameters})
+    tables = {"initial": study.initial}
+    tables |= {f"regions.{name}.initial": own.initial for name, own in study.regions.items()}
     for key, table in tables.items():
         for state in table:
             check_choice(f"{key}.{state}", state, study.model.states)

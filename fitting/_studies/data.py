@@ -85,7 +85,53 @@ class Spline:
     knots: tuple[Time, ...]
 
 
-Declaration: TypeAlias = Value | datetime.date | Piecewise | Spline
+@dataclass(frozen=True)
+class Covariate:
+    """A rate that is read from data, such as mobility, temperature or doses.
+
+    Attributes:
+        data: The series, from `read_cases`.
+        between: `linear` joins the rows; with `constant`, a value holds until the next row.
+        gaps: `refuse` a missing row, or `bridge` it as `between` says.
+        beyond: `refuse` a time before the first row or after the last, or `hold` that row's value.
+    """
+
+    data: CaseSeries
+    between: str
+    gaps: str = "refuse"
+    beyond: str = "refuse"
+
+
+Declaration: TypeAlias = Value | datetime.date | Piecewise | Spline | Covariate
+
+
+@dataclass(frozen=True)
+class Event:
+    """A sudden change of the states, such as a vaccination day or a dose. Memory is kept.
+
+    What it fits is named after it: `event[1].at` and `event[1].amount`, or `NAME.at`.
+
+    Attributes:
+        at: A time, or several.
+        when: In place of `at`, an expression. The event fires as that crosses 0.
+        source: The state that loses `amount`; `from` in a study file.
+        target: The state that gains it; `to` in a study file.
+        amount: A number, or an expression of the states just before and of the parameters.
+        set: In place of those three, the new value of each state that changes.
+        every: Repeats `at` with this period.
+        direction: 1 fires only as `when` rises, −1 only as it falls, and 0 for both.
+        name: What results call it.
+    """
+
+    at: Value | datetime.date | tuple[Value | datetime.date, ...] | None = None
+    when: str | None = None
+    source: str | None = None
+    target: str | None = None
+    amount: Value | None = None
+    set: Mapping[str, Value] = field(default_factory=dict)
+    every: Value | None = None
+    direction: int = 0
+    name: str | None = None
 
 
 @dataclass(frozen=True)
@@ -196,3 +242,4 @@ class StudyData:
     title: str = ""
     max_steps: int | None = None
     fitted_start: Fitted | None = None
+    events: tuple[Event, ...] = ()

@@ -71,11 +71,16 @@ def _entries(study: StudyData) -> Iterator[tuple[str, str, Any, bool]]:
     for prefix, table in tables.items():
         for name, value in table.items():
             yield from _parts(f"{prefix}.{name}", name, value, False)
-    for name, flow in study.model.flows.items():
+    for name, flow in study.model.arguments["flows"].items():
         yield f"flows.{name}.rate", "", getattr(flow.rate, "text", flow.rate), False
     for number, observation in enumerate(study.observations, 1):
         for field in ("level", "incidence", "delay"):
             yield f"observe[{number}].{field}", "", getattr(observation, field), False
+    for number, event in enumerate(study.events, 1):
+        for field in ("at", "when", "amount"):
+            given = getattr(event, field, None)
+            for item in given if isinstance(given, list | tuple) else [given]:
+                yield from _parts(f"event[{number}].{field}", "", item, field == "at")
     yield from _parts("model.start", "", study.fitted_start, True)
 
 

@@ -9,8 +9,8 @@ from fracjax import Status
 _FINER = "set `method_options = { resolution = 1e-60 }` under [model]"
 _ADVICE = {
     Status.INVALID_INPUT: (
-        "A number is out of range: one of the operator's, or an initial value or a break that is "
-        "not finite. Check [parameters] and [initial]."
+        "A number is out of range: one of the operator's, a negative lag, or an initial value or a "
+        "break that is not finite. Check [parameters] and [initial]."
     ),
     Status.MAX_STEPS: (
         "The solver took all the steps that it may. Under [model], raise `max_steps` or loosen "
@@ -33,6 +33,14 @@ _ADVICE = {
         "The operator's kernel cannot be held to the tolerance this far, as happens when it grows "
         "(`operator_omega` above 0). End earlier, or loosen `rtol` under [model]."
     ),
+    Status.EVENTS_PILE_UP: (
+        "An event fires ever faster, or more than 10,000 times. Let it move the state clear of its "
+        "`when`, or lengthen `every`."
+    ),
+    Status.PAST_TOO_LONG: (
+        "A lag reaches back over more steps than are kept. Under [model], loosen `rtol`, or set "
+        "`method_options = { past_steps = 20_000 }`."
+    ),
     Status.TOLERANCE_NOT_MET: (
         "The method's estimate of its error exceeds the tolerance. Under [model], refine it in "
         "`method_options` (its degree, level or steps), loosen `rtol`, or leave out `method`."
@@ -43,6 +51,8 @@ _SPELLINGS = {
     r"`?\bf\b(?!\()`?": "a rate",
     r"\bjnp\.|\bjax\.nn\.": "",
     r"\bpass (\w+)='(\w+)'": r'add \1 = "\2"',
+    r"`events`": "[[event]]",
+    r"`delays`": "lag(...)",
     r"\bTrue or False\b": "true or false",
 }
 

@@ -44,8 +44,9 @@ RANGES = {
     "not negative": Range(0),
     "fraction": Range(0, 1),
     "correlation": Range(0, 1, open_above=True, margin=0.001),
-    "term order": Range(0, 1),
-    "caputo order": Range(0, 2, open_below=True, open_above=True, margin=0.01),
+    "term order": Range(0, 4),
+    "caputo order": Range(0, 4, open_below=True, margin=0.01),
+    "dimension": Range(0, 1, open_below=True, margin=0.4),
     "order": Range(0, 1, open_below=True, margin=0.01),
 }
 
@@ -66,7 +67,7 @@ class Parameter(NamedTuple):
 
     @property
     def is_order(self) -> bool:
-        return self.kind in ("caputo order", "order", "term order")
+        return self.kind in ("caputo order", "order", "term order", "dimension")
 
 
 def read_time(key: str, value: Any, study: StudyData) -> float:
@@ -122,8 +123,13 @@ def read_parameter(
     allowed.check(f"{key}.start", start)
     if lower is None:
         lower = 0.0 if kind == "rate" and start > 0 and given.min is None else allowed.lower
-    if upper is None:
-        upper = 1.0 if kind == "caputo order" and lower < 1 and start <= 1 else allowed.upper
+    if upper is None and kind in ("caputo order", "term order"):
+        # An order stays among those that take the same initial derivatives.
+        upper = max(math.ceil(start), math.floor(lower) + 1)
+        upper = min(
+            1.99 if upper == 2 and start <= 1.99 and lower < 1.99 else float(upper), allowed.upper
+        )
+    upper = allowed.upper if upper is None else upper
     if allowed.open_below and lower == allowed.lower:
         lower = min(start, allowed.margin or 1e-8 * start)
     if allowed.open_above and upper == allowed.upper:

@@ -5,19 +5,21 @@ so studies that differ in values, bounds, data or what is fitted share a plan, a
 """
 
 import functools
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+import fracjax
 from fracjax import analysis
 from fracjax.models import Expression, Model
 
 #: A place in the vector of values or, if negative, the formula numbered `~ref`.
 Ref = int
+_MOST_FIRINGS = 10_000
 
 
 def library(*arrays: Any) -> Any:
@@ -86,6 +88,48 @@ class LogSpline:
 
 
 @dataclass(frozen=True)
+class Rows:
+    """A rate from a file. It keeps its first value before its rows, and its last after them."""
+
+    times: tuple[float, ...]
+    values: tuple[float, ...]
+    linear: bool
+
+    @functools.cached_property
+    def _pieces(self) -> np.ndarray:
+        """The start, the value and the slope of each, padded to a power of 2."""
+        slopes = np.r_[0, np.diff(self.values) / np.diff(self.times) * self.linear, 0]
+        pieces = np.column_stack(
+            [[self.times[0], *self.times], [self.values[0], *self.values], slopes]
+        )
+        spare = (1 << len(self.times).bit_length()) - len(pieces)
+        return np.vstack([pieces, np.tile([np.inf, 0, 0], (spare, 1))])
+
+    def at(self, t: Array, numbers: Array) -> Array:
+        xp = library(t)
+        pieces, piece = xp.asarray(self._pieces), xp.zeros(t.shape, np.int32)
+        # A binary search that the solver, which is given the rows as breaks, takes for no switch.
+        for bit in reversed(range(len(self.times).bit_length())):
+            further = piece + np.int32(1 << bit)
+            piece = xp.where(
+                xp.take(pieces[:, 0], further, mode="clip") < _stopped(t), further, piece
+            )
+        start, value, slope = (xp.take(column, piece, mode="clip") for column in pieces.T)
+        return value + slope * (t - start) if self.linear else value
+
+
+class EventPlan(NamedTuple):
+    """Its times are among the right-hand side's `constants`, under these names."""
+
+    #: The place of each state that changes, and its new value.
+    changes: tuple[tuple[int, Expression], ...]
+    at: tuple[str, ...] = ()
+    every: str | None = None
+    when: Expression | None = None
+    direction: int = 0
+
+
+@dataclass(frozen=True)
 class RightHandSide:
     """The right-hand side of a region: the model, then the flows to be integrated.
 
@@ -95,9 +139,16 @@ class RightHandSide:
     model: Model
     constants: tuple[str, ...]
     #: Each may use those before it.
-    varying: tuple[tuple[str, Steps | LogSpline | Expression], ...]
+    varying: tuple[tuple[str, Steps | LogSpline | Rows | Expression], ...]
     #: A flow's name, or an expression.
     integrands: tuple[str | Expression, ...]
+    events: tuple[EventPlan, ...] = field(default=(), kw_only=True)
+
+    @property
+    def breaks(self) -> tuple[float, ...]:
+        """Those that are no numbers of the study: the model's own, and the rows of files."""
+        rows = [rule.times for _, rule in self.varying if isinstance(rule, Rows)]
+        return tuple(sorted({*self.model.breaks}.union(*rows)))
 
     @property
     def infected(self) -> np.ndarray:
@@ -147,13 +198,51 @@ class RightHandSide:
         scope = flows | self.scope(t, states, numbers)
         return [flows[rate] if isinstance(rate, str) else rate(scope) for rate in self.integrands]
 
-    def __call__(self, t: Array, y: Array, numbers: Array) -> Array:
+    def __call__(self, t: Array, y: Array, numbers: Array, past: Array | None = None) -> Array:
         states, args = y[: len(self.model.states)], self.model_args(t, numbers)
-        change = self.model(t, states, args)
+        past = None if past is None else past[:, : len(states)]
+        change = self.model(t, states, args, past)
         if not self.integrands:
             return change
-        rates = self.integrand_rates(t, states, numbers, self.model.flow_rates(t, states, args))
+        rates = self.integrand_rates(
+            t, states, numbers, self.model.flow_rates(t, states, args, past)
+        )
         return jnp.concatenate([change, jnp.stack(rates)])
+
+    def delays(self, numbers: Any) -> list[Any]:
+        return self.model.delays(self.model_args(0.0, numbers))
+
+    def named(self, names: tuple[str, ...], numbers: Any) -> Any:
+        return numbers[np.array([self.constants.index(name) for name in names])]
+
+    def condition(self, event: EventPlan, t: Any, y: Any, numbers: Any) -> Any:
+        assert event.when is not None
+        return event.when(self.scope(t, y, numbers))
+
+    def changed(self, event: EventPlan, t: Any, y: Any, numbers: Any) -> Any:
+        scope, xp, new = self.scope(t, y, numbers), library(y, numbers), dict(event.changes)
+        parts = [new[k](scope) if k in new else y[..., k] for k in range(y.shape[-1])]
+        return xp.stack(xp.broadcast_arrays(*parts), axis=-1)
+
+    def extras(self, adapted: Callable[[Callable], Callable] = lambda f: f) -> dict[str, Any]:
+        """The events and the lags, as keywords of `solve`. Each function is `adapted` first."""
+
+        def bound(method: Callable, argument: Any) -> Callable | None:
+            return adapted(functools.partial(method, argument)) if argument else None
+
+        events = [
+            fracjax.Event(
+                bound(self.named, event.at),
+                bound(self.condition, event.when and event),
+                bound(self.changed, event),
+                event.direction,
+                every=bound(self.named, event.every and (event.every,)),
+                max_firings=_MOST_FIRINGS,
+            )
+            for event in self.events
+        ]
+        lags = {"delays": adapted(self.delays)} if self.model.lags else {}
+        return ({"events": events} if events else {}) | lags
 
 
 class RegionPlan(NamedTuple):
@@ -163,6 +252,10 @@ class RegionPlan(NamedTuple):
     breaks: tuple[Ref, ...]
     #: The operator's arguments by name; `weight` holds the weight's inputs, sorted by name.
     operator: tuple[tuple[str, tuple[Ref, ...]], ...]
+
+    @property
+    def operator_refs(self) -> list[Ref]:
+        return [ref for _, refs in self.operator for ref in refs]
 
 
 class Persistence(NamedTuple):
@@ -197,6 +290,8 @@ class Plan(NamedTuple):
     max_steps: int | None = None
     #: The place of a fitted start.
     start: Ref | None = None
+    #: Whether the orders of a `multi_term` are sure to be at most 1, which spares it work.
+    low_terms: bool = False
 
     def start_at(self, values: Any) -> Any:
         """When the initial state holds, at these values."""
@@ -217,7 +312,7 @@ class Plan(NamedTuple):
         noise = [stream.scale for stream in self.streams]
         noise += [s.persistence.correlation for s in self.streams if s.persistence]
         others = [ref for r in self.regions for ref in (*r.numbers, *r.initial, *r.breaks)]
-        others += [ref for r in self.regions for _, refs in r.operator for ref in refs]
+        others += [ref for r in self.regions for ref in r.operator_refs]
         others += [
             ref
             for s in self.streams

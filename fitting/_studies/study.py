@@ -4,8 +4,10 @@ import dataclasses
 from typing import Any
 
 from fitting._studies.checks import check_choice, check_options, check_study
+from fitting._studies.covariates import check_covered
 from fitting._studies.data import FitOptions, StudyData
 from fitting._studies.dates import refuse_disguised_dates
+from fitting._studies.reporting import last_time
 from fitting._studies.resolution import resolve
 
 
@@ -22,11 +24,14 @@ class Study(StudyData):
     | `prabhakar` | the same orders, `operator_rho`, `operator_gamma`, `operator_omega` |
     | `distributed_order` | those in `weight`, and optionally the last three above |
     | `multi_term` | `order_1`, `coefficient_1`, `order_2`, `coefficient_2`, ... |
+    | `variable_order` | `order_first`, `order_last`, `operator_rate` |
 
-    Each also takes `time_scale`. An `order` left out is 1. Above order 1 the initial slope is 0.
+    Each also takes `time_scale` and `operator_dimension`. An `order` left out is 1. Above order 1
+    the initial derivatives are 0. If the model has strata, a list in `parameters` or `initial` has
+    an entry for each group, and the study holds these as `N_young`, `N_old` and so on.
 
     Attributes:
-        model: The compartment model.
+        model: A compartment model, or one of equations.
         parameters: By name. Those left out take the model's defaults. New names may be declared
             for use in expressions, and an expression here may use `t`.
         initial: Each state at `start`. One that is `Fitted` is named `initial.I`. Those left out
@@ -47,6 +52,7 @@ class Study(StudyData):
         title: A heading for reports.
         max_steps: The most steps that a solve may try; None for the solver's default.
         fitted_start: Makes the time of the initial state a parameter, named `start`.
+        events: Sudden changes of the states, in every region.
     """
 
     def __post_init__(self) -> None:
@@ -65,8 +71,10 @@ def as_saved(data: StudyData) -> Study:
 
 
 def _check_resolved(study: Study) -> None:
-    fitted = [parameter.name for parameter in resolve(study).parameters if parameter.fitted]
-    check_options(study.options, fitted)
+    resolved = resolve(study)
+    check_options(study.options, [each.name for each in resolved.parameters if each.fitted])
+    if study.observations:
+        check_covered(study, resolved.plan.origin, last_time(study))
 
 
 def with_options(study: Study, **options: Any) -> Study:

@@ -12,6 +12,7 @@ import scipy
 
 from fracjax.analysis._rates import AnalysisError, host_rates, stoichiometry
 from fracjax.models._model import Model
+from fracjax.models._strata import Stratum
 
 # A flow may be switched on for only part of the time.
 _TIMES = np.array([0.0, *(1.37 * 3.0 ** np.arange(-1, 14))])[:, None]
@@ -37,7 +38,22 @@ def infection(model: Model) -> Infection:
     states lie on a path, free of contacts, from a contact flow's target to a driver. New
     infections enter them from the other states, or by birth; shedding is not one.
     """
-    infected = np.isin(model.states, model.infected) if model.infected else _infer_infected(model)
+    if not model.compartmental:
+        raise AnalysisError(f"{model.name} is a set of equations, which has no infection.")
+    if (
+        model.groups.strata
+        and len(model.states) > len(model.compartments)
+        and (whole := _as_one_group(model))
+    ):
+        suffix, names = whole.groups.names("")[0], model.groups.names
+        return Infection(
+            *(
+                tuple(own for name in part for own in names(name.removesuffix(suffix)))
+                for part in infection(whole)
+            )
+        )
+    declared = [state for name in model.infected or () for state in model.groups.names(name)]
+    infected = np.isin(model.states, declared) if model.infected else _infer_infected(model)
     sources, targets = _ends(model)
     enters = infected @ targets
     inferred = enters & ~(infected @ sources) & ~(unconnected(model) @ targets)
@@ -52,6 +68,28 @@ def infection(model: Model) -> Infection:
     if not new:
         raise _undeclared(model, "which flows are new infections")
     return Infection(tuple(np.array(model.states)[infected].tolist()), tuple(new))
+
+
+def _as_one_group(model: Model) -> Model | None:
+    """The model with only its first group, unless a rate names another.
+
+    An empty group would make a share such as I / (S + I + R) NaN, and mixing would spread that.
+    """
+    strata = {
+        name: Stratum(own.groups[:1], dict.fromkeys(own.mixing, ((1.0,),)))
+        for name, own in model.groups.strata.items()
+    }
+    flows = {
+        name: flow for name, flow in model.arguments["flows"].items() if name not in model.flows
+    }
+    if any(
+        model.flows[name].new_infection for name in model.arguments["flows"].keys() - flows.keys()
+    ):
+        return None
+    try:
+        return model.replace(strata=strata, flows=flows, initial=None)
+    except ValueError:
+        return None
 
 
 def infected_mask(model: Model) -> np.ndarray:

@@ -16,6 +16,7 @@ from fracjax.models._model import MAX_FLOWS, MAX_STATES, Model
 from fracjax.models._names import quoted, suggestion
 from fracjax.models._parser import ExpressionError
 from fracjax.models._stochastic import Runs, stochastic_runs
+from fracjax.models._strata import Groups, Stratum
 
 __all__ = [
     "BUILT_IN",
@@ -25,8 +26,10 @@ __all__ = [
     "Expression",
     "ExpressionError",
     "Flow",
+    "Groups",
     "Model",
     "Runs",
+    "Stratum",
     "quoted",
     "reservoir",
     "seir",

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fracjax._numerics.arrays import as_real
-from fracjax.models._parser import ExpressionError, Instruction, parse
+from fracjax.models._parser import Call, ExpressionError, Instruction, Lagged, parse
 
 
 @dataclasses.dataclass(frozen=True, init=False, repr=False)
@@ -17,7 +17,8 @@ class Expression:
     """Arithmetic over the declared `names` and the time `t`. It cannot run code.
 
     It may hold numbers, `pi`, brackets, `+ - * /`, powers (`**` or `^`) and the functions `exp`,
-    `log`, `sqrt`, `sin`, `cos`, `tanh`, `abs`, `sigmoid`, `step`, `min` and `max`.
+    `log`, `sqrt`, `sin`, `cos`, `tanh`, `abs`, `sigmoid`, `step`, `min` and `max`. Further
+    `functions` are given with the values, each under its name followed by `()`.
 
     Attributes:
         text: The expression as written.
@@ -27,28 +28,33 @@ class Expression:
     text: str
     names: frozenset[str]
     _program: tuple[Instruction, ...] = dataclasses.field(compare=False)
+    _functions: tuple[str, ...] = dataclasses.field(compare=False)
 
-    def __init__(self, text: str, names: Iterable[str] = ()):
-        program = parse(text, dict.fromkeys([names] if isinstance(names, str) else names))
-        used = frozenset(step for step in program if isinstance(step, str))
-        vars(self).update(text=text, names=used, _program=program)
+    def __init__(self, text: str, names: Iterable[str] = (), functions: Iterable[str] = ()):
+        names, functions = [names] if isinstance(names, str) else names, tuple(functions)
+        program = parse(text, known := dict.fromkeys(names), functions)
+        used = {step for step in program if isinstance(step, str)}
+        vars(self).update(text=text, _program=program, _functions=functions)
+        for lag, read in self.lags:
+            used |= read | Expression(lag, known, functions).names
+        vars(self).update(names=frozenset(used))
+
+    @property
+    def lags(self) -> list[tuple[str, frozenset[str]]]:
+        """For each `lag(x, tau)` that it holds, the text of tau and the names in x."""
+        return [
+            (step.lag, frozenset(name for name in step.program if isinstance(name, str)))
+            for step in self._program
+            if isinstance(step, Lagged)
+        ]
 
     def __call__(self, values: Mapping[str, Any]) -> Any:
         """The value, given one for each name. Arrays broadcast; JAX is used if any is JAX's."""
         if missing := sorted(name for name in self.names if name not in values):
             raise ExpressionError(f"{self.text!r} needs a value for {', '.join(missing)}.")
-        numbers = {name: as_number(values[name], name) for name in sorted(self.names)}
-        xp = jnp if any(isinstance(value, jax.Array) for value in numbers.values()) else np
-        stack: list[Any] = []
         with np.errstate(all="ignore"):
-            for step in self._program:
-                if isinstance(step, float):
-                    stack.append(step)
-                elif isinstance(step, str):
-                    stack.append(numbers[step])
-                else:
-                    stack[-step.arity :] = [step.apply(xp, *stack[-step.arity :])]
-        return np.asarray(stack[0])[()] if xp is np else stack[0]
+            found = _run(self._program, values)
+        return found if isinstance(found, jax.Array) else np.asarray(found)[()]
 
     def __repr__(self) -> str:
         return f"Expression({self.text!r}, {sorted(self.names - {'t'})})"
@@ -57,7 +63,27 @@ class Expression:
         return self.text
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Expression, (self.text, self.names)
+        return Expression, (self.text, self.names, self._functions)
+
+
+def _run(program: tuple[Instruction, ...], values: Mapping[str, Any]) -> Any:
+    names = sorted({step for step in program if isinstance(step, str)})
+    known: dict[Any, Any] = {name: as_number(values[name], name) for name in names}
+    for step in program:
+        if isinstance(step, Lagged):
+            known[step] = _run(step.program, values["lag()"](step.lag))
+    xp = jnp if any(isinstance(value, jax.Array) for value in known.values()) else np
+    stack: list[Any] = []
+    for step in program:
+        if isinstance(step, float):
+            stack.append(step)
+        elif isinstance(step, str | Lagged):
+            stack.append(known[step])
+        elif isinstance(step, Call):
+            stack.append(values[f"{step.name}()"](stack.pop()))
+        else:
+            stack[-step.arity :] = [step.apply(xp, *stack[-step.arity :])]
+    return stack[0]
 
 
 def as_number(value: Any, name: str) -> Any:

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import operator
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -12,16 +11,27 @@ import numpy as np
 from jax import Array
 
 from fracjax._numerics.arrays import as_real, is_traced
+from fracjax.models._equations import as_flows
+from fracjax.models._evaluation import Evaluator
 from fracjax.models._expression import Expression, as_number
 from fracjax.models._flow import Flow
 from fracjax.models._names import check_known, quoted
 from fracjax.models._parser import ExpressionError
+from fracjax.models._reading import (
+    as_mapping,
+    as_names,
+    read_changes,
+    read_defaults,
+    read_flow,
+    read_initial,
+    read_rate,
+)
+from fracjax.models._strata import Groups, Stratum
 
 MAX_STATES = 1_000
 MAX_FLOWS = 10_000
 
 Args = Mapping[str, Any] | None
-_FIELDS = ("states", "flows", "parameters", "initial", "changes", "infected", "name", "citation")
 
 
 class Model:
@@ -40,14 +50,26 @@ class Model:
         infected: The states that carry infection, for `fracjax.analysis`; inferred if None.
         name: What messages and reports call the model.
         citation: Where the model comes from.
+        strata: Each `Stratum`, by name. Every state and flow then has a copy for each group, such
+            as `I_young`, and so has a parameter or an initial value that is given as a list.
+        compartmental: False for what `from_equations` makes, whose states count nobody.
+
+    Attributes:
+        states: With strata, each compartment's groups in turn.
+        compartments: The states as they were written.
+        groups: The groups of all the strata.
     """
 
     states: tuple[str, ...]
+    compartments: tuple[str, ...]
+    groups: Groups
     infected: tuple[str, ...] | None
     name: str
     citation: str
+    compartmental: bool
     _flows: dict[str, Flow]
-    _rates: dict[str, Callable[[Mapping[str, Any]], Any]]
+    _evaluator: Evaluator
+    _lags: tuple[Expression, ...]
     _parameters: dict[str, float | None]
     _initial: dict[str, float | Expression]
     _changes: dict[float, dict[str, float | Expression]]
@@ -65,45 +87,113 @@ class Model:
         infected: Iterable[str] | None = None,
         name: str = "model",
         citation: str = "",
+        strata: Mapping[str, Stratum] | None = None,
+        compartmental: bool = True,
     ):
-        states = _names(states, "states")
-        flows = _mapping(flows, "flows")
+        compartments, flows = as_names(states, "states"), as_mapping(flows, "flows")
+        groups = Groups(as_mapping(strata, "strata"))
         for kind, count, limit in (
-            ("states", len(states), MAX_STATES),
-            ("flows", len(flows), MAX_FLOWS),
+            ("states", len(compartments) * math.prod(groups.shape), MAX_STATES),
+            ("flows", len(flows) * math.prod(groups.shape), MAX_FLOWS),
         ):
             if not 1 <= count <= limit:
                 raise ValueError(f"A model needs from 1 to {limit:,} {kind}, got {count:,}.")
-        defaults = _defaults(parameters)
-        if shared := [state for state in states if state in defaults]:
+        states = as_names(
+            [state for each in compartments for state in groups.names(each)], "states"
+        )
+        defaults, ends = read_defaults(parameters, groups), dict.fromkeys([*compartments, *states])
+        if shared := [state for state in ends if state in defaults]:
             raise ValueError(f"{quoted(shared[0])} is both a state and a parameter.")
         if infected is not None:
-            infected = _names(infected, "infected")
-            check_known(infected, states, "state", "`infected`")
-        initial = _mapping(initial, "initial")
-        check_known(initial, states, "state", "`initial`")
+            infected = as_names(infected, "infected")
+            check_known(infected, compartments, "state", "`infected`")
+        names = [*ends, *defaults, *groups.families([*defaults, *states])]
+        functions = ["lag", *groups.functions]
+        rates = {key: read_rate(key, flow, ends, names, functions) for key, flow in flows.items()}
+        each = [
+            pair
+            for key, flow in flows.items()
+            for pair in read_flow(key, flow, compartments, groups).items()
+        ]
+        if len(dict(each)) < len(each):
+            raise ValueError("`flows`: one has the name that a group gives to another. Rename it.")
+        evaluator = Evaluator(str(name), groups, compartments, flows, rates, defaults)
         vars(self).update(
             states=states,
+            compartments=compartments,
+            groups=groups,
             infected=infected,
             name=str(name),
             citation=str(citation),
-            _flows=flows,
-            _rates={key: _rate(key, flow, states, defaults) for key, flow in flows.items()},
+            compartmental=bool(compartmental),
+            _flows=dict(each),
+            _evaluator=evaluator,
+            _lags=tuple(_lag(text, defaults) for text in evaluator.lags),
             _parameters=defaults,
-            _initial={
-                state: _quantity(initial.get(state, 0), defaults, f"The initial value of {state}")
-                for state in (states if initial else ())
-            },
-            _changes=_changes(changes, defaults),
+            _initial=read_initial(initial, compartments, groups, defaults),
+            _changes=read_changes(changes, defaults),
         )
-        if any("t" in value.names for value in self._initial.values() if callable(value)):
-            raise ExpressionError("An initial value cannot depend on `t`.")
-        content = tuple(_frozen(getattr(self, field)) for field in _FIELDS)
+        if changing := self.lagged & {key for values in self._changes.values() for key in values}:
+            raise ValueError(f"{min(changing)} is within a lag, so it cannot change with time.")
+        content = _frozen(self.arguments)
         vars(self).update(_content=content, _hash=hash(content))
+
+    @classmethod
+    def from_equations(
+        cls,
+        equations: Mapping[str, Any] | Callable[[Any, Any, Any], Any],
+        parameters: Mapping[str, Any] | Iterable[str] = (),
+        initial: Mapping[str, Any] | None = None,
+        *,
+        states: Iterable[str] | None = None,
+        **others: Any,
+    ) -> "Model":
+        """A model of what is no flow between compartments, such as a drug's kinetics. It has no R0.
+
+        `equations` gives each state's right-hand side as an expression; or is a function
+        f(t, y, args), of an array of the `states` and a dictionary of the parameters.
+        """
+        if states is None:
+            states = (initial or ()) if callable(equations) else as_mapping(equations, "equations")
+        states = as_names(states, "states")
+        return cls(
+            states, as_flows(equations, states), parameters, initial, compartmental=False, **others
+        )
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """What the constructor would make this model from."""
+        written = {"states": self.compartments, "flows": dict(self._evaluator.flows)}
+        names = "parameters", "initial", "changes", "infected", "name", "citation", "compartmental"
+        return (
+            written
+            | {name: getattr(self, name) for name in names}
+            | {"strata": dict(self.groups.strata)}
+        )
+
+    @property
+    def lags(self) -> tuple[str, ...]:
+        """The second argument of each `lag(x, tau)` in the rates."""
+        return self._evaluator.lags
+
+    @property
+    def lagged(self) -> set[str]:
+        """The parameters that stand within a lag, in either argument."""
+        names = self._evaluator.lagged.union(*(lag.names for lag in self._lags))
+        families = self.groups.families(self._parameters).items()
+        names |= {
+            own for name, axes in families if name in names for own in self.groups.names(name, axes)
+        }
+        return names & self._parameters.keys()
+
+    def delays(self, args: Args = None) -> list[Any]:
+        """The values of the `lags`. Pass this function to `solve` as `delays`."""
+        given = self._given(args)
+        return [lag(given) for lag in self._lags]
 
     @property
     def flows(self) -> dict[str, Flow]:
-        """Each flow, by name."""
+        """Each flow, by name; with strata, each group's."""
         return dict(self._flows)
 
     @property
@@ -128,8 +218,8 @@ class Model:
 
     def replace(self, **fields: Any) -> "Model":
         """A copy with some of the constructor's arguments replaced."""
-        check_known(fields, _FIELDS, "argument", "`replace`")
-        return Model(**({field: getattr(self, field) for field in _FIELDS} | fields))
+        check_known(fields, arguments := self.arguments, "argument", "`replace`")
+        return Model(**(arguments | fields))
 
     def initial_state(self, args: Args = None) -> Any:
         """The default initial state under these parameters, as an array in state order."""
@@ -150,8 +240,20 @@ class Model:
                 current[name] = xp.where(xp.asarray(t) > time, later, current[name])[()]
         return current
 
-    def flow_rates(self, t: Any, y: Any, args: Args = None) -> dict[str, Any]:
-        """The rate of each flow, by name. `t` and `y` may be a solution's `ts` and `ys`."""
+    def flow_rates(self, t: Any, y: Any, args: Args = None, past: Any = None) -> dict[str, Any]:
+        """The rate of each flow, by name. `t` and `y` may be a solution's `ts` and `ys`.
+
+        A model with `lags` needs `past`, the state at each of them.
+        """
+        return self._evaluator.by_flow(self._arrays(t, y, args, past))
+
+    def __call__(self, t: Any, y: Any, args: Args = None, past: Any = None) -> Array:
+        """Inflow less outflow for each state. Parameters not in `args` take their defaults."""
+        return self._evaluator.net(self._arrays(t, y, args, past))
+
+    def _arrays(self, t: Any, y: Any, args: Args, past: Any) -> dict[str, Any]:
+        if self.lags and past is None:
+            raise ValueError(f"{self.name} has lags. Pass `delays=model.delays` to `solve`.")
         if isinstance(y, Mapping):
             raise TypeError(f"{self.name}: the state must be an array of {', '.join(self.states)}.")
         y = y if isinstance(y, jax.Array) else as_real(y, "y")
@@ -161,42 +263,21 @@ class Model:
                 f"but the state given has shape {y.shape}."
             )
         t = as_number(t, "t")
-        values = self.parameters_at(t, args) | {"t": t}
-        values |= {state: y[..., index] for index, state in enumerate(self.states)}
-        shape = np.broadcast_shapes(y.shape[:-1], np.shape(t))
-        return {name: self._flow_rate(name, values, shape) for name in self._rates}
-
-    def __call__(self, t: Any, y: Any, args: Args = None) -> Array:
-        """Inflow less outflow for each state. Parameters not in `args` take their defaults."""
-        # Scalar sums and one stack compile faster than a scatter or a matrix product.
-        terms: dict[str | None, list[Any]] = {state: [] for state in (*self.states, None)}
-        for name, rate in self.flow_rates(t, y, args).items():
-            terms[self._flows[name].target].append(rate)
-            terms[self._flows[name].source].append(-rate)
-        net = [functools.reduce(operator.add, terms[state] or [0.0]) for state in self.states]
-        return jnp.stack(jnp.broadcast_arrays(*net), axis=-1)
-
-    def _flow_rate(self, name: str, values: dict[str, Any], shape: tuple[int, ...]) -> Any:
-        function = self._rates[name]
-        if shape and not isinstance(function, Expression):
-            # A user's function is written for one state, and may not broadcast.
-            each = jnp.vectorize(lambda *row: function(dict(zip(values, row, strict=True))))
-            rate = each(*values.values())
-        else:
-            rate = function(values)
-        expected = ((), shape, np.shape(values["t"]), np.shape(values[self.states[0]]))
-        if rate is None or np.shape(rate) not in expected:
-            got = "None" if rate is None else f"shape {np.shape(rate)}"
-            raise ValueError(
-                f"{self.name}: the rate of flow {quoted(name)} must be one number, got {got}. "
-                "For many values of a parameter, use `solve_batch`."
-            )
-        if np.shape(rate) == shape:
-            return rate
-        return (jnp if isinstance(rate, jax.Array) else np).broadcast_to(rate, shape)
+        return self._evaluator.arrays(self.parameters_at(t, args) | {"t": t}, y, past)
 
     def _given(self, args: Args) -> dict[str, Any]:
-        args = _mapping(args, "args")
+        args = as_mapping(args, "args")
+        if self.groups.strata and (families := self.groups.families(self._parameters)):
+            for name in args.keys() & families.keys():
+                names, values = (
+                    self.groups.names(name, families[name]),
+                    as_real(args.pop(name), name),
+                )
+                if values.size != len(names):
+                    raise ValueError(
+                        f"{self.name}: `{name}` needs {len(names)} values, one for each group."
+                    )
+                args |= zip(names, values.ravel(), strict=True)
         check_known(args, self._parameters, "parameter", self.name)
         values = self._parameters | args
         if missing := [name for name, value in values.items() if value is None]:
@@ -216,7 +297,7 @@ class Model:
         raise AttributeError("A model cannot be changed; use `model.replace(...)`.")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return functools.partial(Model, **{field: getattr(self, field) for field in _FIELDS}), ()
+        return functools.partial(Model, **self.arguments), ()
 
     def __repr__(self) -> str:
         return (
@@ -225,87 +306,14 @@ class Model:
         )
 
 
-def _mapping(value: Any, place: str) -> dict[Any, Any]:
-    if not isinstance(value, Mapping | None):
-        raise TypeError(f"`{place}` must be a mapping, got {quoted(value)}.")
-    return dict(value or {})
-
-
-def _names(names: Any, place: str) -> tuple[str, ...]:
-    if isinstance(names, str | set | frozenset) or not isinstance(names, Iterable):
-        raise TypeError(f"`{place}` must be a list of names, got {quoted(names)}.")
-    seen: dict[str, None] = {}
-    for name in names:
-        if not isinstance(name, str) or not name.isidentifier():
-            raise ValueError(
-                f"`{place}`: {quoted(name)} is not a name. "
-                "Use letters, digits and _, and do not begin with a digit."
-            )
-        if name == "t":
-            raise ValueError(f"`{place}`: the name 't' is kept for the time.")
-        if name in seen:
-            raise ValueError(f"`{place}`: {quoted(name)} appears twice.")
-        seen[name] = None
-    return tuple(seen)
-
-
-def _number(value: Any, place: str) -> float:
-    if is_traced(value):
-        raise TypeError(f"{place} is traced. Give values that vary through `args`.")
+def _lag(text: str, parameters: Iterable[str]) -> Expression:
     try:
-        number = float(as_real(value, place).item())
-    except (TypeError, ValueError):
-        number = math.nan
-    if not math.isfinite(number):
-        raise ValueError(f"{place} must be a finite number, got {quoted(value)}.")
-    return number
-
-
-def _defaults(parameters: Any) -> dict[str, float | None]:
-    given = parameters if isinstance(parameters, Mapping) else {}
-    return {
-        name: None if given.get(name) is None else _number(given[name], f"The default of {name}")
-        for name in _names(parameters, "parameters")
-    }
-
-
-def _quantity(value: Any, names: Iterable[str], place: str) -> float | Expression:
-    if not isinstance(value, str | Expression):
-        return _number(value, place)
-    try:
-        return Expression(str(value), names)
-    except ExpressionError as error:
-        raise ExpressionError(f"{place}: {error}") from None
-
-
-def _rate(
-    name: Any, flow: Any, states: tuple[str, ...], parameters: Iterable[str]
-) -> Callable[[Mapping[str, Any]], Any]:
-    place = f"Flow {quoted(name)}"
-    if not isinstance(name, str) or not isinstance(flow, Flow):
-        raise TypeError(f"`flows` must map names to Flow objects, got {name!r}: {quoted(flow)}.")
-    ends = [end for end in (flow.source, flow.target) if end is not None]
-    check_known(ends, states, "state", place)
-    if callable(flow.rate) and not isinstance(flow.rate, Expression):
-        return flow.rate
-    rate = _quantity(flow.rate, [*states, *parameters], place)
-    return rate if callable(rate) else Expression(repr(rate))
-
-
-def _changes(
-    changes: Any, parameters: Mapping[str, Any]
-) -> dict[float, dict[str, float | Expression]]:
-    checked = {}
-    for time, values in _mapping(changes, "changes").items():
-        time = _number(time, "The time of a change")
-        place = f"The change at t = {time:g}"
-        values = _mapping(values, f"changes[{time:g}]")
-        check_known(values, parameters, "parameter", place)
-        checked[time] = {
-            name: _quantity(values[name], parameters, f"{place} of {name}")
-            for name in sorted(values)
-        }
-    return dict(sorted(checked.items()))
+        return Expression(text, parameters)
+    except ExpressionError:
+        raise ExpressionError(
+            f"The lag {quoted(text)} must be one constant: a number, or an expression of "
+            "parameters that all groups share."
+        ) from None
 
 
 def _written(values: Mapping[str, float | Expression]) -> dict[str, float | str]:

@@ -27,6 +27,10 @@ _HINTS = {
     **dict.fromkeys("²³", " Write ** for a power."),
     **dict.fromkeys("[]{}", " Use round brackets."),
 }
+_ELSEWHERE = {
+    "lag": "only the rate of a flow, or an equation, can hold a lag.",
+    "sum": "sum adds the groups of strata, and there are none here.",
+}
 
 
 class ExpressionError(ValueError):
@@ -40,8 +44,21 @@ class Operation(NamedTuple):
     arity: int
 
 
-#: Push a number, push the value of a name, or operate.
-Instruction = float | str | Operation
+class Call(NamedTuple):
+    """Apply the function that the values hold as `name()`."""
+
+    name: str
+
+
+class Lagged(NamedTuple):
+    """Push what a program gives on the values that `lag()` returns for the text of a lag."""
+
+    program: tuple[Any, ...]
+    lag: str
+
+
+#: Push a number, push the value of a name, or one of those above.
+Instruction = float | str | Operation | Call | Lagged
 
 
 class _Token(NamedTuple):
@@ -50,7 +67,9 @@ class _Token(NamedTuple):
     position: int
 
 
-def parse(text: str, names: Collection[str]) -> tuple[Instruction, ...]:
+def parse(
+    text: str, names: Collection[str], functions: Collection[str] = ()
+) -> tuple[Instruction, ...]:
     """The program of `text`, with its constant parts already computed."""
     if not isinstance(text, str):
         raise ExpressionError(f"An expression must be text, got {quoted(text)}.")
@@ -61,14 +80,14 @@ def parse(text: str, names: Collection[str]) -> tuple[Instruction, ...]:
         )
     if not text.strip():
         raise ExpressionError("The expression is empty.")
-    return _Parser(text, names).read()
+    return _Parser(text, names, functions).read()
 
 
 class _Parser:
     """Recursive descent, with Python's precedence."""
 
-    def __init__(self, text: str, names: Collection[str]):
-        self.text = text
+    def __init__(self, text: str, names: Collection[str], functions: Collection[str]):
+        self.text, self.functions = text, functions
         self.names = names
         self.program: list[Instruction] = []
         self.tokens = self._scan()
@@ -158,9 +177,15 @@ class _Parser:
             self._fail(token.position, f"unknown name {quoted(token.text)}. {hint}")
 
     def _call(self, name: _Token, depth: int) -> None:
+        if name.text in self.functions:
+            self._given_call(name, depth)
+            return
         if name.text not in FUNCTIONS:
-            problem = f"unknown function {quoted(name.text)}. {suggestion(name.text, FUNCTIONS)}"
-            if name.text == "t" or name.text in self.names:
+            known = [*FUNCTIONS, *self.functions]
+            problem = f"unknown function {quoted(name.text)}. {suggestion(name.text, known)}"
+            if name.text in _ELSEWHERE:
+                problem = _ELSEWHERE[name.text]
+            elif name.text == "t" or name.text in self.names:
                 problem = f"{quoted(name.text)} is not a function. Write * to multiply."
             self._fail(name.position, problem)
         function, bracket, arity = FUNCTIONS[name.text], self._take(), 1
@@ -174,6 +199,22 @@ class _Parser:
             wanted = "two or more arguments" if function.takes_several else "one argument"
             self._fail(name.position, f"{name.text} takes {wanted}, got {arity}.")
         self._emit(function.apply, arity, name)
+
+    def _given_call(self, name: _Token, depth: int) -> None:
+        bracket, first = self._take(), len(self.program)
+        self._sum(depth + 1)
+        if name.text != "lag":
+            self._close(bracket)
+            self.program.append(Call(name.text))
+            return
+        program, start = tuple(self.program[first:]), self.next.position + 1
+        if self._take().text != ",":
+            self._fail(name.position, "lag takes what to read and how long ago, as in lag(I, tau).")
+        self._sum(depth + 1)
+        if any(step == "t" or isinstance(step, Lagged) for step in self.program[first:]):
+            self._fail(name.position, "a lag can hold neither t nor another lag.")
+        self.program[first:] = [Lagged(program, self.text[start : self.next.position].strip())]
+        self._close(bracket)
 
     def _close(self, bracket: _Token) -> None:
         if self.next.kind == "end":

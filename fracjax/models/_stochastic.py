@@ -48,6 +48,7 @@ def stochastic_runs(
     t0: float = 0.0,
     breaks: Iterable[float] = (),
     size: float = 1.0,
+    impulses: Iterable[tuple[float, Callable[[float, np.ndarray], Any]]] = (),
 ) -> Runs:
     """Simulate a model at order 1, with each flow as the rate of a Poisson process.
 
@@ -63,7 +64,11 @@ def stochastic_runs(
             that is shorter than 1/200 of the span.
         size: How many individuals one unit of a state stands for: the population, if states are
             shares of it.
+        impulses: Times, each with a function of (t, states) that gives the new states of all runs.
     """
+    if model.lags or not model.compartmental:
+        what = "lags" if model.lags else "equations in place of flows"
+        raise ValueError(f"{model.name} has {what}, so it is no process of individuals.")
     ts, y0 = np.atleast_1d(as_real(ts, "ts")).astype(float), as_real(y0, "y0").astype(float)
     if not isinstance(runs, numbers.Integral) or runs < 1:
         raise ValueError(f"`runs` must be a positive whole number, got {quoted(runs)}.")
@@ -77,20 +82,26 @@ def stochastic_runs(
             f"{', '.join(model.states)}; got {(y0 * size).tolist()}."
         )
     process = _Process(model, args, size, np.random.default_rng(seed))
-    process.begin(y0 * size, runs)
+    process.fill(np.tile(y0 * size, (runs, 1)))
+    process.carried = np.zeros((runs, len(model.flows)))
     ys, totals = (np.empty((runs, len(ts), len(part))) for part in (model.states, model.flows))
-    stops = np.array([*model.breaks, *breaks], float)
+    impulses = list(impulses)
+    stops = np.array([*model.breaks, *breaks, *(time for time, _ in impulses)], float)
     t, span = float(t0), ts[-1] - t0
-    for stop in np.union1d(ts, stops[(stops > t0) & (stops < ts[-1])]):
+    for stop in np.union1d(ts, stops[(stops >= t0) & (stops < ts[-1])]):
         while t < stop:
             t = process.advance(t, stop, span)
         here = slice(*(np.searchsorted(ts, stop, side) for side in ("left", "right")))
         ys[:, here], totals[:, here] = process.counts[:, None], process.carried[:, None]
+        for change in (change for time, change in impulses if time == stop):
+            process.fill(size * np.maximum(change(stop, process.counts / size), 0))
     return Runs(ts, ys / size, totals / size)
 
 
 class _Process:
     """The individuals in each state, and those that each flow has carried, with a row per run."""
+
+    carried: np.ndarray
 
     def __init__(self, model: Model, args: Any, size: float, generator: np.random.Generator):
         self.model, self.size, self.generator = model, size, generator
@@ -101,11 +112,10 @@ class _Process:
             for flow in model.flows.values()
         ]
 
-    def begin(self, amounts: np.ndarray, runs: int) -> None:
+    def fill(self, amounts: np.ndarray) -> None:
         # One offset for all the states keeps both their means and a whole population.
-        offsets = self.generator.random((runs, 1))
-        self.counts = np.diff(np.floor(np.cumsum(amounts).round(6) + offsets), prepend=0)
-        self.carried = np.zeros((runs, len(self.ends)))
+        offsets = self.generator.random((len(amounts), 1))
+        self.counts = np.diff(np.floor(np.cumsum(amounts, axis=1).round(6) + offsets), prepend=0)
 
     def rates(self, t: float, counts: np.ndarray) -> np.ndarray:
         by_name = self.model.flow_rates(t, counts / self.size, self.args(t))

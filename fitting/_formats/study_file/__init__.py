@@ -9,16 +9,23 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from fitting._base.errors import InputError
+from fitting._formats.study_file.events import read_events
 from fitting._formats.study_file.model import MODEL_KEYS, read_model
-from fitting._formats.study_file.parameters import read_initial, read_parameters, read_value
+from fitting._formats.study_file.parameters import (
+    READING,
+    read_initial,
+    read_parameters,
+    read_series,
+    read_value,
+)
 from fitting._formats.study_file.runs import read_fuzzy, read_simulate, read_sweep
+from fitting._formats.study_file.strata import read_strata
 from fitting._formats.study_file.toml import as_path, as_table, read_toml
 from fitting._studies.checks import as_list
 from fitting._studies.data import FitOptions, Observation, Region, StudyError
 from fitting._studies.failures import respelled
+from fitting._studies.groups import spread_parameters
 from fitting._studies.study import Study
-from fitting.cases import CaseFileError, ReadOptions, read_cases
-from fitting.cases._errors import without_flags
 
 MAX_STREAMS = 5_000
 
@@ -28,7 +35,18 @@ def _fields(kind: Any) -> tuple[str, ...]:
 
 
 _TABLES = (
-    *("title", "model", "flows", "initial", "parameters", "regions", "observe"),
+    *(
+        "title",
+        "model",
+        "flows",
+        "equations",
+        "strata",
+        "event",
+        "initial",
+        "parameters",
+        "regions",
+        "observe",
+    ),
     *("fit", "simulate", "fuzzy", "sweep"),
 )
 _SETTINGS = (
@@ -99,32 +117,37 @@ def _study(document: dict[str, Any], folder: Path, data: Path | None) -> Study:
     model = as_table("model", document.get("model", {}), MODEL_KEYS + _SETTINGS, homes=_HOMES)
     settings = {name: model[name] for name in _SETTINGS if name in model}
     settings["start"] = read_value("model.start", settings.get("start", 0.0))
-    shared = _region("", {key: document.get(key, {}) for key in _fields(Region)})
+    shared = _region("", {key: document.get(key, {}) for key in _fields(Region)}, folder)
     regions = {
-        name: _region(f"regions.{name}.", table)
+        name: _region(f"regions.{name}.", table, folder)
         for name, table in as_table("regions", document.get("regions", {})).items()
     }
     scopes = [shared, *regions.values()]
     states = dict.fromkeys(name for scope in scopes for name in scope.initial)
-    parameters = dict.fromkeys(name for scope in scopes for name in scope.parameters)
+    groups = read_strata(document.get("strata", {}), folder)
+    tables = {"parameters": shared.parameters}
+    tables |= {f"regions.{name}.parameters": region.parameters for name, region in regions.items()}
+    written = spread_parameters(tables, (), groups)[0].values()
+    parameters = dict.fromkeys(name for table in written for name in table)
     options = as_table("fit", document.get("fit", {}), _fields(FitOptions), homes=_HOMES)
     options["profile"] = as_list("fit.profile", options.get("profile", ()))
     return Study(
-        read_model(model, document.get("flows"), states, parameters, settings["start"]),
+        read_model(model, document, groups, states, parameters, settings["start"]),
         shared.parameters,
         shared.initial,
         _observations(document.get("observe", []), folder, data),
         regions=regions,
         options=FitOptions(**options),
         title=document.get("title", ""),
+        events=read_events(document.get("event", [])),
         **settings,
     )
 
 
-def _region(prefix: str, given: Any) -> Region:
+def _region(prefix: str, given: Any, folder: Path) -> Region:
     table = as_table(prefix[:-1], given, _fields(Region))
     return Region(
-        read_parameters(f"{prefix}parameters", table.get("parameters", {})),
+        read_parameters(f"{prefix}parameters", table.get("parameters", {}), folder),
         read_initial(f"{prefix}initial", table.get("initial", {})),
     )
 
@@ -140,7 +163,7 @@ def _observations(given: Any, folder: Path, data: Path | None) -> tuple[Observat
 
 
 def _observation(key: str, given: Any, folder: Path, data: Path | None) -> Observation:
-    reading = as_table(key, given, ("file", *_OBSERVING, *_fields(ReadOptions)), ["file"], _HOMES)
+    reading = as_table(key, given, ("file", *_OBSERVING, *READING), ["file"], _HOMES)
     path = as_path(f"{key}.file", reading.pop("file"), folder)
     fields = {name: reading.pop(name) for name in _OBSERVING if name in reading}
     for name, value in fields.items():
@@ -153,9 +176,4 @@ def _observation(key: str, given: Any, folder: Path, data: Path | None) -> Obser
             f"{key}.cumulative: turns the totals into new counts, which a `level` of a total does "
             "not describe. Give the flow as `incidence`, or leave out `cumulative`."
         )
-    try:
-        series = read_cases(data or path, **reading)
-    except CaseFileError as error:
-        raise StudyError(f"{key}: {without_flags(str(error))}") from None
-    notes = tuple(map(without_flags, series.notes))
-    return Observation(dataclasses.replace(series, notes=notes), **fields)
+    return Observation(read_series(key, data or path, reading), **fields)

@@ -1,8 +1,10 @@
-"""The model of a study file: a built-in one by name, or the user's own from `[flows]`."""
+"""The model of a study file: a built-in one by name, or the user's own flows or equations."""
 
 import datetime
 from collections.abc import Collection, Mapping
 from typing import Any
+
+import numpy as np
 
 from fitting._formats.study_file.toml import as_table, as_text
 from fitting._studies.checks import as_list, check_choice
@@ -15,6 +17,7 @@ from fracjax.models import (
     Expression,
     ExpressionError,
     Flow,
+    Groups,
     Model,
     quoted,
     suggestion,
@@ -25,28 +28,38 @@ MODEL_KEYS = ("name", "states", "infected", "citation")
 
 def read_model(
     table: Mapping[str, Any],
-    flows: Any,
+    document: Mapping[str, Any],
+    groups: Groups,
     states: Collection[str],
     parameters: Collection[str],
     start: Any,
 ) -> Model:
     """The model, given the names that the study declares under [initial] and [parameters]."""
     name = as_text("model.name", table.get("name", "model"))
-    if flows is None:
-        model = _built_in(table)
-    elif name in BUILT_IN:
+    own = [kind for kind in ("flows", "equations") if kind in document]
+    if len(own) > 1:
+        raise StudyError("equations: give [flows] or [equations], not both.")
+    if own and name in BUILT_IN:
         raise StudyError(
-            f"model.name: {quoted(name)} is a built-in model, but there are [flows] too. "
+            f"model.name: {quoted(name)} is a built-in model, but there are [{own[0]}] too. "
             "Leave out one of them, or give your model another name."
         )
-    else:
-        model = _own(name, flows, _states(table, states), parameters, start)
+    try:
+        if not own:
+            model = _built_in(table)
+            model = model.replace(strata=groups.strata) if groups.strata else model
+        else:
+            model = _own(table, own[0], document[own[0]], groups, states, parameters, start)
+    except StudyError:
+        raise
+    except ValueError as error:
+        raise StudyError(f"{own[0] if own else 'strata'}: {error}") from None
     if "citation" in table:
         model = model.replace(citation=as_text("model.citation", table["citation"]))
     if "infected" in table:
         infected = as_list("model.infected", table["infected"])
         for state in infected:
-            check_choice("model.infected", state, model.states)
+            check_choice("model.infected", state, model.compartments)
         model = model.replace(infected=tuple(dict.fromkeys(infected)))
     return model
 
@@ -62,8 +75,8 @@ def _built_in(table: Mapping[str, Any]) -> Model:
     return BUILT_IN[table["name"]]
 
 
-def _states(table: Mapping[str, Any], initial: Collection[str]) -> tuple[str, ...]:
-    key = "model.states" if "states" in table else "initial"
+def _states(table: Mapping[str, Any], initial: Collection[str], home: str) -> tuple[str, ...]:
+    key = "model.states" if "states" in table else home
     states = as_list(key, table.get("states", list(initial)))
     if not 1 <= len(states) <= MAX_STATES:
         raise StudyError(f"{key}: needs 1 to {MAX_STATES:,} states, got {len(states):,}.")
@@ -78,27 +91,62 @@ def _states(table: Mapping[str, Any], initial: Collection[str]) -> tuple[str, ..
     return states
 
 
+def _compartment(state: str, groups: Groups) -> str:
+    """I, for `I_young`."""
+    for stratum in reversed(groups.strata.values()):
+        ends = [f"_{group}" for group in stratum.groups if state.endswith(f"_{group}")]
+        state = state.removesuffix(max(ends, key=len, default=""))
+    return state
+
+
 def _own(
-    name: str, given: Any, states: tuple[str, ...], parameters: Collection[str], start: Any
+    table: Mapping[str, Any],
+    kind: str,
+    given: Any,
+    groups: Groups,
+    initial: Collection[str],
+    parameters: Collection[str],
+    start: Any,
 ) -> Model:
-    tables = as_table("flows", given)
+    tables = as_table(kind, given)
     if not 1 <= len(tables) <= MAX_FLOWS:
-        raise StudyError(f"flows: needs 1 to {MAX_FLOWS:,} flows, got {len(tables):,}.")
-    names = dict.fromkeys([*states, *parameters])
+        raise StudyError(f"{kind}: needs 1 to {MAX_FLOWS:,} {kind}, got {len(tables):,}.")
+    declared = (
+        tables if kind == "equations" else dict.fromkeys(_compartment(x, groups) for x in initial)
+    )
+    compartments = _states(table, declared, "initial" if kind == "flows" else kind)
+    states = tuple(
+        dict.fromkeys([*compartments, *(x for each in compartments for x in groups.names(each))])
+    )
+    families = groups.families([*parameters, *(states[len(compartments) :])])
+    names = dict.fromkeys([*states, *parameters, *families])
     flows, used = {}, set[str]()
-    for label, table in tables.items():
-        key = f"flows.{label}"
-        if label in names:
+    for label, entry in tables.items():
+        key, at = f"{kind}.{label}", f"{kind}.{label}" + ".rate" * (kind == "flows")
+        if kind == "flows" and label in names:
             raise StudyError(f"{key}: is also the name of a state or a parameter. Rename one.")
-        flows[label] = flow = _flow(key, table, states)
+        flows[label] = flow = _flow(
+            key, entry if kind == "flows" else {"to": label, "rate": entry}, states
+        )
         try:
-            used |= Expression(str(flow.rate), names).names
+            used |= Expression(str(flow.rate), names, ["lag", *groups.functions]).names
         except ExpressionError as error:
             if isinstance(start, datetime.date):
-                refuse_date(f"{key}.rate", flow.rate, start)
-            raise StudyError(f"{key}.rate: {error}") from None
-    used -= {*states, "t"}
-    return Model(states, flows, [other for other in parameters if other in used], name=name)
+                refuse_date(at, flow.rate, start)
+            raise StudyError(f"{at}: {error}") from None
+    used |= {own for name in used & families.keys() for own in groups.names(name, families[name])}
+    needed = [other for other in parameters if other in used - {*states, "t"}]
+    others: dict[str, Any] = {"name": table.get("name", "model"), "strata": groups.strata}
+    if kind == "flows":
+        model = Model(compartments, flows, needed, **others)
+    else:
+        rates = {state: flow.rate for state, flow in flows.items()}
+        model = Model.from_equations(rates, needed, states=compartments, **others)
+    if groups.strata:
+        # A rate of the wrong shape shows only once it is worked out.
+        y = np.ones(len(model.states))
+        model.flow_rates(0.0, y, dict.fromkeys(needed, 1.0), [y] * len(model.lags))
+    return model
 
 
 def _flow(key: str, given: Any, states: tuple[str, ...]) -> Flow:

@@ -1,13 +1,19 @@
 """The forms that a parameter takes in a study file. `Study` checks their values."""
 
+import dataclasses
+from pathlib import Path
 from typing import Any
 
-from fitting._formats.study_file.toml import as_table, unquote_date
+from fitting._formats.study_file.toml import as_path, as_table, unquote_date
 from fitting._studies.checks import as_list
-from fitting._studies.data import Fitted, Piecewise, Prior, Spline, StudyError
+from fitting._studies.data import Covariate, Fitted, Piecewise, Prior, Spline, StudyError
+from fitting.cases import CaseFileError, CaseSeries, ReadOptions, read_cases
+from fitting.cases._errors import without_flags
 
 _FITTED = ("start", "min", "max", "prior")
 _VARYING = ("values", "breaks", "knots")
+_COVARIATE = ("between", "gaps", "beyond")
+READING = tuple(field.name for field in dataclasses.fields(ReadOptions))
 _HOMES = dict.fromkeys(
     ("interval", "triangular", "trapezoidal"), "under [fuzzy], as a list of 2, 3 or 4 numbers"
 )
@@ -15,6 +21,8 @@ _HOMES = dict.fromkeys(
 
 def read_value(key: str, given: Any) -> Any:
     """A number, a date or an expression as it is; a table as a `Fitted`."""
+    if isinstance(given, list):
+        return tuple(read_value(f"{key}[{index}]", item) for index, item in enumerate(given))
     if not isinstance(given, dict):
         return unquote_date(key, given)
     table = as_table(key, given, _FITTED, homes=_HOMES)
@@ -25,8 +33,43 @@ def read_value(key: str, given: Any) -> Any:
     return Fitted(**fields)
 
 
-def read_parameter(key: str, given: Any) -> Any:
-    """A value, or a rate that changes with time."""
+def read_series(key: str, source: Any, options: dict[str, Any]) -> CaseSeries:
+    try:
+        series = read_cases(source, **options)
+    except CaseFileError as error:
+        raise StudyError(f"{key}: {without_flags(str(error))}") from None
+    return dataclasses.replace(series, notes=tuple(map(without_flags, series.notes)))
+
+
+def _covariate(key: str, given: dict[str, Any], folder: Path) -> Covariate:
+    sources = ("file", *READING) if "file" in given else ("times", "values")
+    table = as_table(
+        key, given, (*sources, *_COVARIATE), sources[:1] if "file" in given else sources
+    )
+    if "between" not in table:
+        raise StudyError(
+            f'{key}.between: is missing. Write "linear" to join the rows, or "constant" if a value '
+            "holds until the next row."
+        )
+    choices = {name: table.pop(name) for name in _COVARIATE if name in table}
+    if "file" in table:
+        return Covariate(
+            read_series(key, as_path(f"{key}.file", table.pop("file"), folder), table), **choices
+        )
+    try:
+        return Covariate(
+            CaseSeries(key.rpartition(".")[2], table["times"], table["values"]), **choices
+        )
+    except CaseFileError as error:
+        raise StudyError(f"{key}: {error}") from None
+
+
+def read_parameter(key: str, given: Any, folder: Path) -> Any:
+    """A value, or a rate that changes with time; or a list of those, for the groups."""
+    if isinstance(given, list):
+        return tuple(read_parameter(f"{key}[{k}]", item, folder) for k, item in enumerate(given))
+    if isinstance(given, dict) and given.keys() & {"file", "times", "column", "between"}:
+        return _covariate(key, given, folder)
     if not isinstance(given, dict):
         return read_value(key, given)
     if not as_table(key, given, _FITTED + _VARYING, homes=_HOMES).keys() & _VARYING:
@@ -46,8 +89,10 @@ def read_parameter(key: str, given: Any) -> Any:
     return Piecewise(**lists) if "breaks" in lists else Spline(**lists)
 
 
-def read_parameters(key: str, given: Any) -> dict[str, Any]:
-    return {name: read_parameter(f"{key}.{name}", v) for name, v in as_table(key, given).items()}
+def read_parameters(key: str, given: Any, folder: Path) -> dict[str, Any]:
+    return {
+        name: read_parameter(f"{key}.{name}", v, folder) for name, v in as_table(key, given).items()
+    }
 
 
 def read_initial(key: str, given: Any) -> dict[str, Any]:

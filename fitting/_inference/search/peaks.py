@@ -62,7 +62,10 @@ def _corner(times: Any, curves: Any, before: Any, xp: Any) -> tuple[Any, Any, An
         (height, rise), (other, fall) = flank(time, left - 1, bent[0]), flank(time, right, bent[1])
         step = (other - height) / xp.where(rise > fall, rise - fall, 1)
         height, time = height + rise * step, time + step
-    sharp = -bends[..., left - 1] - bends[..., left] > _SHARP * (abs(bent[0]) + abs(bent[1]))
+    # A smooth peak soon after a corner has flanks that seem straight, but bends right beside it.
+    beside = xp.minimum(abs(bends[..., left - 2]), abs(bends[..., right]))
+    flanks = xp.maximum(abs(bent[0]) + abs(bent[1]), 2 * beside)
+    sharp = -bends[..., left - 1] - bends[..., left] > _SHARP * flanks
     width = at[..., right] - at[..., left]
     sharp &= (rise > 0) & (fall < 0) & (abs(time - at[..., left] - width / 2) < width)
     return sharp, height, time

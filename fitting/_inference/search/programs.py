@@ -66,6 +66,7 @@ class Outputs(NamedTuple):
 def plans_to_try(plan: Plan) -> list[Plan]:
     """The plan; after one with few steps, which gives the same numbers until it runs out."""
     small = all(len(r.initial) + len(r.rhs.integrands) <= _FEW_STATES for r in plan.regions)
+    small &= not any("dimension" in dict(region.operator) for region in plan.regions)
     plain = plan.method is None and plan.max_steps is None and not has_corners(plan)
     return [plan._replace(max_steps=_FEW_STEPS), plan] if small and plain else [plan]
 

@@ -21,11 +21,22 @@ class Switch(NamedTuple):
 
 def _expressions(plan: Plan, index: int) -> Iterator[Expression]:
     rhs = plan.regions[index].rhs
-    names = [*rhs.model.states, *rhs.model.parameters]
-    written = [flow.rate for flow in rhs.model.flows.values()]
-    written += [value for values in rhs.model.changes.values() for value in values.values()]
+    model, groups = rhs.model, rhs.model.groups
+    names = [*model.states, *model.parameters]
+    families = groups.families(names)
+    written = [flow.rate for flow in model.arguments["flows"].values()]
+    written += [value for values in model.changes.values() for value in values.values()]
+    # Only a rate that holds a switch need be read as each group has it.
     parts: list[Any] = [
-        Expression(rate, names) if isinstance(rate, str) else rate for rate in written
+        Expression(text, names, ["lag", *groups.functions])
+        for rate in written
+        if isinstance(rate, str | Expression)
+        for member in groups.members(groups.axes if _CALL.search(str(rate)) else ())
+        for text in [
+            groups.written(
+                str(rate), families, member, lambda name, _: groups.names(name, families[name])[0]
+            )
+        ]
     ]
     parts += [*(rule for _, rule in rhs.varying), *rhs.integrands]
     parts += [stream.source for stream in plan.streams if stream.region == index]
@@ -49,11 +60,13 @@ def _arguments(text: str) -> list[str]:
 def switches(plan: Plan) -> Iterator[Switch]:
     """Those that the study's expressions spell out."""
     for index, region in enumerate(plan.regions):
+        yield from (Switch(region, event.when) for event in region.rhs.events if event.when)
+        functions = ["lag", *region.rhs.model.groups.functions]
         for expression in _expressions(plan, index):
             for call in _CALL.finditer(expression.text):
                 first, *others = _arguments(expression.text[call.end() :])
                 for text in [f"({first}) - ({other})" for other in others] or [first]:
-                    yield Switch(region, Expression(text, expression.names - {"t"}))
+                    yield Switch(region, Expression(text, expression.names - {"t"}, functions))
 
 
 def changes_with_time(plan: Plan, index: int) -> bool:
@@ -66,7 +79,10 @@ def changes_with_time(plan: Plan, index: int) -> bool:
 
 def has_corners(plan: Plan) -> bool:
     """Whether a rate may jump or bend."""
-    breaks = (r.breaks or r.rhs.model.breaks or has_python_rates(r) for r in plan.regions)
+    breaks = (
+        r.breaks or r.rhs.breaks or r.rhs.events or r.rhs.model.lags or has_python_rates(r)
+        for r in plan.regions
+    )
     return any(breaks) or any(switches(plan))
 
 
@@ -96,6 +112,7 @@ def switch_time(plan: Plan, switch: Switch, values: np.ndarray) -> float:
     scope: dict[str, Any] = dict(
         zip(rhs.constants, extended[list(switch.region.numbers)], strict=False)
     )
+    scope |= {f"{name}()": lambda x: np.nan for name in rhs.model.groups.functions}
     scope["t"] = plan.origin + np.array([0.0, 1.0, 3.0])
     for name, rule in rhs.varying:
         if isinstance(rule, Expression) and _known(rule, scope):
@@ -109,7 +126,7 @@ def switch_time(plan: Plan, switch: Switch, values: np.ndarray) -> float:
 
 
 def _known(expression: Expression, scope: Mapping[str, Any]) -> bool:
-    return expression.names <= scope.keys()
+    return expression.names <= scope.keys() and not expression.lags
 
 
 def moved_times(plan: Plan, values: np.ndarray, place: int) -> list[tuple[float, float]]:

@@ -73,7 +73,8 @@ def _course(rhs: RightHandSide, numbers: Array, ts: Array, ys: Array) -> Transmi
 
     def at(t: Array, y: Array) -> tuple[Array, dict[str, Array]]:
         args = rhs.model_args(t, numbers)
-        return analysis.reproduction_number(model, args, y=y, t=t), model.flow_rates(t, y, args)
+        flows = model.flow_rates(t, y, args, [y] * len(model.lags))
+        return analysis.reproduction_number(model, args, y=y, t=t), flows
 
     reproduction, flows = jax.vmap(at)(ts, ys)
     births = [
@@ -85,4 +86,6 @@ def _course(rhs: RightHandSide, numbers: Array, ts: Array, ys: Array) -> Transmi
     def total(names: Any) -> Array:
         return jnp.trapezoid(sum((flows[name] for name in names), np.zeros(len(ts))), ts)
 
-    return Transmission(reproduction, total(infection.flows) / (ys[0].sum() + total(births)), rates)
+    share = total(infection.flows) / (ys[0].sum() + total(births))
+    # These rates are those at rest, which under a lag are not the outbreak's.
+    return Transmission(reproduction, jnp.nan if model.lags else share, rates)

@@ -6,7 +6,7 @@ import numpy as np
 
 from fitting._studies.data import Region, StudyData
 from fitting._studies.parameters import RANGES, Parameter
-from fitting._studies.plan import Plan, Ref, StreamPlan, with_formulas
+from fitting._studies.plan import Plan, Ref, RegionPlan, StreamPlan, with_formulas
 from fitting._studies.resolution.operators import operator_parameters
 from fitting._studies.resolution.regions import RegionReader
 from fitting._studies.resolution.streams import read_stream
@@ -36,8 +36,8 @@ class ResolvedStudy(NamedTuple):
     @property
     def operator_moves(self) -> bool:
         """Whether the operator may depend on what is fitted."""
-        groups = [refs for region in self.plan.regions for _, refs in region.operator]
-        return any(ref < 0 or self.parameters[ref].fitted for refs in groups for ref in refs)
+        refs = [ref for region in self.plan.regions for ref in region.operator_refs]
+        return any(ref < 0 or self.parameters[ref].fitted for ref in refs)
 
 
 def resolve(study: StudyData) -> ResolvedStudy:
@@ -58,6 +58,7 @@ def resolve(study: StudyData) -> ResolvedStudy:
         study.rtol,
         study.max_steps,
         table.start,
+        _has_low_terms(table, region_plans),
     )
     ascending = {(key, tuple(refs)): None for r in regions for key, refs in r.scope.ascending}
     resolved = ResolvedStudy(tuple(table.parameters), plan, tuple(ascending))
@@ -67,6 +68,13 @@ def resolve(study: StudyData) -> ResolvedStudy:
     for region in regions:
         region.check_values(extended)
     return resolved
+
+
+def _has_low_terms(table: ParameterTable, regions: tuple[RegionPlan, ...]) -> bool:
+    refs = [ref for region in regions for ref in dict(region.operator).get("orders", ())]
+    orders = [table.parameters[ref] for ref in refs if ref >= 0]
+    highest = [order.upper if order.fitted else order.value for order in orders]
+    return 0 < len(refs) == len(orders) and max(highest) <= 1
 
 
 def used_names(study: StudyData) -> set[str]:

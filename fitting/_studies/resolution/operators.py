@@ -9,12 +9,20 @@ _PRABHAKAR = {
     "operator_gamma": ("any", 0.0),
     "operator_omega": ("any", 0.0),
 }
+_VARIABLE = {
+    "order_first": ("order", None),
+    "order_last": ("order", None),
+    "operator_rate": ("positive", None),
+}
 
 
 def operator_parameters(study: StudyData) -> dict[str, tuple[str, float | None]]:
     """The names that the study's operator takes, each with its kind and its default."""
     names: dict[str, tuple[str, float | None]] = {"time_scale": ("positive", 1.0)}
-    if study.operator == "multi_term":
+    names["operator_dimension"] = ("dimension", 1.0)
+    if study.operator == "variable_order":
+        names |= _VARIABLE
+    elif study.operator == "multi_term":
         tables = [study.parameters, *(region.parameters for region in study.regions.values())]
         declared = {name for table in tables for name in table}
         term = 1
@@ -48,7 +56,9 @@ def read_operator(scope: Scope) -> tuple[tuple[str, tuple[Ref, ...]], ...]:
         if scope.study.operator == "prabhakar" and name not in scope.declared:
             raise StudyError(f"parameters.{name}: is missing; the Prabhakar operator needs it.")
         names[name.removeprefix("operator_")] = [name]
-    for name in ("operator_normalization", "time_scale"):
+    if scope.study.operator == "variable_order":
+        names |= {name.partition("_")[2]: [name] for name in _VARIABLE}
+    for name in ("operator_normalization", "operator_dimension", "time_scale"):
         if name in taken and name in scope.declared:
             names[name.removeprefix("operator_")] = [name]
     if scope.study.weight is not None:

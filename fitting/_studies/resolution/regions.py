@@ -7,6 +7,7 @@ import numpy as np
 from fitting._base.clock import origin
 from fitting._studies.data import Region, StudyError
 from fitting._studies.plan import Ref, RegionPlan, RightHandSide
+from fitting._studies.resolution.events import read_events
 from fitting._studies.resolution.operators import read_operator
 from fitting._studies.resolution.scope import Scope
 from fitting._studies.resolution.table import ParameterTable
@@ -29,7 +30,13 @@ class RegionReader:
                 raise StudyError(f"{self.scope.source(name)[1]}: {name} is {taken}.")
         for name in self.table.defaults:
             self.scope.supply(name)
+        if changing := sorted(self.study.model.lagged & self.scope.varying.keys()):
+            raise StudyError(
+                f"{self.scope.source(changing[0])[1]}: stands within a lag(...), so it cannot "
+                "change with time. Move it outside the lag."
+            )
         self.operator = read_operator(self.scope)
+        self.events = tuple(read_events(self.scope))
         self.initial = tuple(self._initial(state) for state in self.study.model.states)
 
     def _initial(self, state: str) -> Ref:
@@ -48,13 +55,17 @@ class RegionReader:
     def plan(self) -> RegionPlan:
         numbers, varying = list(self.scope.constants.values()), []
         for name, rule in self.scope.varying.items():
-            if not isinstance(rule, Expression):
+            if isinstance(rule, tuple):
                 make, refs = rule
                 rule = make(len(numbers))
                 numbers += refs
             varying.append((name, rule))
         rhs = RightHandSide(
-            self._model(), tuple(self.scope.constants), tuple(varying), tuple(self.integrands)
+            self._model(),
+            tuple(self.scope.constants),
+            tuple(varying),
+            tuple(self.integrands),
+            events=self.events,
         )
         return RegionPlan(
             rhs, tuple(numbers), self.initial, tuple(self.scope.breaks), self.operator
@@ -91,6 +102,10 @@ class RegionReader:
             )
 
     def check_values(self, extended: np.ndarray) -> None:
+        constants = {name: extended[ref] for name, ref in self.scope.constants.items()}
+        for text in self.study.model.lags:
+            if not 0 <= (lag := Expression(text, constants)(constants)) < np.inf:
+                raise StudyError(f"model: a lag cannot be negative, but {text} is {lag:g}.")
         for key, refs in self.scope.ascending:
             if (np.diff(extended[refs]) <= 0).any():
                 raise StudyError(f"{key}: must ascend.")

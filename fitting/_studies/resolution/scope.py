@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from fitting._studies.checks import as_list
-from fitting._studies.data import Fitted, Piecewise, Region, Spline, StudyError
+from fitting._studies.covariates import rows_of
+from fitting._studies.data import Covariate, Fitted, Piecewise, Region, Spline, StudyError
 from fitting._studies.parameters import read_time
 from fitting._studies.plan import Formula, LogSpline, Ref, Steps
 from fitting._studies.resolution.table import ParameterTable
@@ -65,6 +66,7 @@ class Scope:
         kind, default = self.table.operator_names.get(
             name, ("rate" if name in defaults else "any", defaults.get(name))
         )
+        kind = "not negative" if name in self.study.model.lags else kind
         given = self.declared.get(name, default)
         if given is None:
             unknown = [other for other in self.declared if other not in defaults]
@@ -77,6 +79,8 @@ class Scope:
             self.varying[name] = self._piecewise(full_name, key, given, default)
         elif isinstance(given, Spline):
             self.varying[name] = self._spline(full_name, key, given, default)
+        elif isinstance(given, Covariate):
+            self.varying[name] = rows_of(key, given, self.study)
         elif isinstance(given, str) and self._varies(
             formula := read_expression(key, given, self.names)
         ):

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from fitting._studies.data import Fitted, Observation, StudyError
+from fitting._studies.groups import summed
 from fitting._studies.plan import Persistence, Ref, StreamPlan
 from fitting._studies.reporting import reporting_days
 from fitting._studies.resolution.regions import RegionReader
@@ -54,11 +55,15 @@ def read_stream(region: RegionReader, key: str, observation: Observation, place:
 
 
 def _observed(region: RegionReader, key: str, observation: Observation) -> Expression | int:
-    states, flows = region.study.model.states, region.study.model.flows
+    model = region.study.model
+    states, flows = model.states, model.flows if model.compartmental else {}
     totals = {f"{flow}.total": flow for flow in flows}
     level, incidence = observation.level, observation.incidence
     if level is not None:
-        if isinstance(level, str) and level in set(flows) - {*states}:
+        if isinstance(level, str) and level in {*flows, *model.arguments["flows"]} - {
+            *states,
+            *model.compartments,
+        }:
             raise StudyError(
                 f"{key}.level: {level} is a flow; use `incidence` for new counts, or "
                 f'level = "{level}.total" for a running total.'
@@ -75,15 +80,16 @@ def _observed(region: RegionReader, key: str, observation: Observation) -> Expre
             f'for data that are totals, incidence = "{totals[incidence]}" with cumulative = true.'
         )
     source = _expression(region, f"{key}.incidence", incidence, [*flows, *states])
-    if source.text.strip() in states:
+    if model.compartmental and str(incidence).strip() in (*states, *model.compartments):
         raise StudyError(
-            f"{key}.incidence: {source} is a state. Use `level`, or name a flow. "
+            f"{key}.incidence: {incidence} is a state. Use `level`, or name a flow. "
             f"{suggestion('', flows)}"
         )
     return _integral(region, source)
 
 
 def _expression(region: RegionReader, key: str, text: Any, names: list[str]) -> Expression:
+    text = summed(key, text, region.study, region.scope.names)
     expression = read_expression(key, text, [*names, *region.scope.names])
     for name in sorted(expression.names & set(region.scope.names)):
         region.scope.supply(name)

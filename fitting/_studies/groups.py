@@ -1,0 +1,125 @@
+"""A study with strata, written out: `N = [1, 2]` becomes `N_young` and `N_old`."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from fitting._studies.data import Region, StudyData, StudyError
+from fracjax.models import Groups
+
+
+def spread_lists(key: str, table: Mapping[str, Any], groups: Groups) -> dict[str, Any]:
+    """The table, with each list as an entry for each of its groups."""
+    found = {}
+    for name, value in table.items():
+        if not isinstance(value, list | tuple | np.ndarray):
+            found[name] = value
+            continue
+        try:
+            entries = groups.spread(name, value)[1]
+        except ValueError as error:
+            raise StudyError(f"{key}.{name}: {error}") from None
+        if twice := entries.keys() & table.keys():
+            raise StudyError(f"{key}.{min(twice)}: is given by the list {name} too.")
+        found |= entries
+    return found
+
+
+def spread_parameters(
+    tables: Mapping[str, Mapping[str, Any]], defaults: Collection[str], groups: Groups
+) -> tuple[dict[str, dict[str, Any]], dict[str, tuple[int, ...]]]:
+    """Tables of parameters by their keys, and the families in them.
+
+    What differs by group in one table does in all, and so does an expression that reads it.
+    """
+    found = {key: spread_lists(key, table, groups) for key, table in tables.items()}
+    families = groups.families(defaults)
+    while groups.strata:
+        for table in found.values():
+            families |= groups.families(table)
+        before, found = (
+            found,
+            {key: _written_out(table, families, groups) for key, table in found.items()},
+        )
+        if all(found[key].keys() == before[key].keys() for key in found):
+            break
+    return found, families
+
+
+def _written_out(
+    table: Mapping[str, Any], families: Mapping[str, Any], groups: Groups
+) -> dict[str, Any]:
+    found = {}
+    for name, value in table.items():
+        is_text = isinstance(value, str)
+        axes = tuple(
+            sorted(
+                {*families.get(name, ()), *(groups.open_axes(value, families) if is_text else ())}
+            )
+        )
+        for member in groups.members(axes):
+            # A sum waits until all that it adds has been written out.
+            own = groups.written(value, families, member) if is_text and axes else value
+            found[groups.name(name, axes, member)] = own
+    return found | {name: table[name] for name in table.keys() & found.keys()}
+
+
+def write_out(study: StudyData) -> None:
+    """Give the study, and its model, a name for each group of all that differs by group."""
+    model, groups = study.model, study.model.groups
+    scopes = {"": Region(study.parameters, study.initial)}
+    scopes |= {f"regions.{name}.": region for name, region in study.regions.items()}
+    given = {f"{prefix}parameters": scope.parameters for prefix, scope in scopes.items()}
+    tables, families = spread_parameters(given, model.parameters, groups)
+    written = []
+    for prefix, scope in scopes.items():
+        initial = spread_lists(f"{prefix}initial", scope.initial, groups)
+        if groups.strata:
+            parameters = {
+                name: groups.written(value, families, {}) if isinstance(value, str) else value
+                for name, value in tables[f"{prefix}parameters"].items()
+            }
+            written.append(
+                Region(parameters, groups.for_states(initial, model.compartments, families))
+            )
+    if not groups.strata:
+        return
+
+    def names(name: str) -> list[str]:
+        return groups.names(name, families.get(name, ()))
+
+    defaults = {own: value for name, value in model.parameters.items() for own in names(name)}
+    if defaults != model.parameters:
+        try:
+            model = model.replace(parameters=defaults)
+        except ValueError as error:
+            raise StudyError(f"parameters: {error}") from None
+    vars(study).update(
+        model=model,
+        parameters=written[0].parameters,
+        initial=written[0].initial,
+        regions=dict(zip(study.regions, written[1:], strict=True)),
+        local=tuple(
+            own
+            for name in study.local
+            for own in (names(name) if isinstance(name, str) else [name])
+        ),
+    )
+
+
+def summed(key: str, text: Any, study: StudyData, parameters: Collection[str]) -> Any:
+    """An expression of all the groups. A state or a flow without its group is their total."""
+    model, groups = study.model, study.model.groups
+    if not groups.strata or not isinstance(text, str):
+        return text
+    counted = groups.families([*model.states, *model.flows])
+
+    def total(name: str, suffix: str) -> str:
+        if name not in counted:
+            raise StudyError(
+                f"{key}: {name} differs by group. Name one, or put the whole term within sum(...)."
+            )
+        return f"({' + '.join(own + suffix for own in groups.names(name, counted[name]))})"
+
+    return groups.written(text, groups.families(parameters) | counted, {}, total)
