@@ -20,29 +20,28 @@ validation:
   anchors: warn
 nav:
   - First steps: index.md
-  - Solving:
+  - Solve:
       - solving.md
-      - from-scipy.md
       - operators.md
-      - methods.md
-      - batches.md
       - models.md
+      - batches.md
       - fuzzy.md
-      - special-functions.md
-      - building-blocks.md
-  - Fitting:
-      - fitting.md
-      - memory.md
+  - Fit:
       - studies.md
       - case-files.md
-      - commands.md
-      - reports.md
+      - fitting.md
+      - memory.md
       - forecasts.md
+  - Publish:
+      - reports.md
+      - analysis.md
       - italy.md
-  - Reference:
-      - performance.md
+  - Look up:
+      - commands.md
       - failures.md
+      - performance.md
       - papers.md
+      - building-blocks.md
       - api.md
       - mathematics.md
       - contributing.md
