@@ -1,6 +1,7 @@
 """Simulated outbreaks under several kinds of noise. Nothing here uses fracjax."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -35,9 +36,9 @@ def _setting(generator: np.random.Generator) -> Outbreak:
     return Outbreak(population, first, r0 * gamma, gamma, 1.0, step * np.arange(1.0, count + 1))
 
 
-def _ordinary(o: Outbreak) -> np.ndarray:
+def _ordinary(o: Outbreak, contact: Callable[[float], float] = lambda t: 1.0) -> np.ndarray:
     def rates(t: float, y: np.ndarray) -> list[float]:
-        infection = o.beta * y[0] * y[1] / o.population
+        infection = contact(t) * o.beta * y[0] * y[1] / o.population
         return [-infection, infection - o.gamma * y[1]]
 
     y0 = [o.population - o.first_cases, o.first_cases]
@@ -116,3 +117,14 @@ def outbreak(kind: str, number: int) -> Outbreak:
         factors = generator.gamma(size**-2, size**2, len(cases))
     counts = generator.poisson(cases * factors).astype(float)
     return o._replace(counts=np.cumsum(counts) if kind == "totals" else counts)
+
+
+def with_intervention(number: int) -> Outbreak:
+    """At order 1. Before the peak, contact falls by 20 to 60%: at once, or over up to two weeks."""
+    generator = np.random.default_rng([len(KINDS), number])
+    o = Outbreak(100_000, 20, generator.uniform(0.45, 0.75), 0.25, 1.0, np.arange(1.0, 61))
+    day = generator.uniform(0.3, 0.9) * math.log(o.population / o.first_cases) / (o.beta - o.gamma)
+    fall, length = generator.uniform(0.2, 0.6), generator.choice([1e-6, generator.uniform(3, 14)])
+    cases = _ordinary(o, lambda t: 1 - fall * min(max((t - day) / length, 0), 1))
+    factors = generator.gamma(20, 1 / 20, len(cases))
+    return o._replace(counts=generator.poisson(cases * factors).astype(float))

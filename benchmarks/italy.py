@@ -46,7 +46,8 @@ def _picture(result: fitting.FitResult) -> bytes:
         picture, axes = panels(len(titles), columns=3, size=(3.9, 3.2))
         for ax, (stream, title) in zip(axes, titles.items(), strict=True):
             fitting.plot_fit(result, stream, ax=ax).set(title=title, ylabel="")
-            ax.get_legend().set_visible(ax is axes[-1])
+            ax.get_legend().remove()
+        picture.legend(*axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=4)
         credit = "SIDARTHE fitted to Italy. Data: Dipartimento della Protezione Civile, CC BY 4.0."
         picture.supxlabel(credit, fontsize=9, color=GREY)
         return render(picture, dpi=130)

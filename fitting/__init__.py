@@ -24,12 +24,18 @@ if TYPE_CHECKING:
     from fitting._reports.plots import plot_rate as plot_rate
     from fitting._reports.plots import plot_reproduction as plot_reproduction
     from fitting._reports.plots import plot_residuals as plot_residuals
+    from fitting._reports.saving import save_analysis as save_analysis
     from fitting._reports.saving import save_backtest as save_backtest
+    from fitting._reports.saving import save_comparison as save_comparison
     from fitting._reports.saving import save_forecast as save_forecast
     from fitting._reports.saving import save_posterior as save_posterior
     from fitting._reports.saving import save_result as save_result
+    from fitting._scenarios.analysis.analyze import Analysis as Analysis
+    from fitting._scenarios.analysis.analyze import analyze as analyze
     from fitting._scenarios.backtest import Backtest as Backtest
     from fitting._scenarios.backtest import backtest as backtest
+    from fitting._scenarios.compare import Comparison as Comparison
+    from fitting._scenarios.compare import compare as compare
     from fitting._scenarios.forecast import Forecast as Forecast
     from fitting._scenarios.forecast import forecast as forecast
     from fitting._scenarios.simulate import Simulation as Simulation
@@ -53,8 +59,10 @@ if TYPE_CHECKING:
 
 # Names load on first use, so that commands which need no solver start without JAX.
 _MODULES = {
+    "Analysis": "_scenarios.analysis.analyze",
     "Backtest": "_scenarios.backtest",
     "CaseSeries": "cases",
+    "Comparison": "_scenarios.compare",
     "Covariate": "_studies.data",
     "Event": "_studies.data",
     "FitOptions": "_studies.data",
@@ -74,7 +82,9 @@ _MODULES = {
     "Study": "_studies.study",
     "StudyError": "_studies.data",
     "Sweep": "_scenarios.sweep",
+    "analyze": "_scenarios.analysis.analyze",
     "backtest": "_scenarios.backtest",
+    "compare": "_scenarios.compare",
     "fit": "_inference.fit",
     "forecast": "_scenarios.forecast",
     "load_result": "_formats.result_file",
@@ -88,7 +98,9 @@ _MODULES = {
     "plot_residuals": "_reports.plots",
     "read_cases": "cases",
     "sample_posterior": "_inference.posterior.sampling",
+    "save_analysis": "_reports.saving",
     "save_backtest": "_reports.saving",
+    "save_comparison": "_reports.saving",
     "save_forecast": "_reports.saving",
     "save_posterior": "_reports.saving",
     "save_result": "_reports.saving",

@@ -18,7 +18,9 @@ def test_the_benchmarks_reference_matches_the_independent_one():
     assert largest_error(reference(SEQIR)[rows], np.array(case["ys"])) < 1e-12
 
 
-@pytest.mark.parametrize("name", scripts())
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[pytest.mark.thorough] * (x == "rivals")) for x in scripts()]
+)
 def test_quick_mode_writes_its_tables(name, tmp_path, monkeypatch):
     sections = ["independent"] if name == "coverage" else []
     monkeypatch.setattr(sys, "argv", [name, *sections, "--quick", "--out", str(tmp_path)])

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from fitting._cli import catalogue, data, fits, runs
+from fitting._cli import catalogue, data, fits, papers, runs
 from fitting._cli.cache import compiling, enable_compilation_cache
 from fitting._cli.failures import abandon_unfinished_work, plainly, watch_for_interrupts
 
@@ -28,6 +28,7 @@ _PANELS: dict[str, tuple[Any, ...]] = {
     "Prepare": (catalogue.example, catalogue.models, data.data),
     "Fit to data": (fits.fit, fits.forecast, fits.backtest, fits.sample),
     "Explore": (runs.simulate, runs.sweep),
+    "Publish": (papers.analyze, papers.compare),
 }
 for panel, commands in _PANELS.items():
     for command in commands:

@@ -14,9 +14,11 @@ from fitting._base.errors import InputError
 from fitting._cli.failures import FAILED, UNRELIABLE
 from fitting._cli.terminal import (
     DataPath,
+    Formats,
     Out,
     Quiet,
     StudyPath,
+    check_formats,
     out_folder,
     progress,
     say,
@@ -55,10 +57,12 @@ def fit(
     ] = None,
     quiet: Quiet = False,
     hold: Hold = False,
+    formats: Formats = "",
 ) -> None:
     """Fit a study, print the estimates, and write result.json, fit.csv and report.html."""
     from fitting._formats.study_file import naming
 
+    check_formats(formats)
     horizon = None if forecast is None else _time("--forecast", forecast)
     loaded = fitting.load_study(study, data=data)
     folder = out_folder(out, study)
@@ -82,7 +86,7 @@ def fit(
         )
     except InputError as error:
         tell(f"Error: --forecast: {error} The fit is saved without it.")
-    report = fitting.save_result(result, folder, backtest=scored, forecast=ahead)
+    report = fitting.save_result(result, folder, backtest=scored, forecast=ahead, formats=formats)
     _show_fit(result)
     if scored is not None:
         _show_backtest(scored)
@@ -113,10 +117,12 @@ def forecast(
     seed: Seed = 0,
     quiet: Quiet = False,
     hold: Hold = False,
+    formats: Formats = "",
 ) -> None:
     """Forecast from a saved fit, with what-if scenarios, and write forecast.csv and a plot."""
     from fitting._formats.study_file.scenarios import read_scenarios
 
+    check_formats(formats)
     named = {} if scenarios is None else read_scenarios(scenarios)
     if change:
         named[", ".join(change)] = fitting.Scenario(changes=_changes(change))
@@ -125,7 +131,7 @@ def forecast(
     ahead = fitting.forecast(
         result, last, scenarios=named or None, seed=seed, progress=progress(quiet), hold=hold
     )
-    written = fitting.save_forecast(ahead, folder)
+    written = fitting.save_forecast(ahead, folder, formats=formats)
     _show_forecast(ahead, result)
     say(f"Wrote {written}")
 
@@ -141,15 +147,17 @@ def backtest(
     out: Out = None,
     data: DataPath = None,
     quiet: Quiet = False,
+    formats: Formats = "",
 ) -> None:
     """Score forecasts of held-out data, beside order 1 and a naive forecast."""
     from fitting._formats.study_file import naming
 
+    check_formats(formats)
     loaded = fitting.load_study(study, data=data)
     folder = out_folder(out, study)
     with naming(study):
         scored = fitting.backtest(loaded, horizon, folds=folds, progress=progress(quiet))
-    written = fitting.save_backtest(scored, folder)
+    written = fitting.save_backtest(scored, folder, formats=formats)
     _show_backtest(scored)
     say(f"Wrote {written}")
 
@@ -165,10 +173,12 @@ def sample(
     out: OutBesideFit = None,
     seed: Seed = 0,
     quiet: Quiet = False,
+    formats: Formats = "",
 ) -> None:
     """Sample the posterior of a saved fit by NUTS. Needs the bayes extra."""
-    from fitting._base.words import number
+    from fitting._reports.summaries import of_posterior
 
+    check_formats(formats)
     result, folder = _saved(fit, out)
     posterior = fitting.sample_posterior(
         result,
@@ -179,15 +189,8 @@ def sample(
         target_acceptance=target_acceptance,
         progress=progress(quiet),
     )
-    written = fitting.save_posterior(posterior, folder)
-    show_table(
-        ["parameter", "mean", "sd", "95% interval", "R-hat", "effective draws"],
-        (
-            [name, number(s.mean), number(s.sd, 2), _span(*s.interval)]
-            + [f"{s.r_hat:.3f}", f"{s.ess_bulk:,.0f}"]
-            for name, s in posterior.summary.items()
-        ),
-    )
+    written = fitting.save_posterior(posterior, folder, formats=formats)
+    show_table(*of_posterior(posterior))
     warn(
         *(text.replace("`target_acceptance`", "--target-acceptance") for text in posterior.warnings)
     )
@@ -222,18 +225,12 @@ def _changes(pairs: list[str]) -> dict[str, Any]:
     return changes
 
 
-def _span(low: float, high: float) -> str:
-    from fitting._base.words import number
-
-    return f"{number(low)} to {number(high)}"
-
-
 def _show_fit(result: "FitResult") -> None:
+    from fitting._reports.summaries import estimates
     from fitting._reports.wording import estimate_rows, summary
 
-    rows = estimate_rows({**result.parameters, **result.derived}, result.study.start)
-    show_table(["", "estimate", "std. error", "95% interval", "by"], (row[:5] for row in rows))
-    for row in rows:
+    show_table(*estimates(result))
+    for row in estimate_rows({**result.parameters, **result.derived}, result.study.start):
         if row.note:
             say(f"{row.name}: {row.note}")
     say(f"Log-likelihood {result.log_likelihood:.3f}, AIC {result.aic:.2f}.")
@@ -244,21 +241,11 @@ def _show_fit(result: "FitResult") -> None:
 
 
 def _show_forecast(ahead: "Forecast", result: "FitResult") -> None:
-    from fitting._base.clock import to_clock
-    from fitting._base.words import moment, number
+    from fitting._reports.summaries import of_forecast
     from fitting.cases._intervals import common_length, ends_months, usual_length
 
     start = result.study.start
-    show_table(
-        ["scenario", "stream", "at", "median", "95% band"],
-        (
-            [scenario, name, moment(float(to_clock(start, stream.times[-1])), start)]
-            + [number(stream.median[-1]), _span(stream.lower[-1], stream.upper[-1])]
-            for scenario, streams in ahead.scenarios.items()
-            for name, stream in streams.items()
-            if len(stream.times)
-        ),
-    )
+    show_table(*of_forecast(ahead))
     for each in result.study.observations:
         if each.incidence is not None and common_length(each.data) and not ends_months(each.data):
             unit = "day" if isinstance(start, datetime.date) else "time unit"
@@ -268,15 +255,8 @@ def _show_forecast(ahead: "Forecast", result: "FitResult") -> None:
 
 
 def _show_backtest(scored: "Backtest") -> None:
-    from fitting._base.words import number
+    from fitting._reports.summaries import of_backtest
 
-    show_table(
-        ["stream", "forecast", "interval score", "mean error", "in the 95% band", "values"],
-        (
-            [name, who, number(s.wis), number(s.mae), f"{s.coverage:.0%}", str(s.count)]
-            for name, scores in scored.scores.items()
-            for who, s in scores.items()
-        ),
-    )
+    show_table(*of_backtest(scored))
     say(scored.verdict)
     warn(*scored.warnings)

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -12,9 +13,11 @@ from fitting._base.errors import InputError
 from fitting._cli.failures import UNRELIABLE
 from fitting._cli.terminal import (
     DataPath,
+    Formats,
     Out,
     Quiet,
     StudyPath,
+    check_formats,
     out_folder,
     progress,
     say,
@@ -49,6 +52,7 @@ def simulate(
         typer.Option(metavar="N", min=0, help="Add so many stochastic outbreaks, at order 1."),
     ] = None,
     seed: Annotated[int | None, typer.Option(metavar="N", min=0, help="Seeds them.")] = None,
+    formats: Formats = "",
 ) -> None:
     """Solve a study, and write trajectories.csv and a plot; also fuzzy bands or stochastic runs."""
     from fitting._base.files import replace_files
@@ -57,8 +61,9 @@ def simulate(
     from fitting._studies.failures import failure
     from fracjax import SolveError
 
+    check_formats(formats)
     file = read_study_file(study, data)
-    values, folder = _estimates(fit, file.study), out_folder(out, study)
+    values, folder = saved_estimates(fit, file.study), out_folder(out, study)
     options: dict[str, Any] = file.simulate | {
         k: v for k, v in (("runs", runs), ("seed", seed)) if v is not None
     }
@@ -67,7 +72,7 @@ def simulate(
             result = fitting.simulate(file.study, values=values, fuzzy=file.fuzzy, **options)
         except SolveError as error:
             raise InputError(failure(error.status, error.time, file.study.start)) from None
-    files = simulation_files(result)
+    files = simulation_files(result, formats)
     replace_files(folder, files)
     _show_simulation(result)
     say(f"Wrote {', '.join(name for name in files if files[name] is not None)} to {folder}")
@@ -93,6 +98,7 @@ def sweep(
         typer.Option(metavar="K", min=0, help="This one, from 0.", rich_help_panel=_CLUSTER),
     ] = None,
     quiet: Quiet = False,
+    formats: Formats = "",
 ) -> None:
     """Run a grid, a random design or a table of scenarios, and write sweep.csv and a plot.
 
@@ -105,9 +111,10 @@ def sweep(
     from fitting._reports.run_files import sweep_files
     from fitting._scenarios.chunks import discard_chunks
 
+    check_formats(formats)
     _join_cluster(coordinator, processes, process_id)
     file = read_study_file(study, data)
-    values = _estimates(fit, file.study)
+    values = saved_estimates(fit, file.study)
     shared = ("until", "step", "times", "outputs")
     timing = {key: value for key, value in file.simulate.items() if key in shared}
     options = {"values": values, "progress": progress(quiet), **timing, **file.sweep}
@@ -122,7 +129,7 @@ def sweep(
             result = fitting.sweep(file.study, checkpoint=folder / CHECKPOINT, **options)
         # The other processes are done, and need not wait for the files.
         jax.distributed.shutdown()
-        replace_files(folder, sweep_files(result))
+        replace_files(folder, sweep_files(result, formats))
     except (KeyboardInterrupt, OSError) as error:
         error.add_note("Run the same command again to resume.")
         raise
@@ -135,7 +142,7 @@ def sweep(
         raise typer.Exit(UNRELIABLE)
 
 
-def _estimates(fit: Path | None, study: "Study") -> dict[str, float]:
+def saved_estimates(fit: Path | None, study: "Study") -> dict[str, float]:
     from fitting._studies.resolution import resolve
 
     if fit is None:
@@ -180,24 +187,19 @@ def _join_cluster(coordinator: str | None, processes: int | None, process_id: in
     jax.devices()
 
 
-def _show_rows(header: list[str], rows: list[Any]) -> None:
+def _show_rows(header: Sequence[str], rows: Sequence[Any]) -> None:
     more = [[f"and {len(rows) - _MOST_SHOWN:,} more"]] if len(rows) > _MOST_SHOWN else []
-    show_table(header, rows[:_MOST_SHOWN] + more)
+    show_table(header, [*rows[:_MOST_SHOWN], *more])
 
 
 def _show_simulation(result: "Simulation") -> None:
-    from fitting._base.words import moment, number
+    from fitting._base.words import moment
+    from fitting._reports.summaries import of_runs, of_simulation
 
     times, start = result.times, result.study.start
-    _show_rows(
-        ["", "peak", "at", f"at {moment(times[-1], start)}"],
-        [
-            [name, number(ys.max()), moment(times[ys.argmax()], start), number(ys[-1])]
-            for name, ys in result.trajectories.items()
-        ],
-    )
+    _show_rows(*of_simulation(result))
     if result.runs:
-        _show_runs(result)
+        _show_rows(*of_runs(result))
     warn(*result.notes)
     for name, ys in list(result.trajectories.items())[:_MOST_SHOWN]:
         if (
@@ -208,41 +210,16 @@ def _show_simulation(result: "Simulation") -> None:
             warn(f"{name} is below 0 at {moment(times[below.argmax()], start)}.")
 
 
-def _show_runs(result: "Simulation") -> None:
-    import numpy as np
-
-    from fitting._base.words import counted, number
-
-    def spread(values: np.ndarray) -> str:
-        middle, low, high = np.quantile(values, [0.5, 0.025, 0.975], method="inverted_cdf")
-        return f"{number(middle)} ({number(low)} to {number(high)})"
-
-    rows = [[name, spread(ys.max(axis=1)), spread(ys[:, -1])] for name, ys in result.runs.items()]
-    count = counted(len(next(iter(result.runs.values()))), "run")
-    _show_rows([count, "peak: median (95% of runs)", "at the end"], rows)
-
-
 def _show_sweep(result: "Sweep") -> None:
     import numpy as np
 
-    from fitting._base.words import counted, moment, number
+    from fitting._base.words import counted
+    from fitting._reports.summaries import of_sweep
     from fitting._studies.failures import advice
     from fracjax import Status
 
-    def span(values: np.ndarray, show: Any = number) -> str:
-        return " to ".join(dict.fromkeys(map(show, (np.nanmin(values), np.nanmax(values)))))
-
-    solved = int((result.status == 0).sum())
-    if solved:
-        _show_rows(
-            ["", "peak", "at", "final"],
-            [
-                [name, span(result.peak[name])]
-                + [span(result.peak_time[name], lambda t: moment(t, result.study.start))]
-                + [span(result.final[name])]
-                for name in result.peak
-            ],
-        )
+    if solved := int((result.status == 0).sum()):
+        _show_rows(*of_sweep(result))
     say(f"Solved {solved:,} of {counted(len(result.status), 'scenario')}.")
     for code, count in zip(*np.unique(result.status, return_counts=True), strict=True):
         if status := Status(code):

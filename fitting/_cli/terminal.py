@@ -18,6 +18,12 @@ DataPath = Annotated[
     Path | None,
     typer.Option(metavar="FILE", help="A case file to read in place of every stream's own."),
 ]
+Formats = Annotated[
+    str,
+    typer.Option(
+        metavar="LIST", help="Also save plots as pdf or svg, and tables as tex: pdf,svg,tex."
+    ),
+]
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress, notes or tips.")]
 
 _SECONDS_BETWEEN_LINES = 5
@@ -77,6 +83,14 @@ def writable(folder: Path) -> Path:
 
     replace_files(folder, {})
     return folder
+
+
+def check_formats(formats: str) -> None:
+    """So that a slip shows before the work. Most runs give none, and need no plots loaded yet."""
+    if formats:
+        from fitting._reports.printing import checked_formats
+
+        checked_formats(formats)
 
 
 def out_folder(out: Path | None, study: Path) -> Path:

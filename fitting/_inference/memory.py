@@ -17,7 +17,7 @@ _AIC_MARGIN = 2.0
 _FAR = 0.2
 _CAUTION = (
     "An order away from 1 can also stand in for something that the model leaves out, such as an "
-    "intervention."
+    "intervention, which fracjax compare tests."
 )
 
 

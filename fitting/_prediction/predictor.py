@@ -70,8 +70,12 @@ def solve_arguments(plan: Plan, region: RegionPlan, extended: Array) -> SolveArg
     """A region's equation, given the values `with_formulas`. Its `f` is `region.rhs`."""
     numbers: dict[str, Any] = {name: _take(extended, refs) for name, refs in region.operator}
     for name, value in numbers.items():
-        if name not in ("orders", "coefficients", "weight") and len(value) == 1:
+        if name in ("orders", "coefficients", "weight"):
+            continue
+        if len(value) == 1:
             numbers[name] = value[0]
+        elif region.kin:
+            numbers[name] = value[np.array([*range(len(value)), *region.kin])]
     if (weight := plan.weight) is not None:
         inputs = dict(zip(sorted(weight.names - {"order"}), numbers["weight"], strict=True))
         numbers["weight"] = lambda order: weight(inputs | {"order": order})
@@ -82,7 +86,8 @@ def solve_arguments(plan: Plan, region: RegionPlan, extended: Array) -> SolveArg
         operator = fracjax.TimeScaled(operator, time_scale)
     y0 = _take(extended, region.initial)
     if integrals := len(region.rhs.integrands):
-        operator = fracjax.Blockwise([operator, fracjax.Caputo(1.0)], [len(y0), integrals])
+        if not region.kin:
+            operator = fracjax.Blockwise([operator, fracjax.Caputo(1.0)], [len(y0), integrals])
         y0 = jnp.concatenate([y0, jnp.zeros(integrals)])
     if dimension is not None:
         # A flow's total counts what it moves, so the dimension weighs that too.

@@ -1,16 +1,16 @@
 """The pictures of a report, each drawn once for both the page and its file."""
 
-import base64
 import functools
 import re
 from collections.abc import Callable, Collection
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from fitting._inference.result import FitResult
 from fitting._reports import plots
-from fitting._reports.plot_style import panels, render, styled
+from fitting._reports.plot_style import panels, styled
+from fitting._reports.printing import Picture
 
 if TYPE_CHECKING:
     from fitting._scenarios.backtest import Backtest
@@ -19,20 +19,10 @@ if TYPE_CHECKING:
 #: Of each kind. A study of a thousand regions would otherwise give a page that no one could open.
 MAX_PICTURES = 40
 # Small enough that the lettering can be read on a phone, and sharp on a dense screen.
-_INCHES, _DPI = (5.0, 3.1), 200
+_INCHES, DPI = (5.0, 3.1), 200
 
 
-class Picture(NamedTuple):
-    name: str
-    file: str
-    png: bytes
-
-    @property
-    def url(self) -> str:
-        return "data:image/png;base64," + base64.b64encode(self.png).decode()
-
-
-def fit_pictures(result: FitResult) -> dict[str, list[Picture]]:
+def fit_pictures(result: FitResult, formats: Collection[str]) -> dict[str, list[Picture]]:
     """Every plot of a fit, by kind."""
     kinds: dict[str, tuple[Any, Collection[str]]] = {
         "fit": (plots.plot_fit, result.streams),
@@ -42,7 +32,7 @@ def fit_pictures(result: FitResult) -> dict[str, list[Picture]]:
         "rate": (plots.plot_rate, _distinct_rates(result)),
     }
     return {
-        kind: _pictures(kind, functools.partial(plot, result), names)
+        kind: drawn(kind, functools.partial(plot, result), names, formats)
         for kind, (plot, names) in kinds.items()
     }
 
@@ -62,16 +52,20 @@ def _distinct_rates(result: FitResult) -> list[str]:
     return kept
 
 
-def forecast_pictures(forecast: "Forecast") -> list[Picture]:
+def forecast_pictures(forecast: "Forecast", formats: Collection[str]) -> list[Picture]:
     streams = next(iter(forecast.scenarios.values()))
-    return _pictures("forecast", functools.partial(plots.plot_forecast, forecast), streams)
+    return drawn("forecast", functools.partial(plots.plot_forecast, forecast), streams, formats)
 
 
-def backtest_pictures(backtest: "Backtest") -> list[Picture]:
-    return _pictures("backtest", functools.partial(plots.plot_backtest, backtest), backtest.scores)
+def backtest_pictures(backtest: "Backtest", formats: Collection[str]) -> list[Picture]:
+    return drawn(
+        "backtest", functools.partial(plots.plot_backtest, backtest), backtest.scores, formats
+    )
 
 
-def _pictures(kind: str, plot: Callable[..., Any], names: Collection[str]) -> list[Picture]:
+def drawn(
+    kind: str, plot: Callable[..., Any], names: Collection[str], formats: Collection[str]
+) -> list[Picture]:
     pictures: dict[str, Picture] = {}
     with styled():
         for name in list(names)[:MAX_PICTURES]:
@@ -81,5 +75,5 @@ def _pictures(kind: str, plot: Callable[..., Any], names: Collection[str]) -> li
                 stem += f"-{len(pictures) + 1}"
             figure, (ax,) = panels(1, size=_INCHES)
             plot(name, ax=ax)
-            pictures[stem] = Picture(name, f"plots/{stem}.png", render(figure, dpi=_DPI))
+            pictures[stem] = Picture.of(name, stem, figure, formats, DPI)
     return list(pictures.values())

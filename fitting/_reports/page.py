@@ -3,7 +3,7 @@
 import datetime
 import functools
 import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import jinja2
@@ -12,14 +12,13 @@ from markupsafe import Markup
 
 from fitting._base.words import NONE, counted, listed, moment, number
 from fitting._formats.study_text import has_python_rates, study_text
-from fitting._inference.result import Estimate, FitResult
-from fitting._reports import wording
-from fitting._reports.figures import MAX_PICTURES, Picture
-from fitting._reports.wording import EstimateRow, estimate_rows
+from fitting._inference.result import FitResult
+from fitting._reports import summaries, wording
+from fitting._reports.figures import MAX_PICTURES
+from fitting._reports.printing import Picture
+from fitting._reports.wording import estimate_rows
 from fitting._studies.covariates import covariates
 from fitting._studies.data import Fitted, Observation
-from fitting._studies.resolution import resolve
-from fracjax.models import Expression
 
 if TYPE_CHECKING:
     from fitting._scenarios.backtest import Backtest
@@ -36,7 +35,7 @@ def report_page(
     backtest: "Backtest | None",
 ) -> str:
     study = result.study
-    return _template().render(
+    return template("report.html").render(
         result=result,
         study=study,
         pictures=pictures,
@@ -51,11 +50,14 @@ def report_page(
         headlines=estimate_rows(wording.headline_estimates(result), study.start),
         parameters=estimate_rows(result.parameters, study.start),
         derived=estimate_rows(result.derived, study.start),
-        ordinary=_at_order_1(result),
-        fixed=_fixed_values(result),
+        ordinary=summaries.beside_order_1(result),
+        fixed=summaries.fixed_values(result),
         correlations=_correlations(result),
-        flows=_flows(result),
-        events=[wording.event_sentence(result, number) for number in range(len(study.events))],
+        flows=summaries.flows(study),
+        events=[
+            wording.event_sentence(study, result.values, number)
+            for number in range(len(study.events))
+        ],
         covariates=dict(covariates(study)),
         observing={each.label: _observing(each) for each in study.observations},
         study_text=study_text(study),
@@ -65,7 +67,7 @@ def report_page(
 
 
 @functools.cache
-def _template() -> jinja2.Template:
+def template(name: str) -> jinja2.Template:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("fitting._reports", "templates"),
         autoescape=True,
@@ -76,7 +78,7 @@ def _template() -> jinja2.Template:
     environment.filters |= {"number": number, "counted": counted, "time": _time}
     environment.filters["breakable"] = _breakable
     environment.globals |= {"NONE": NONE, "MAX_PICTURES": MAX_PICTURES, "zip": zip}
-    return environment.get_template("report.html")
+    return environment.get_template(name)
 
 
 def _breakable(name: str) -> Markup:
@@ -87,31 +89,6 @@ def _breakable(name: str) -> Markup:
 def _time(time: Any) -> str:
     """A time as a series or a study holds it."""
     return str(time) if isinstance(time, np.datetime64 | datetime.date) else f"{time:.10g}"
-
-
-def _at_order_1(result: FitResult) -> list[tuple[EstimateRow, EstimateRow]]:
-    """Each fitted parameter, and R0, beside its value in the fit at order 1."""
-    if result.memory_test is None:
-        return []
-    other = result.memory_test.fit
-    numbers = {name: value for name, value in result.derived.items() if name.endswith("R0")}
-    ours = {**result.parameters, **numbers}
-    known = {name: Estimate(value) for name, value in other.values.items()}
-    known |= {**other.parameters, **other.derived}
-    theirs = {name: known.get(name, Estimate(np.nan)) for name in ours}
-    rows = (estimate_rows(side, result.study.start) for side in (ours, theirs))
-    return list(zip(*rows, strict=True))
-
-
-def _fixed_values(result: FitResult) -> dict[str, str]:
-    start, fixed = result.study.start, {}
-    for parameter in resolve(result.study).parameters:
-        if not parameter.fitted:
-            is_time = parameter.kind == "time"
-            fixed[parameter.name] = (
-                moment(parameter.value, start) if is_time else f"{parameter.value:.8g}"
-            )
-    return fixed
 
 
 def _correlations(result: FitResult) -> dict[str, Any]:
@@ -126,13 +103,6 @@ def _correlations(result: FitResult) -> dict[str, Any]:
     if pairs and len(names) <= _LARGEST_MATRIX:
         return {"names": names, "matrix": (matrix.round(2) + 0.0).tolist(), "pairs": []}
     return {"names": [], "pairs": sorted(pairs, key=lambda pair: -abs(pair[2]))[:10]}
-
-
-def _flows(result: FitResult) -> Iterable[tuple[str, str, str, str]]:
-    for name, flow in result.study.model.arguments["flows"].items():
-        written = isinstance(flow.rate, Expression) or not callable(flow.rate)
-        rate = str(flow.rate) if written else "(a Python function)"
-        yield name, flow.source or NONE, flow.target or NONE, rate
 
 
 def _observing(observation: Observation) -> str:

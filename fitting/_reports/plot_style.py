@@ -3,6 +3,7 @@
 import contextlib
 import datetime
 import io
+import logging
 import math
 import unicodedata
 import warnings
@@ -37,6 +38,8 @@ STYLE: dict[Any, Any] = {
     "legend.fontsize": 9,
     "legend.frameon": False,
     "lines.linewidth": 1.8,
+    # Journals refuse Type 3 fonts.
+    "pdf.fonttype": 42,
     "svg.hashsalt": "fracjax",
     "text.color": INK,
     "xtick.color": "#b4bcc5",
@@ -103,8 +106,33 @@ def label_counts(ax: Axes) -> None:
         ax.yaxis.set_major_formatter(matplotlib.ticker.StrMethodFormatter("{x:,.0f}"))
 
 
+def legend_above(ax: Axes) -> None:
+    """Outside the axes, where it covers no data."""
+    labels = ax.get_legend_handles_labels()[1]
+    longest = max(map(len, labels), default=0)
+    columns = (
+        len(labels)
+        if sum(map(len, labels)) + 7 * len(labels) <= 62
+        else max(1, 56 // (longest + 7))
+    )
+    ax.legend(
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=columns,
+        borderaxespad=0.1,
+        columnspacing=1.2,
+        handlelength=1.6,
+    )
+
+
 def render(figure: Figure, kind: str = "png", dpi: float = 150) -> bytes:
-    """The figure as a `png` or `svg` file, the same from run to run. Call it inside `styled()`."""
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format=kind, dpi=dpi, metadata={"Date": None} if kind == "svg" else None)
+    """The figure as a file, the same from run to run. Call it inside `styled()`.
+
+    One that has no layout of its own is cropped to what it holds.
+    """
+    buffer, undated = io.BytesIO(), {"svg": {"Date": None}, "pdf": {"CreationDate": None}}
+    crop = "tight" if figure.get_layout_engine() is None else None
+    # It remarks on the dates in matplotlib's own fonts, for each PDF.
+    logging.getLogger("fontTools.ttLib.tables._h_e_a_d").setLevel(logging.ERROR)
+    figure.savefig(buffer, format=kind, dpi=dpi, metadata=undated.get(kind), bbox_inches=crop)
     return buffer.getvalue()

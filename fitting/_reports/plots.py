@@ -17,6 +17,7 @@ from fitting._reports.plot_style import (
     ORANGE,
     label_counts,
     label_time,
+    legend_above,
     plain,
 )
 from fitting._reports.stream_axes import StreamAxes, draw_points
@@ -44,14 +45,14 @@ def plot_fit(result: FitResult, stream: str | None = None, *, ax: Axes | None = 
     """
     stream = _chosen("stream", stream, result.streams)
     fit, start, ax = result.streams[stream], result.study.start, _axes(ax)
-    axes = StreamAxes(result.study, stream, _began(result))
+    axes = StreamAxes(result.study, stream, began(result))
     axes.draw_data(ax)
     _draw_curve(ax, result, fit.curve, "fit")
     if result.memory_test is not None:
         ordinary = result.memory_test.fit.streams[stream].curve
         dashed: dict[str, Any] = {"color": ORANGE, "linestyle": (0, (4, 3)), "linewidth": 1.3}
         if not _coincide(ordinary, fit.curve):
-            shown = ordinary.times >= _began(result.memory_test.fit)
+            shown = ordinary.times >= began(result.memory_test.fit)
             times = to_dates(start, ordinary.times[shown])
             ax.plot(times, ordinary.values[shown], label="order 1", **dashed)
     if fit.lower is not None and fit.upper is not None:
@@ -96,7 +97,7 @@ def plot_profile(result: FitResult, name: str | None = None, *, ax: Axes | None 
         ax.ticklabel_format(axis="x", scilimits=(-3, 6))
     ax.locator_params(axis="y", nbins=6)
     ax.set(xlabel=plain(name), ylabel="2 × fall in log-likelihood")
-    ax.legend(loc="best")
+    legend_above(ax)
     return ax
 
 
@@ -128,7 +129,7 @@ def plot_forecast(
     stream = _chosen("stream", stream, next(iter(forecast.scenarios.values())))
     study, fit, ax = forecast.result.study, forecast.result.streams[stream], _axes(ax)
     recent = _recent(len(next(iter(forecast.scenarios.values()))[stream].times))
-    axes = StreamAxes(study, stream, _began(forecast.result))
+    axes = StreamAxes(study, stream, began(forecast.result))
     axes.draw_data(ax, recent)
     past = (fit.curve.times >= fit.times[recent][0]) & (fit.curve.times <= fit.times[-1])
     times = to_dates(study.start, fit.curve.times[past])
@@ -146,7 +147,7 @@ def plot_backtest(
     study, ax = backtest.study, _axes(ax)
     folds = [fold for fold in backtest.folds if stream in fold.observed]
     held_out = sum(len(fold.observed[stream]) for fold in folds)
-    axes = StreamAxes(study, stream, _began(folds[-1].result))
+    axes = StreamAxes(study, stream, began(folds[-1].result))
     axes.draw_data(ax, _recent(held_out, 2))
     for fold in folds:
         cutoff: Any = to_dates(study.start, to_clock(study.start, fold.cutoff))
@@ -204,14 +205,14 @@ def _draw_band(
         ax.fill_between(times, lower, upper, color=color, alpha=alpha, linewidth=0, label=label)
 
 
-def _began(result: FitResult) -> float:
+def began(result: FitResult) -> float:
     """When the outbreak began, on the model's clock."""
     study = result.study
     return origin(study.start) if study.fitted_start is None else result.values["start"]
 
 
 def _draw_curve(ax: Axes, result: FitResult, curve: Curve, label: str | None = None) -> None:
-    shown = curve.times >= _began(result)
+    shown = curve.times >= began(result)
     times = to_dates(result.study.start, curve.times[shown])
     ax.plot(times, curve.values[shown], color=BLUE, label=label)
     if curve.lower is not None and curve.upper is not None:
@@ -233,5 +234,5 @@ def _finished(ax: Axes, study: Study, quantity: str, legend: bool = True, unit: 
     label_counts(ax)
     ax.set_ylabel(plain(quantity) + unit)
     if legend:
-        ax.legend(loc="best")
+        legend_above(ax)
     return ax

@@ -1,14 +1,16 @@
 """The files that `simulate` and `sweep` write."""
 
 import datetime
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 
 from fitting._base.clock import to_dates
 from fitting._base.files import csv_text
-from fitting._reports.plot_style import render, styled
+from fitting._reports import summaries
+from fitting._reports.plot_style import styled
+from fitting._reports.printing import Files, Picture, picture_files, table_files
 from fitting._reports.run_plots import bands_figure, runs_figure, sweep_figure, trajectories_figure
 from fitting._scenarios.design import LABEL
 from fitting._scenarios.simulate import Simulation
@@ -16,21 +18,26 @@ from fitting._scenarios.sweep import SUMMARIES, Sweep
 from fracjax import Status
 
 
-def simulation_files(result: Simulation) -> dict[str, str | bytes | None]:
+def simulation_files(result: Simulation, formats: Collection[str] = ()) -> Files:
     """By name. None stands for a file of an earlier run that would no longer belong."""
-    fuzzy = bool(result.levels)
     with styled():
-        return {
-            "trajectories.csv": _table(_time_columns(result), result.trajectories),
-            "plots/trajectories.png": render(trajectories_figure(result)),
-            "bands.csv": _bands_table(result) if fuzzy else None,
-            "plots/bands.png": render(bands_figure(result)) if fuzzy else None,
-            "runs.csv": _runs_table(result) if result.runs else None,
-            "plots/runs.png": render(runs_figure(result)) if result.runs else None,
+        figures = {
+            "trajectories": trajectories_figure(result),
+            "bands": bands_figure(result) if result.levels else None,
+            "runs": runs_figure(result) if result.runs else None,
         }
+        pictures = [Picture.of(stem, stem, figure, formats) for stem, figure in figures.items()]
+    tables = {"trajectories": summaries.of_simulation(result), "runs": summaries.of_runs(result)}
+    return {
+        "trajectories.csv": _table(_time_columns(result), result.trajectories),
+        "bands.csv": _bands_table(result) if result.levels else None,
+        "runs.csv": _runs_table(result) if result.runs else None,
+        **picture_files(pictures),
+        **table_files(tables, formats),
+    }
 
 
-def sweep_files(result: Sweep) -> dict[str, str | bytes]:
+def sweep_files(result: Sweep, formats: Collection[str] = ()) -> Files:
     names = {int(status): status.name.lower() for status in Status}
     table = _table(
         {LABEL: result.labels or range(1, len(result.status) + 1)},
@@ -43,7 +50,12 @@ def sweep_files(result: Sweep) -> dict[str, str | bytes]:
         },
     )
     with styled():
-        return {"sweep.csv": table, "plots/sweep.png": render(sweep_figure(result))}
+        picture = Picture.of("sweep", "sweep", sweep_figure(result), formats)
+    return {
+        "sweep.csv": table,
+        **picture.files,
+        **table_files({"sweep": summaries.of_sweep(result)}, formats),
+    }
 
 
 def _table(*groups: Mapping[str, Any]) -> str:

@@ -1,8 +1,9 @@
-"""Saving what a fit, a forecast, a backtest or a sampler found."""
+"""Saving what a fit, or any other run, has found."""
 
 import os
 import re
 import tempfile
+from collections.abc import Collection
 from pathlib import Path
 
 from fitting._base.errors import InputError
@@ -10,21 +11,30 @@ from fitting._base.files import replace_files
 from fitting._formats.result_file import FILE_NAME, ResultFileError, read_document, result_text
 from fitting._inference.posterior.sampling import Posterior
 from fitting._inference.result import FitResult
-from fitting._reports import figures, tables
+from fitting._reports import figures, summaries, tables
+from fitting._reports.analysis_files import analysis_files
+from fitting._reports.comparison_files import comparison_files
 from fitting._reports.page import report_page
+from fitting._reports.printing import Files, checked_formats, picture_files, table_files
+from fitting._scenarios.analysis.analyze import Analysis
 from fitting._scenarios.backtest import Backtest
+from fitting._scenarios.compare import Comparison
 from fitting._scenarios.forecast import Forecast
 from fracjax.models import quoted
 
-_OUR_FILES = re.compile(r"plots/[a-z0-9_-]{1,200}\.png|forecast\.csv|backtest\.csv")
+Folder = str | os.PathLike[str]
+_OUR_FILES = re.compile(
+    r"(plots|tables)/[a-z0-9_-]{1,200}\.(png|pdf|svg|tex)|forecast\.csv|backtest\.csv"
+)
 
 
 def save_result(
     result: FitResult,
-    directory: str | os.PathLike[str],
+    directory: Folder,
     *,
     forecast: Forecast | None = None,
     backtest: Backtest | None = None,
+    formats: Collection[str] = (),
 ) -> Path:
     """Write `result.json`, `fit.csv`, `report.html` and `plots/`, and return the report's path.
 
@@ -36,23 +46,35 @@ def save_result(
         directory: The folder, which is made if need be.
         forecast: One to show in the report, and to write as `save_forecast` does.
         backtest: Likewise.
+        formats: `pdf` and `svg` add each plot in that form, and `tex` each table, in `tables/`.
 
     Raises:
         OSError: A file could not be written.
     """
     _check_kind("result", result, FitResult)
-    pictures = figures.fit_pictures(result)
-    files: dict[str, str | bytes | None] = {"fit.csv": tables.fit_csv(result)}
+    formats = checked_formats(formats)
+    pictures, shown = figures.fit_pictures(result, formats), summaries.of_fit(result)
+    files: Files = {"fit.csv": tables.fit_csv(result)}
     if forecast is not None:
         _check_kind("forecast", forecast, Forecast)
-        pictures["forecast"] = figures.forecast_pictures(forecast)
-        files["forecast.csv"] = tables.forecast_csv(forecast)
+        pictures["forecast"] = figures.forecast_pictures(forecast, formats)
+        files["forecast.csv"], shown["forecast"] = (
+            tables.forecast_csv(forecast),
+            summaries.of_forecast(forecast),
+        )
     if backtest is not None:
         _check_kind("backtest", backtest, Backtest)
-        pictures["backtest"] = figures.backtest_pictures(backtest)
-        files["backtest.csv"] = tables.backtest_csv(backtest)
+        pictures["backtest"] = figures.backtest_pictures(backtest, formats)
+        files["backtest.csv"], shown["backtest"] = (
+            tables.backtest_csv(backtest),
+            summaries.of_backtest(backtest),
+        )
     files["report.html"] = report_page(result, pictures, forecast, backtest)
-    files |= {picture.file: picture.png for kind in pictures.values() for picture in kind}
+    files |= picture_files(each for kind in pictures.values() for each in kind) | table_files(
+        shown, formats
+    )
+    # What an earlier result left is cleared by its own list, so that no other file is.
+    files = {name: content for name, content in files.items() if content is not None}
     files[FILE_NAME] = result_text(result, list(files))
     replace_files(directory, dict.fromkeys(_saved_before(Path(directory))) | files)
     return Path(directory, "report.html")
@@ -73,31 +95,52 @@ def _saved_before(directory: Path) -> list[str]:
     return [name for name in names if isinstance(name, str) and _OUR_FILES.fullmatch(name)]
 
 
-def save_forecast(forecast: Forecast, directory: str | os.PathLike[str]) -> Path:
+def save_forecast(forecast: Forecast, directory: Folder, *, formats: Collection[str] = ()) -> Path:
     """Write `forecast.csv` and a plot of each stream, all or none, and return the table's path."""
     _check_kind("forecast", forecast, Forecast)
-    pictures = figures.forecast_pictures(forecast)
-    return _save_table(Path(directory, "forecast.csv"), tables.forecast_csv(forecast), pictures)
+    files = picture_files(figures.forecast_pictures(forecast, formats := checked_formats(formats)))
+    files |= table_files({"forecast": summaries.of_forecast(forecast)}, formats)
+    return _saved(directory, {"forecast.csv": tables.forecast_csv(forecast), **files})
 
 
-def save_backtest(backtest: Backtest, directory: str | os.PathLike[str]) -> Path:
+def save_backtest(backtest: Backtest, directory: Folder, *, formats: Collection[str] = ()) -> Path:
     """Write `backtest.csv` and a plot of each stream, all or none, and return the table's path."""
     _check_kind("backtest", backtest, Backtest)
-    pictures = figures.backtest_pictures(backtest)
-    return _save_table(Path(directory, "backtest.csv"), tables.backtest_csv(backtest), pictures)
+    files = picture_files(figures.backtest_pictures(backtest, formats := checked_formats(formats)))
+    files |= table_files({"backtest": summaries.of_backtest(backtest)}, formats)
+    return _saved(directory, {"backtest.csv": tables.backtest_csv(backtest), **files})
 
 
-def _save_table(path: Path, text: str, pictures: list[figures.Picture]) -> Path:
-    replace_files(path.parent, {path.name: text, **{each.file: each.png for each in pictures}})
-    return path
-
-
-def save_posterior(posterior: Posterior, directory: str | os.PathLike[str]) -> Path:
+def save_posterior(
+    posterior: Posterior, directory: Folder, *, formats: Collection[str] = ()
+) -> Path:
     """Write the summary `posterior.csv`, and `posterior.nc` for ArviZ, whose path is returned."""
     _check_kind("posterior", posterior, Posterior)
+    files = table_files({"posterior": summaries.of_posterior(posterior)}, checked_formats(formats))
     with tempfile.TemporaryDirectory() as scratch:
         file = Path(scratch, "posterior.nc")
         posterior.to_arviz().to_netcdf(str(file), engine="h5netcdf")
         content = file.read_bytes()
-    replace_files(directory, {file.name: content, "posterior.csv": tables.posterior_csv(posterior)})
-    return Path(directory, file.name)
+    return _saved(
+        directory, {file.name: content, "posterior.csv": tables.posterior_csv(posterior), **files}
+    )
+
+
+def save_analysis(analysis: Analysis, directory: Folder, *, formats: Collection[str] = ()) -> Path:
+    """Write `analysis.html`, whose path is returned, `analysis.json`, `samples.csv` and plots."""
+    _check_kind("analysis", analysis, Analysis)
+    return _saved(directory, analysis_files(analysis, checked_formats(formats)))
+
+
+def save_comparison(
+    comparison: Comparison, directory: Folder, *, formats: Collection[str] = ()
+) -> Path:
+    """Write `compare.html`, whose path is returned, `compare.csv` and the plots."""
+    _check_kind("comparison", comparison, Comparison)
+    return _saved(directory, comparison_files(comparison, checked_formats(formats)))
+
+
+def _saved(directory: Folder, files: Files) -> Path:
+    """The path of the first."""
+    replace_files(directory, files)
+    return Path(directory, next(iter(files)))

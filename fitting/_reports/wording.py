@@ -9,6 +9,7 @@ from fitting._base.words import NONE, counted, listed, moment, number
 from fitting._inference.order_one import is_ordinary
 from fitting._inference.result import Estimate, FitResult
 from fitting._studies.resolution import resolve
+from fitting._studies.study import Study
 
 OPERATOR_NAMES = {
     "caputo": "Caputo",
@@ -105,13 +106,13 @@ def _what_was_fitted(result: FitResult) -> str:
     )
 
 
-def event_sentence(result: FitResult, index: int) -> str:
+def event_sentence(study: Study, values: Mapping[str, float], index: int) -> str:
     """What one of the study's events does, with its numbers as fitted."""
-    study, event = result.study, result.study.events[index]
+    event = study.events[index]
     label = event.name or f"event[{index + 1}]"
 
     def shown(field: str, given: object) -> str:
-        if (value := result.values.get(f"{label}.{field}")) is None:
+        if (value := values.get(f"{label}.{field}")) is None:
             return str(given)
         return moment(value, study.start) if field.startswith("at") else number(value)
 

@@ -160,7 +160,7 @@ def known_at(study: Study, cutoff: float) -> Study:
     unchecked = copy.copy(study)
     events = tuple(_as_planned(event, cutoff, study) for event in study.events)
     vars(unchecked).update(tables(lambda name: True), events=events)
-    fields = tables(used_names(unchecked).__contains__) | {"events": events}
+    fields: dict[str, Any] = tables(used_names(unchecked).__contains__) | {"events": events}
     return dataclasses.replace(study, observations=tuple(observations), **fields)
 
 

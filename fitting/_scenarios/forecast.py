@@ -133,7 +133,7 @@ def forecast(
         raise InputError(f"horizon: no stream has a report due within {horizon}. Lengthen it.")
     try:
         check_covered(
-            study, last, max(to_clock(study.start, at[-1]) for at in times if len(at)), hold
+            study, last, max(float(to_clock(study.start, at[-1])) for at in times if len(at)), hold
         )
     except InputError as error:
         raise InputError(

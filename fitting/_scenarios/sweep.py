@@ -105,6 +105,17 @@ def sweep(
     if (start := run.plan.start) is not None and start in design.places:
         run.values[start] = design.rows[:, design.places.index(start)].min()
     clock = output_times(run, until, step, times, _STEPS)
+    return sweep_over(run, design, clock, chunk, checkpoint, progress)
+
+
+def sweep_over(
+    run: Run,
+    design: Design,
+    clock: np.ndarray,
+    chunk: int,
+    checkpoint: str | os.PathLike | None,
+    progress: bool | Progress | None,
+) -> Sweep:
     count = len(design.rows)
     size = min(count, whole_number("sweep.chunk", chunk, 1, MAX_SCENARIOS))
     store = Checkpoint(checkpoint, _fingerprint(run, design, clock, size))
@@ -117,7 +128,9 @@ def sweep(
         run.parameters[place].name: design.rows[:, k] for k, place in enumerate(design.places)
     }
     status = results[:, 0].astype(int)
-    return Sweep(study, clock, design.labels, inputs, peak, peak_time, final, status, design.notes)
+    return Sweep(
+        run.study, clock, design.labels, inputs, peak, peak_time, final, status, design.notes
+    )
 
 
 def _design(

@@ -252,6 +252,8 @@ class RegionPlan(NamedTuple):
     breaks: tuple[Ref, ...]
     #: The operator's arguments by name; `weight` holds the weight's inputs, sorted by name.
     operator: tuple[tuple[str, tuple[Ref, ...]], ...]
+    #: For each integrand, the state whose operator it shares. With none, integrals are ordinary.
+    kin: tuple[int, ...] = ()
 
     @property
     def operator_refs(self) -> list[Ref]:
@@ -328,10 +330,11 @@ class Plan(NamedTuple):
 
 
 def with_formulas(formulas: Sequence[Formula], values: Any) -> Any:
-    """The vector of values, extended so that every `Ref` indexes it."""
+    """The vector of values, extended so that every `Ref` indexes it; or such columns."""
     computed: list[Any] = []
     for expression, inputs in formulas:
         scope = {name: values[ref] if ref >= 0 else computed[~ref] for name, ref in inputs}
         computed.append(expression(scope))
     xp = library(values)
-    return xp.concatenate([values, xp.asarray(computed[::-1], dtype=float)])
+    rows = [xp.broadcast_to(row, values.shape[1:]) for row in computed[::-1]]
+    return xp.concatenate([values, xp.asarray(rows, dtype=float).reshape(-1, *values.shape[1:])])

@@ -53,7 +53,8 @@ class TimeScaled(Operator):
         if np.size(self.time_scale) > 1:
             raise ValueError("TimeScaled: initial derivatives of MultiTerm need one `time_scale`.")
         scaled = derivatives * scale ** np.arange(1, len(derivatives) + 1)[:, None]
-        return self.operator.initial_terms(elapsed / scale[0], scaled) / scale
+        terms = self.operator.initial_terms(elapsed / scale[0], scaled)
+        return None if terms is None else terms / scale
 
     def poles(self) -> Poles | None:
         if (poles := self.operator.poles()) is None:

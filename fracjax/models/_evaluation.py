@@ -115,7 +115,7 @@ class Evaluator:
         """The rate of each group's flow."""
         if not self.groups.shape:
             return dict(arrays)
-        found = {}
+        found: dict[str, Any] = {}
         for name, rate in arrays.items():
             names, flat = (
                 [name] if self._is_single(self.flows[name]) else self.groups.names(name),

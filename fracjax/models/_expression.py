@@ -1,8 +1,8 @@
 """Arithmetic written as text."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,8 @@ import numpy as np
 
 from fracjax._numerics.arrays import as_real
 from fracjax.models._parser import Call, ExpressionError, Instruction, Lagged, parse
+
+T = TypeVar("T")
 
 
 @dataclasses.dataclass(frozen=True, init=False, repr=False)
@@ -55,6 +57,25 @@ class Expression:
         with np.errstate(all="ignore"):
             found = _run(self._program, values)
         return found if isinstance(found, jax.Array) else np.asarray(found)[()]
+
+    def fold(self, leaf: Callable[[float | str], T], node: Callable[..., T]) -> T:
+        """Build something else of the same shape, from `node(symbol, *operands)` and its leaves."""
+
+        def folded(program: tuple[Instruction, ...]) -> T:
+            stack: list[T] = []
+            for step in program:
+                if isinstance(step, float | str):
+                    stack.append(leaf(step))
+                elif isinstance(step, Lagged):
+                    lag = Expression(step.lag, self.names).fold(leaf, node)
+                    stack.append(node("lag", folded(step.program), lag))
+                elif isinstance(step, Call):
+                    stack.append(node(step.name, stack.pop()))
+                else:
+                    stack[-step.arity :] = [node(step.symbol, *stack[-step.arity :])]
+            return stack[0]
+
+        return folded(self._program)
 
     def __repr__(self) -> str:
         return f"Expression({self.text!r}, {sorted(self.names - {'t'})})"

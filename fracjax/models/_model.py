@@ -172,6 +172,12 @@ class Model:
         )
 
     @property
+    def expressions(self) -> dict[str, Expression | None]:
+        """The rate of each flow as it was written; None for a Python function."""
+        rates = self._evaluator.rates.items()
+        return {name: rate if isinstance(rate, Expression) else None for name, rate in rates}
+
+    @property
     def lags(self) -> tuple[str, ...]:
         """The second argument of each `lag(x, tau)` in the rates."""
         return self._evaluator.lags

@@ -42,6 +42,8 @@ class Operation(NamedTuple):
 
     apply: Callable[..., Any]
     arity: int
+    #: As written: `+` or `exp`.
+    symbol: str
 
 
 class Call(NamedTuple):
@@ -230,7 +232,7 @@ class _Parser:
             with np.errstate(all="ignore"):
                 self._push(float(apply(np, *operands)), token)
         else:
-            self.program.append(Operation(apply, arity))
+            self.program.append(Operation(apply, arity, token.text))
 
     def _push(self, number: float, token: _Token) -> None:
         if not math.isfinite(number):

@@ -143,7 +143,7 @@ class Groups:
 
     def spread(self, family: str, entries: Any) -> tuple[Axes, dict[str, Any]]:
         """A list with an entry for each group of one stratum, or lists within lists for several."""
-        shape, flat = [], [entries]
+        shape, flat = list[int](), [entries]
         while all(isinstance(entry, list | tuple | np.ndarray) for entry in flat):
             if len(lengths := {len(entry) for entry in flat}) != 1 or lengths == {0}:
                 break
@@ -152,7 +152,7 @@ class Groups:
             raise ValueError(
                 "is a list, which has an entry for each group, but there are no strata."
             )
-        fitting = [(axis,) for axis in self.axes if [self.shape[axis]] == shape]
+        fitting: list[Axes] = [(axis,) for axis in self.axes if [self.shape[axis]] == shape]
         if len(shape) == len(self.shape) > 1 and all(
             n in (1, m) for n, m in zip(shape, self.shape, strict=True)
         ):

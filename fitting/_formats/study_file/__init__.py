@@ -18,7 +18,7 @@ from fitting._formats.study_file.parameters import (
     read_series,
     read_value,
 )
-from fitting._formats.study_file.runs import read_fuzzy, read_simulate, read_sweep
+from fitting._formats.study_file.runs import read_analysis, read_fuzzy, read_simulate, read_sweep
 from fitting._formats.study_file.strata import read_strata
 from fitting._formats.study_file.toml import as_path, as_table, read_toml
 from fitting._studies.checks import as_list
@@ -47,7 +47,7 @@ _TABLES = (
         "regions",
         "observe",
     ),
-    *("fit", "simulate", "fuzzy", "sweep"),
+    *("fit", "simulate", "fuzzy", "sweep", "analysis"),
 )
 _SETTINGS = (
     *("operator", "start", "weight", "phases", "local"),
@@ -64,12 +64,13 @@ _HOMES = {
 
 
 class StudyFile(NamedTuple):
-    """A study, and the keywords that its file gives for `simulate` and `sweep`."""
+    """A study, and the keywords that its file gives for `simulate`, `sweep` and `analyze`."""
 
     study: Study
     simulate: dict[str, Any]
     fuzzy: dict[str, Any]
     sweep: dict[str, Any]
+    analysis: dict[str, Any]
 
 
 def load_study(
@@ -95,6 +96,7 @@ def read_study_file(path: Path, data: Path | None = None) -> StudyFile:
             read_simulate(document.get("simulate", {})),
             read_fuzzy(document.get("fuzzy", {})),
             read_sweep(document.get("sweep", {}), path.parent),
+            read_analysis(document.get("analysis", {})),
         )
 
 

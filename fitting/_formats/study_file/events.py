@@ -26,4 +26,5 @@ def _event(key: str, given: Any) -> Event:
     fields = {ENDS.get(name, name): value for name, value in as_table(key, given, _KEYS).items()}
     for name in fields.keys() & {"at", "amount", "every"}:
         fields[name] = read_value(f"{key}.{name}", fields[name])
-    return Event(**fields | {"set": read_initial(f"{key}.set", fields.get("set", {}))})
+    fields["set"] = read_initial(f"{key}.set", fields.get("set", {}))
+    return Event(**fields)

@@ -1,6 +1,6 @@
-"""The tables that say how to run a study: `[simulate]`, `[fuzzy]` and `[sweep]`.
+"""The tables that say how to run a study: `[simulate]`, `[fuzzy]`, `[sweep]` and `[analysis]`.
 
-Each becomes keywords of `simulate` or `sweep`, which check the values.
+Each becomes keywords of `simulate`, `sweep` or `analyze`, which check the values.
 """
 
 from pathlib import Path
@@ -57,6 +57,17 @@ def read_sweep(given: Any, folder: Path) -> dict[str, Any]:
         raise StudyError(f"sweep.grid: has more than the limit of {MAX_SCENARIOS:,} scenarios.")
     if "table" in table:
         table["table"] = as_path("sweep.table", table["table"], folder)
+    return table
+
+
+def read_analysis(given: Any) -> dict[str, Any]:
+    table = as_table("analysis", given, ("vary", "samples", "seed", "orders"))
+    if "vary" in table:
+        table["vary"] = {
+            name: [unquote_date(key, end) for end in as_list(key, ends)]
+            for name, ends in _by_full_name("analysis.vary", table["vary"]).items()
+            for key in [f"analysis.vary.{name}"]
+        }
     return table
 
 

@@ -15,7 +15,7 @@ _MOST_STRATA = 6
 
 
 def read_strata(given: Any, folder: Path) -> Groups:
-    strata, size = {}, 1
+    strata, size = dict[str, Any](), 1
     for name, entry in as_table("strata", given).items():
         key = f"strata.{name}"
         table = as_table(key, entry, ("groups", "mixing"), ["groups"])

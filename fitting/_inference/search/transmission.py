@@ -24,13 +24,13 @@ class Transmission(NamedTuple):
 
 
 def _extended(plan: Plan, rows: np.ndarray) -> np.ndarray:
-    return np.array([with_formulas(plan.formulas, row) for row in rows])
+    return with_formulas(plan.formulas, np.asarray(rows, float).T).T
 
 
 def basic_numbers(plan: Plan, rows: np.ndarray) -> np.ndarray:
     """R0 of each region (columns) for each row of values, with the rates of the start; or NaN."""
     extended = _extended(plan, rows)
-    starts = np.array([plan.start_at(row) for row in rows], float)
+    starts = np.broadcast_to(np.asarray(plan.start_at(rows.T), float), len(rows))
     found = np.full((len(rows), len(plan.regions)), np.nan)
     for index, region in enumerate(plan.regions):
         if infection_of(region.rhs.model) is not None:

@@ -79,6 +79,7 @@ def _step_back(
     d_rows, d_log = march.parted(task, cotangent)
     d_polynomial, d_ts = _from_outputs(task, record, d_rows, adjoint.ts)
     if place is not None and d_log is not None and (events := task.equation.events):
+        assert d_after.opening is not None
         d_after = d_after._replace(opening=d_after.opening + from_log(d_log, events, place))
     if place is not None and d_ring is not None:
         d_row = past.row_of(d_ring, place.reading.number)

@@ -154,7 +154,7 @@ def _take_step(
     held = on_branch(equation, state, hold, place)
     fixed, before = lax.stop_gradient((held, state))
     wait = control.wait_for_output(fixed, step.segment, step.start, output)
-    if place is not None:
+    if before.opening is not None:
         wait = jnp.maximum(
             wait,
             jnp.minimum(LEAST_WAIT * fixed.timeline.span, (output - before.opening) - step.start),
@@ -190,6 +190,7 @@ def _take_step(
 
 def _moved(after: State, polynomial: Polynomial, ends: Array) -> Array:
     """0, with the derivative of the fraction at which a step is cut."""
+    assert after.opening is not None
     length = jnp.where(ends & (polynomial.length > 0), polynomial.length, jnp.inf)
     return motion(after.opening - polynomial.opening) / length
 

@@ -147,8 +147,8 @@ def locate(
         return jnp.where(begun, middle, low), jnp.where(begun, high, middle - 1)
 
     points = _points(ring.dtype)
-    bracket = tuple(jnp.repeat(end[:, None], points.size, axis=1) for end in (first, last))
-    steps = lax.while_loop(lambda ends: jnp.any(ends[0] < ends[1]), halve, bracket)[0]
+    low, high = (jnp.repeat(end[:, None], points.size, axis=1) for end in (first, last))
+    steps = lax.while_loop(lambda ends: jnp.any(ends[0] < ends[1]), halve, (low, high))[0]
     own = ~pending[:, None] & (points * step.length > lags[:, None])
     return reading._replace(steps=steps, own=own | is_instant(lags, reading.near)[:, None])
 

@@ -158,7 +158,7 @@ def _factors(equation: Equation, t: Array) -> Array | None:
 def past_for(
     equation: Equation, state: State, step: Step, place: Place | None, recalled: Recalled | None
 ) -> Past | None:
-    if equation.lags is None or place is None or recalled is None:
+    if equation.lags is None or place is None or recalled is None or state.opening is None:
         return None
     return past_of(recalled, place.reading, equation.lags, state.opening, step, state.y)
 

@@ -74,7 +74,10 @@ def _attempt(
     task: Task, position: Position, direction: Leaves, rules: Rules
 ) -> tuple[Position, Record]:
     moved, tried, recalled = march.advance(task, position, direction, rules)
-    state, fired = _kept(position.state, rules), task.equation.events and moved.state.opening
+    state, fired = (
+        _kept(position.state, rules),
+        moved.state.opening if task.equation.events else None,
+    )
     return moved, Record(state, tried.solved, position.output, moved.output, recalled, fired)
 
 

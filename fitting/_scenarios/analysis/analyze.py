@@ -1,0 +1,218 @@
+"""`analyze`: from a study, or a fit of it, to all that a paper says of its model."""
+
+from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+import fracjax
+from fitting._base.errors import InputError
+from fitting._base.progress import Progress, shown
+from fitting._base.words import listed
+from fitting._inference.result import FitResult
+from fitting._inference.uncertainty.profiles import in_region
+from fitting._scenarios.analysis import threshold
+from fitting._scenarios.analysis.ranges import Ranges, chosen_ranges, given_ranges, orders_of
+from fitting._scenarios.analysis.sensitivity import Sensitivity, sensitivity
+from fitting._scenarios.analysis.threshold import Contour, Equilibrium
+from fitting._scenarios.run import Run, output_times
+from fitting._scenarios.simulate import simulate
+from fitting._studies.checks import as_list, as_number, whole_number
+from fitting._studies.data import StudyError, Time
+from fitting._studies.failures import failure
+from fitting._studies.plan import infection_of
+from fitting._studies.study import Study
+from fracjax import analysis, runtime
+from fracjax.models import quoted
+
+MAX_SAMPLES = 32_768
+_MOST_CURVES = 8
+_STEPS = 400
+_ORDERS = (1.0, 0.9, 0.8, 0.7, 0.6)
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """What `analyze` returns. With regions, R0 and the equilibria are those of the first.
+
+    Attributes:
+        study: What was analysed.
+        values: Its numbers.
+        times: When each solution was read.
+        curves: For each order, the states at those times.
+        R0: With the rates of the start; None if the model has none.
+        indices: (p / R0) ∂R0/∂p for each number p.
+        contour: R0 over the two numbers that move it most.
+        equilibria: With the rates of the start.
+        ranges: Those of the `sensitivity`, each sampled uniformly.
+        sensitivity: None if there is nothing to vary.
+        headlines: The outputs that the page draws.
+        notes: By section, why it is missing, or what to know in reading it.
+    """
+
+    study: Study
+    values: Mapping[str, float]
+    times: np.ndarray
+    curves: Mapping[float, Mapping[str, np.ndarray]]
+    R0: float | None
+    indices: Mapping[str, float]
+    contour: Contour | None
+    equilibria: tuple[Equilibrium, ...]
+    ranges: Mapping[str, tuple[float, float]]
+    sensitivity: Sensitivity | None
+    headlines: tuple[str, ...]
+    notes: Mapping[str, str]
+
+
+def analyze(
+    study: Study | FitResult,
+    until: Time | None = None,
+    *,
+    vary: Mapping[str, Sequence[Time]] | None = None,
+    samples: int = 2000,
+    seed: int = 0,
+    orders: Sequence[float] | None = None,
+    step: float | None = None,
+    times: Sequence[Time] | None = None,
+    values: Mapping[str, Any] | None = None,
+    progress: bool | Progress | None = None,
+) -> Analysis:
+    """R0, equilibria, curves at several orders and global sensitivity.
+
+    The arguments not listed here are those of `simulate`.
+
+    Args:
+        study: A study, at its fixed and starting values; or a fit, at its estimates.
+        vary: For each name, `(low, high)`. By default, a quarter either way of each rate, and the
+            order.
+        samples: For the rank correlations. Sobol indices take that many, rounded up to a power of
+            2, for each name and for two more.
+        seed: Seeds the design.
+        orders: Of the curves; by default 0.6 to 1, and the study's own.
+        progress: As for `fit`.
+    """
+    if isinstance(study, FitResult):
+        values = {**study.values, **(values or {})}
+        study = study.study
+    if not isinstance(study, Study):
+        raise InputError(f"study: must be a Study, or what `fit` returns, got {quoted(study)}.")
+    run, notes = Run(study, None, values), dict[str, str]()
+    if starts := [x.name for x in run.parameters if x.fitted and x.name not in (values or {})]:
+        notes["values"] = (
+            f"This is at the starting {'value' if len(starts) == 1 else 'values'} of "
+            f"{listed(starts)}. For the estimates, analyse a fit (--fit)."
+        )
+    clock = output_times(run, until, step, times, _STEPS)
+    samples = whole_number("analysis.samples", samples, 64, MAX_SAMPLES)
+    seed = whole_number("analysis.seed", seed, 0, 2**63 - 1)
+    ranges, wanted = {} if vary is None else given_ranges(run, vary), _orders(run, orders)
+    number, indices = _reproduction(run, notes)
+    if vary is None:
+        ranges, notes["ranges"] = chosen_ranges(run, indices)
+    headlines = _headlines(study, number is not None)
+    # The batch compiles on one core while the rest is worked out on another.
+    with shown(progress) as report, ThreadPoolExecutor(1) as pool:
+        others = pool.submit(
+            runtime.with_caller_settings(_others), run, clock, wanted, indices, ranges, notes
+        )
+        found = (
+            sensitivity(run, clock, ranges, samples, seed, headlines, report) if ranges else None
+        )
+        curves, contour, equilibria = others.result()
+    if found is None:
+        notes["ranges"] = "The study has no number to vary. Name its rates under [parameters]."
+    numbers = {
+        each.name: float(value) for each, value in zip(run.parameters, run.values, strict=True)
+    }
+    return Analysis(
+        study,
+        numbers,
+        clock,
+        curves,
+        number,
+        indices,
+        contour,
+        equilibria,
+        ranges,
+        found,
+        tuple(headlines),
+        notes,
+    )
+
+
+def _orders(run: Run, given: Any) -> list[float]:
+    own = {run.values[run.parameters.index(each)].item() for each in orders_of(run)}
+    if given is None:
+        # A curve too near the study's own would hide it.
+        usual = {
+            order for order in _ORDERS if len(own) != 1 or not 0 < abs(order - min(own)) < 0.03
+        }
+        return sorted(usual | (own if len(own) == 1 else set()), reverse=True)
+    key = "analysis.orders"
+    orders = sorted({as_number(key, order) for order in as_list(key, given)}, reverse=True)
+    if not 1 <= len(orders) <= _MOST_CURVES:
+        raise StudyError(f"{key}: needs 1 to {_MOST_CURVES} orders, got {len(orders):,}.")
+    for each in orders_of(run):
+        run.checked(key, run.parameters.index(each), orders)
+    return orders
+
+
+def _reproduction(run: Run, notes: dict[str, str]) -> tuple[float | None, dict[str, float]]:
+    try:
+        analysis.infection(run.study.model)
+        return threshold.r0_and_indices(run)
+    except analysis.AnalysisError as error:
+        notes["R0"] = f"There is no R0. {error}"
+    return None, {}
+
+
+def _headlines(study: Study, has_r0: bool) -> list[str]:
+    """R0, the main state's peak and its time, and where things end."""
+    model, infection = study.model, infection_of(study.model)
+    states = infection.states if infection else model.states[::-1]
+    levels = [each.level for each in study.observations]
+    state = next((name for name in [*levels, "I"] if name in states), None)
+    state = state or next((name for name in states if name.startswith("I")), states[0])
+    names = ["R0"] * has_r0 + [f"{state}.peak", f"{state}.peak_time"]
+    names.append("final_size" if infection else f"{state}.final")
+    return [in_region(next(iter(study.regions), ""), name) for name in names]
+
+
+def _others(
+    run: Run,
+    clock: np.ndarray,
+    orders: list[float],
+    indices: dict[str, float],
+    ranges: Ranges,
+    notes: dict[str, str],
+) -> tuple[dict[float, Any], Contour | None, tuple[Equilibrium, ...]]:
+    contour, equilibria = threshold.contour(run, indices, ranges), list[Equilibrium]()
+    if indices and contour is None:
+        notes["contour"] = "There is no contour, since R0 depends on fewer than two numbers."
+    try:
+        analysis.infection(run.study.model)
+        equilibria = threshold.equilibria(run)
+    except analysis.AnalysisError as error:
+        notes["equilibria"] = f"Equilibria are sought only as those of an epidemic. {error}"
+    return _curves(run, clock, orders, notes), contour, tuple(equilibria)
+
+
+def _curves(run: Run, clock: Any, orders: list[float], notes: dict[str, str]) -> dict[float, Any]:
+    values = {each.name: value for each, value in zip(run.parameters, run.values, strict=True)}
+    names, curves = [each.name for each in orders_of(run)], {}
+    if not names:
+        notes["curves"] = (
+            "There are no curves at several orders, since the operator has no one order to set."
+        )
+    for order in orders if names else ():
+        try:
+            found = simulate(run.study, times=clock, values=values | dict.fromkeys(names, order))
+            curves[order] = found.trajectories
+        except fracjax.SolveError as error:
+            cause = failure(error.status, error.time, run.study.start)
+            notes["curves"] = (
+                notes.get("curves") or f"Orders that fail are left out. At {order:g}: {cause}"
+            )
+    return curves

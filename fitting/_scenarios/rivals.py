@@ -1,0 +1,145 @@
+"""A study under other operators, and its rivals without memory."""
+
+import dataclasses
+import functools
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from fitting._base.clock import origin
+from fitting._inference.order_one import ordinary_study
+from fitting._studies.data import Fitted, Piecewise, Region, Spline, StudyError
+from fitting._studies.plan import infection_of
+from fitting._studies.reporting import last_time
+from fitting._studies.resolution import operator_parameters
+from fitting._studies.study import Study
+from fracjax.models import Model
+
+_ORDER = Fitted(0.9, 0.3, 1)
+#: Each operator's fitted numbers, as they stand in for a study's own.
+OPERATORS: dict[str, dict[str, Any]] = {
+    "caputo": {"order": _ORDER},
+    "atangana_baleanu": {"order": _ORDER},
+    "caputo_fabrizio": {"order": _ORDER},
+    "prabhakar": {
+        "order": _ORDER,
+        "operator_rho": 1.0,
+        "operator_gamma": Fitted(0.1, 0, 1),
+        "operator_omega": Fitted(-0.1, -10, 0),
+    },
+    "distributed_order": {"weight_power": Fitted(9, 0, 200)},
+    "multi_term": {
+        "order_1": 1.0,
+        "order_2": Fitted(0.5, 0.05, 0.95),
+        "coefficient_2": Fitted(0.1, 0),
+    },
+    "variable_order": {"order_first": _ORDER, "order_last": _ORDER, "operator_rate": Fitted(0.1)},
+}
+USUAL = ("caputo", "atangana_baleanu", "caputo_fabrizio")
+_KNOTS = 5
+# The factor on transmission, by its name, and how far it may go either way.
+_FACTOR, _MOST = "transmission", 100.0
+
+
+def at_order_1(study: Study) -> Study:
+    """With nothing left of its operator."""
+    ordinary = ordinary_study(study)
+    taken = operator_parameters(ordinary)
+
+    def kept(table: Mapping[str, Any]) -> dict[str, Any]:
+        return {
+            name: x
+            for name, x in table.items()
+            if name not in taken or name in study.model.parameters
+        }
+
+    return dataclasses.replace(
+        ordinary,
+        operator="caputo",
+        parameters=kept(ordinary.parameters),
+        regions={
+            name: Region(kept(own.parameters), own.initial)
+            for name, own in ordinary.regions.items()
+        },
+        local=tuple(name for name in ordinary.local if name not in taken),
+    )
+
+
+def under(study: Study, operator: str) -> Study:
+    ordinary = at_order_1(study)
+    weight = "(weight_power + 1) * order^weight_power" if operator == "distributed_order" else None
+    parameters = {**ordinary.parameters, **OPERATORS[operator]}
+    return dataclasses.replace(ordinary, operator=operator, weight=weight, parameters=parameters)
+
+
+def with_one_change(study: Study) -> Study:
+    middle = (origin(study.start) + last_time(study)) / 2
+    return _with_factor(study, Piecewise((1.0, Fitted(0.7, 0, _MOST)), (Fitted(middle),)))
+
+
+def with_drift(study: Study) -> Study:
+    knots = np.linspace(origin(study.start), last_time(study), _KNOTS)
+    values: tuple[float | Fitted, ...] = (1.0, *[Fitted(0.9, 1 / _MOST, _MOST)] * (_KNOTS - 1))
+    return _with_factor(study, Spline(values, tuple(knots.tolist())))
+
+
+def _with_factor(study: Study, factor: Piecewise | Spline) -> Study:
+    """The study at order 1, with a changing factor on its new infections."""
+    ordinary = at_order_1(study)
+    model, name = ordinary.model, _FACTOR
+    while name in (
+        *model.parameters,
+        *ordinary.parameters,
+        *model.compartments,
+        *model.arguments["flows"],
+    ):
+        name += "_"
+    flows = model.arguments["flows"]
+    for key, rate in _scaled_rates(ordinary, name).items():
+        flows[key] = dataclasses.replace(flows[key], rate=rate)
+    model = model.replace(flows=flows, parameters=model.parameters | {name: None})
+    return dataclasses.replace(
+        ordinary, model=model, parameters={**ordinary.parameters, name: factor}
+    )
+
+
+def _scaled_rates(study: Study, factor: str) -> dict[str, Any]:
+    """A model without infection has the factor on its first fitted parameter."""
+    model: Model = study.model
+    rates = {key: flow.rate for key, flow in model.arguments["flows"].items()}
+    written = {key for key, expression in model.expressions.items() if expression is not None}
+    if infection := infection_of(model):
+        keys = [
+            key
+            for key in rates
+            if key in infection.flows or model.groups.names(key)[0] in infection.flows
+        ]
+        return {
+            key: f"{factor} * ({rates[key]})"
+            if key in written
+            else functools.partial(_times, factor, None, rates[key])
+            for key in keys
+        }
+    fitted = [
+        k for k, x in study.parameters.items() if isinstance(x, Fitted) and k in model.parameters
+    ]
+    if not fitted:
+        raise StudyError(
+            "parameters: the model has no infection, and no fitted rate, to let change."
+        )
+    name = re.compile(rf"(?<![\w.]){re.escape(fitted[0])}(?![\w(])")
+    return {
+        key: name.sub(f"({factor} * {fitted[0]})", str(rate))
+        if key in written
+        else functools.partial(_times, factor, fitted[0], rate)
+        for key, rate in rates.items()
+    }
+
+
+def _times(factor: str, name: str | None, rate: Callable, values: Mapping[str, Any]) -> Any:
+    """A Python rate with the factor on it, or on its parameter of this name."""
+    if name is None:
+        return values[factor] * rate(values)
+    return rate({**values, name: values[factor] * values[name]})

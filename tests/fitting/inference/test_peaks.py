@@ -1,0 +1,20 @@
+"""Peaks between the times at which a curve was read."""
+
+import numpy as np
+import pytest
+
+from fitting._inference.search.peaks import peaks
+
+TIMES = np.arange(41.0)
+
+
+def test_a_peak_on_a_corner():
+    curve = np.minimum(3 * TIMES, 61.2 - 2 * (TIMES - 20.4))
+    assert np.ravel(peaks(TIMES[None], curve[None], True)) == pytest.approx([61.2, 20.4])
+
+
+@pytest.mark.parametrize("corner", [17.5, 18.0, 18.6, 19.0])
+def test_a_smooth_peak_soon_after_a_corner(corner):
+    smooth = 100 - (np.maximum(TIMES, corner) - 20.4) ** 2
+    curve = smooth + 12 * np.minimum(TIMES - corner, 0)
+    assert np.ravel(peaks(TIMES[None], curve[None], True)) == pytest.approx([100, 20.4])
