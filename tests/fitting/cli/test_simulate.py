@@ -61,7 +61,7 @@ def test_even_times_end_at_the_last(study):
         ({"until": -1}, "simulate.until: must be after"),
         ({"step": 1e-9}, "simulate.step: .*limit"),
         ({"times": [1], "until": 2}, "either"),
-        ({"values": {"order": 2}}, "values.order: .*below 2"),
+        ({"values": {"order": 4.5}}, "values.order: .*at most 4"),
         ({"fuzzy": {"grwth": None}}, "fuzzy: .*Did you mean .growth"),
         ({"ends": True}, r"needs \[fuzzy\]"),
     ],

@@ -77,7 +77,7 @@ def test_a_table_from_a_spreadsheet(run, study, tmp_path):
     [
         ({}, "needs one of"),
         ({"grid": {"grwth": [1]}}, "sweep.grid: .*Did you mean .growth"),
-        ({"grid": {"order": [0.5, 2.5]}}, "sweep.grid.order: .*below 2"),
+        ({"grid": {"order": [0.5, 4.5]}}, "sweep.grid.order: .*at most 4"),
         ({"grid": {"k": [1]}, "seed": 1}, "sweep.seed: only for"),
         ({"grid": {"k": range(2000), "growth": range(2000)}}, "limit is 2,000,000"),
         ({"random": {"k": (0, 1, "log")}}, "0 < min < max"),

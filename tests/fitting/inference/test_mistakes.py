@@ -15,7 +15,7 @@ from tests.fitting.inference.studies import decay_study, school
         ({"beta": Fitted(3, 0, 2)}, r"parameters\.beta\.start: .*outside"),
         ({"beta": Fitted(1, 2, 1)}, r"parameters\.beta: min must be below max"),
         ({"beta": float("nan")}, r"parameters\.beta: must be a finite number"),
-        ({"order": 2.5}, r"parameters\.order: must be above 0 and below 2"),
+        ({"order": 4.5}, r"parameters\.order: must be above 0 and at most 4"),
         ({"order": "0.9 + t"}, r"parameters\.order: must be constant"),
         ({"beta": "gamma", "gamma": "beta"}, "depends on itself"),
         ({"I": 3}, r"parameters\.I: I is a state"),

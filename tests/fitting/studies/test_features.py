@@ -117,10 +117,13 @@ def test_no_field_of_a_study_is_out_of_a_files_reach(read):
     assert {field.name for field in dataclasses.fields(Study)} <= keys | {
         "max_steps",
         "fitted_start",
+        "events",
     }
     study = read('format = 1\n[model]\nname = "sir"\nmax_steps = 1e6\nstart = { start = 3 }').study
     assert (study.max_steps, study.start, study.fitted_start.start) == (1_000_000, 3, 3)
     assert read('format = 1\n[model]\nname = "sidarthe"\nphases = true').study.phases
+    event = '[[event]]\nat = 3\nfrom = "S"\nto = "R"\namount = "0.1 * S"'
+    assert len(read(f'format = 1\n[model]\nname = "sir"\n{event}').study.events) == 1
 
 
 def _lags(s):
@@ -150,6 +153,11 @@ SYMBOLS = {
         "",
         "order_1 = 0.9\norder_2 = 0.2\ncoefficient_2 = 3",
         lambda s: s**0.9 + 3 * s**0.2,
+    ),
+    "variable_order": (
+        "",
+        "order_first = 0.6\norder_last = 0.8\noperator_rate = 3",
+        lambda s: s ** ((0.6 * s + 0.8 * 3) / (s + 3)),
     ),
 }
 
