@@ -65,7 +65,8 @@ def _whiskers(
 
 
 def draw_indices(ax: Axes, indices: Mapping[str, float]) -> None:
-    names = sorted(indices, key=lambda name: -abs(indices[name]))[:MOST_BARS]
+    moving = [name for name in indices if abs(indices[name]) > 1e-9] or indices
+    names = sorted(moving, key=lambda name: -abs(indices[name]))[:MOST_BARS]
     _signed(ax, {name: indices[name] for name in names}, "normalised sensitivity index of R0")
 
 

@@ -64,7 +64,7 @@ class Comparison:
 
     Attributes:
         candidates: By AIC, the best first, and those that failed last.
-        margin: The gap in AIC within which two models are not told apart.
+        margin: The gap in AIC within which two models are not told apart. So it is in AICc.
         verdict: The outcome in plain sentences.
     """
 
@@ -115,10 +115,20 @@ def compare(
     if (best := found[0].fit) is None:
         raise InputError(f"No model could be fitted. {found[0].problem}")
     margin = _MARGIN * _inflation(best)
-    ranked = tuple(
-        dataclasses.replace(x, tied=bool(x.fit and x.fit.aic < best.aic + margin)) for x in found
-    )
+
+    def tied(own: FitResult | None) -> bool:
+        if own is None:
+            return False
+        return own.aic < best.aic + margin or _corrected(own) < _corrected(best) + margin
+
+    ranked = tuple(dataclasses.replace(x, tied=tied(x.fit)) for x in found)
     return Comparison(ranked, margin, _verdict(ranked, margin))
+
+
+def _corrected(result: FitResult) -> float:
+    """Hurvich and Tsai's AICc, since on few data AIC flatters a model with many parameters."""
+    size, count = len(result.parameters), sum(len(x.residuals) for x in result.streams.values())
+    return result.aic + 2 * size * (size + 1) / max(count - size - 1, 1)
 
 
 def _named(studies: Any) -> dict[str, Study]:
@@ -237,17 +247,19 @@ def _verdict(ranked: Sequence[Candidate], margin: float) -> str:
     sentences = [f"The lowest AIC is that of {quoted(best.name)}."]
     if tied:
         names = listed([quoted(each.name) for each in tied])
-        sentences.append(f"These data cannot tell it from {names}, within {margin:.1f} of it.")
-    other = next((each for each in ranked if each.fit and each.memory != best.memory), None)
+        few = any(fits[each.name] >= fits[best.name] + margin for each in tied)
+        within = f"within {margin:.1f} of it{' once AIC is corrected for few data' * few}"
+        sentences.append(f"These data cannot tell it from {names}, {within}.")
+    others = [each for each in ranked if each.fit and each.memory != best.memory]
     unsure = [
         each
         for each in ranked
         if each.memory != best.memory and not (each.fit and each.fit.converged)
     ]
-    if other is not None and other.tied:
+    if any(each.tied for each in others):
         sentences.append("So memory is not needed to explain them.")
-    elif other is not None:
-        lead = f"by {fits[other.name] - fits[best.name]:.1f} or more"
+    elif others:
+        lead = f"by {fits[others[0].name] - fits[best.name]:.1f} or more"
         kinds = "every rival without memory" if best.memory else "every model with memory"
         sentences.append(f"It beats {kinds}{' that could be fitted' * bool(unsure)}, {lead}.")
     if failed := [quoted(each.name) for each in ranked if not (each.fit and each.fit.converged)]:

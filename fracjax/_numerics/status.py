@@ -31,7 +31,8 @@ _MESSAGES = {
     Status.SUCCESS: "The solve succeeded.",
     Status.INVALID_INPUT: (
         "An input is out of range: the operator's numbers, a value in `y0`, `dy0`, `ts` or "
-        "`breaks` that is not finite, a time before `t0`, or a negative lag."
+        "`breaks` that is not finite, a time before `t0`, a negative lag, or an event's "
+        "time or period."
     ),
     Status.MAX_STEPS: "All of `max_steps` were taken. Raise `max_steps` or loosen `rtol`.",
     Status.BLOW_UP: "The solution blows up: it grows without bound.",

@@ -81,7 +81,8 @@ class TimeScaled(Operator):
 class FractalFractional(Operator):
     """An operator with a fractal dimension b in (0, 1]: y = y0 + K ∗ (b t^(b−1) f).
 
-    K is the kernel of `operator`, and t is counted from `t0` (Atangana, 2017).
+    K is the kernel of `operator`, and t is counted from `t0` (Atangana, 2017). Below b = 0.4
+    a solve at the default tolerance can fail, since the first instants cannot be resolved.
     """
 
     per_component: ClassVar[tuple[str, ...]] = ("dimension",)

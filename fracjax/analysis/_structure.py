@@ -39,7 +39,7 @@ def infection(model: Model) -> Infection:
     infections enter them from the other states, or by birth; shedding is not one.
     """
     if not model.compartmental:
-        raise AnalysisError(f"{model.name} is a set of equations, which has no infection.")
+        raise AnalysisError("The model is a set of equations, which has no infection.")
     if (
         model.groups.strata
         and len(model.states) > len(model.compartments)

@@ -99,7 +99,8 @@ def analyze(
     if not isinstance(study, Study):
         raise InputError(f"study: must be a Study, or what `fit` returns, got {quoted(study)}.")
     run, notes = Run(study, None, values), dict[str, str]()
-    if starts := [x.name for x in run.parameters if x.fitted and x.name not in (values or {})]:
+    used = [run.parameters[k] for k in sorted(set().union(*map(run.inputs, run.regions.values())))]
+    if starts := [x.name for x in used if x.fitted and x.name not in (values or {})]:
         notes["values"] = (
             f"This is at the starting {'value' if len(starts) == 1 else 'values'} of "
             f"{listed(starts)}. For the estimates, analyse a fit (--fit)."
