@@ -51,7 +51,7 @@ def stability(
     """
     args, t = checked_parameters(model, args), checked_time(t)
     if model.lags:
-        raise AnalysisError(f"{model.name}: the Jacobian does not decide stability under a lag.")
+        raise AnalysisError("The Jacobian does not decide stability under a lag.")
     kept = ~tallies(model)
     if not kept.any():
         raise AnalysisError(f"{model.name}: no rate depends on the state.")

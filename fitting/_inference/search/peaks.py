@@ -65,6 +65,8 @@ def _corner(times: Any, curves: Any, before: Any, xp: Any) -> tuple[Any, Any, An
     # A smooth peak soon after a corner has flanks that seem straight, but bends right beside it.
     beside = xp.minimum(abs(bends[..., left - 2]), abs(bends[..., right]))
     flanks = xp.maximum(abs(bent[0]) + abs(bent[1]), 2 * beside)
+    # Nor can a flank be trusted that has only just turned upwards, as after a dose.
+    flanks = xp.maximum(flanks, bends[..., : left - 1].max(axis=-1))
     sharp = -bends[..., left - 1] - bends[..., left] > _SHARP * flanks
     width = at[..., right] - at[..., left]
     sharp &= (rise > 0) & (fall < 0) & (abs(time - at[..., left] - width / 2) < width)

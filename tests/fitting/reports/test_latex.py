@@ -26,7 +26,9 @@ def test_no_command_survives():
     ],
 )
 def test_formulas(text, expected):
-    assert formula(Expression(text, ["a", "b", "c", "beta_old"]), False).replace(" ", "") == expected
+    assert (
+        formula(Expression(text, ["a", "b", "c", "beta_old"]), False).replace(" ", "") == expected
+    )
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
