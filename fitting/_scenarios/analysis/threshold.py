@@ -93,10 +93,9 @@ def contour(run: Run, indices: dict[str, float], ranges: Ranges) -> Contour | No
         return None
     names = sorted(moving, key=lambda name: (name not in ranges, -round(abs(indices[name]), 6)))[:2]
     places = run.places("analysis", names)
-    xs, ys = (
-        np.linspace(*ranges.get(name, (0.5 * value, 1.5 * value)), num=_CONTOUR_POINTS)
-        for name, value in zip(names, run.values[places], strict=True)
-    )
+    own = dict(zip(names, run.values[places], strict=True))
+    ends = [ranges.get(name, (0.5 * value, 1.5 * value)) for name, value in own.items()]
+    xs, ys = (np.linspace(low, high, _CONTOUR_POINTS) for low, high in ends)
     rows = np.stack(np.meshgrid(xs, ys), axis=-1).reshape(-1, 2)
     return Contour(
         (names[0], names[1]), xs, ys, r0_over(run, names, rows)[:, 0].reshape(len(ys), -1)
