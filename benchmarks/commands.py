@@ -1,4 +1,7 @@
-"""Whole `fracjax` commands on the boarding school, with an empty compilation cache and again."""
+"""Whole `fracjax` commands, with an empty compilation cache and again.
+
+`analyze` takes SEQIR with 2,000 samples, and the others the boarding school.
+"""
 
 import functools
 import os
@@ -13,6 +16,7 @@ from benchmarks._measure import timed
 from benchmarks._script import Run, duration, megabytes, run_script, table, verdict
 
 COLD_FIT_SECONDS, COLD_FIT_BYTES, SECOND_RUN_SHARE = 30, 1.5e9, 0.5
+_SEQIR = 'format = 1\n[model]\nname = "seqir"\n[parameters]\norder = 0.85\n[simulate]\nuntil = 120'
 _MAIN = """
 from benchmarks._measure import peak_memory
 from fitting._cli import main
@@ -47,13 +51,15 @@ def _twice(command: str) -> list[Cost]:
     with tempfile.TemporaryDirectory() as name:
         cache, study = Path(name, "cache"), Path(name, "study.toml")
         _fracjax(cache, "example", "boarding-school", name)
+        if command == "analyze":
+            study.write_text(_SEQIR)
         arguments = Path(name, "school.csv") if command == "data" else study
         return [_fracjax(cache, command, arguments) for _ in range(2)]
 
 
 def runs(run: Run) -> str:
     rows, notes = [], []
-    for command in ["data"] if run.quick else ["fit", "simulate", "sweep"]:
+    for command in ["data"] if run.quick else ["fit", "simulate", "sweep", "analyze"]:
         rounds = [_twice(command) for _ in range(run.rounds(3))]
         cold, second = (
             Cost(statistics.median(c.seconds for c in costs), max(c.memory for c in costs))

@@ -30,7 +30,7 @@ _ESCAPES = {
 }
 # Of these, LaTeX's default encoding lacks only a few.
 _UNSET = "ÐÞðþ"
-_SUM, _PRODUCT, _ATOM = range(3)
+_SUM, _SIGNED, _PRODUCT, _ATOM = range(4)
 
 
 class Table(NamedTuple):
@@ -58,7 +58,8 @@ def tabular(table: Table) -> str:
     def line(cells: Sequence[str]) -> str:
         # A hyphen is too short for a minus.
         return (
-            " & ".join(re.sub(r"(^| )-(?=\d)", r"\1$-$", escaped(cell)) for cell in cells) + r" \\"
+            " & ".join(re.sub(r"(^|[ (])-(?=\d)", r"\1$-$", escaped(cell)) for cell in cells)
+            + r" \\"
         )
 
     columns = "l" + "r" * (len(table.header) - 1)
@@ -101,16 +102,14 @@ def _tight(part: tuple[str, int], least: int) -> str:
 def _node(name: str, *parts: tuple[str, int]) -> tuple[str, int]:
     first, last = parts[0], parts[-1]
     if name in ("+", "-"):
-        return (
-            f"{first[0] if len(parts) > 1 else ''} {name} "
-            f"{last[0] if name == '+' else _tight(last, _PRODUCT)}",
-            _SUM,
-        )
+        term = last[0] if name == "+" and last[1] != _SIGNED else _tight(last, _PRODUCT)
+        return (f"{first[0]} {name} {term}", _SUM) if len(parts) > 1 else (name + term, _SIGNED)
     if name == "*":
-        right = _tight(last, _PRODUCT)
-        return _tight(first, _PRODUCT) + (
-            r" \cdot " if right[0].isdigit() else r"\,"
-        ) + right, _PRODUCT
+        left, right = _tight(first, _SIGNED), _tight(last, _PRODUCT)
+        # Side by side, two words would read as one.
+        dot = right[0].isdigit() or right.startswith(r"\mathrm") or re.search(r"mathrm{\w+}$", left)
+        level = _SIGNED if first[1] == _SIGNED else _PRODUCT
+        return left + (r" \cdot " if dot else r"\,") + right, level
     if name == "/":
         return rf"\frac{{{first[0]}}}{{{last[0]}}}", _PRODUCT
     if name in ("^", "**"):

@@ -349,3 +349,15 @@ def test_a_result_of_format_2_keeps_its_noise_and_its_verdict():
     assert len(result.noise.head_starts[""]) == len(result.draws["beta"]) == 20
     assert result.memory_test.outcome != "memory" and result.memory_test.nominal_p_value > 0
     assert result.parameters["beta"].interval[0] < 0.6 < result.parameters["beta"].interval[1]
+
+
+def test_a_result_of_format_2_keeps_its_strata_its_event_and_its_rate_s_file():
+    """Made-up counts in two age groups, with beta = 0.17 and a made-up series of mobility."""
+    path = DATA / "result-format-2-strata.json"
+    result, saved = fitting.load_result(path), json.loads(path.read_text("utf-8"))
+    study = result.study
+    assert tuple(study.model.groups.strata["age"].groups) == ("kids", "adults")
+    assert (study.events[0].at, study.events[0].source) == (30.5, "S_adults")
+    assert len(study.parameters["mobility"].data) == 101
+    assert result.parameters["beta"].interval[0] < 0.17 < result.parameters["beta"].interval[1]
+    assert json.loads(result_text(result, saved["files"]))["streams"] == saved["streams"]

@@ -22,6 +22,8 @@ def test_no_command_survives():
         ("a - (b - c)", r"a-\left(b-c\right)"),
         ("(a + b) * beta_old / 2", r"\frac{\left(a+b\right)\,\beta_{\mathrm{old}}}{2}"),
         ("(a * b)^2", r"{\left(a\,b\right)}^{2}"),
+        ("-a * b + -c", r"-a\,b+\left(-c\right)"),
+        ("a * -b", r"a\,\left(-b\right)"),
         ("a * 2", r"a\cdot2"),
     ],
 )
