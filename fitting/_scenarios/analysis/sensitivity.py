@@ -1,6 +1,7 @@
 """A study over a design of its ranges, in one batch, and the indices of what comes out."""
 
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +16,7 @@ from fitting._scenarios.design import table_design
 from fitting._scenarios.run import Run
 from fitting._scenarios.sweep import SUMMARIES, sweep_over
 from fitting._studies.plan import infection_of
-from fracjax import Status
+from fracjax import Status, runtime
 
 _MOST_OUTPUTS = 40
 # With more of the design lost, what is left is no sample of the ranges.
@@ -90,9 +91,12 @@ def sensitivity(
     """The outputs that are named `first` have indices, however many there are."""
     points = _design_rows(ranges, samples, seed)
     rows, names = points.reshape(-1, len(ranges)), list(ranges)
-    outputs, status = _solved(run, times, dict(zip(names, rows.T, strict=True)), progress)
+    # R0 is worked out on one core while the batch compiles on another.
+    with ThreadPoolExecutor(1) as pool:
+        thresholds = pool.submit(runtime.with_caller_settings(r0_over), run, names, rows)
+        outputs, status = _solved(run, times, dict(zip(names, rows.T, strict=True)), progress)
     if infection_of(run.study.model):
-        numbers = zip(run.study.regions or [""], r0_over(run, names, rows).T, strict=True)
+        numbers = zip(run.study.regions or [""], thresholds.result().T, strict=True)
         outputs = {
             in_region(region, "R0"): x for region, x in numbers if np.isfinite(x).any()
         } | outputs
