@@ -25,6 +25,9 @@ def read_matrix(
 
     table = load_file(path, options, [], unnamed)
     rows, columns = table.codes.shape
+    # A separator at the end of each line makes an empty column.
+    if columns > size and not any(text_of(table.row(k)[-1]) for k in range(min(rows, size + 1))):
+        columns -= 1
     if not {rows, columns} <= {size, size + 1}:
         raise CaseFileError(
             f"It has {rows} rows and {columns} columns, but there are {size} groups. It needs a "
@@ -32,7 +35,7 @@ def read_matrix(
         )
     header, labelled = rows - size, columns - size
     body = table.take(slice(header, None))
-    top = table.row(0)
+    top = table.row(0)[:columns]
     # R writes no cell above the rows' labels.
     top = top[:size] if labelled and not text_of(top[-1]) else top[labelled:]
     across = _order(top, groups, "columns") if header else slice(None)

@@ -102,6 +102,7 @@ def test_two_strata_are_the_flows_written_out():
     [
         "3,1,0.3\n0.6,2,0.5\n0.3,0.9,1\n",
         "young;adult;old\n3;1;0,3\n0,6;2;0,5\n0,3;0,9;1\n",
+        ",young,adult,old,\nyoung,3,1,0.3,\nadult,0.6,2,0.5,\nold,0.3,0.9,1,\n",
         ",Old,young,adult\nadult,0.5,0.6,2\nold,1,0.3,0.9\nyoung,0.3,3,1\n",
         '"","V1","V2","V3"\n"1",3,1,0.3\n"2",0.6,2,0.5\n"3",0.3,0.9,1\n',
         "young adult old\nyoung 3 1 0.3\nadult 0.6 2 0.5\nold 0.3 0.9 1\n",
