@@ -66,7 +66,7 @@ def switched(t, y, p):
     return p["rate"] * (y - jnp.where(t > p["switch"], p["level"], 0))
 
 
-def relaxation(draw_operator):
+def relaxation(draw_operator, inversion="talbot", digits=18):
     """Decay to a level that changes at a break. The answer is mpmath's Laplace inversion."""
 
     def draw(rng):
@@ -77,8 +77,9 @@ def relaxation(draw_operator):
         ts = output_times(rng, span)
 
         def risen(t):
-            with mpmath.workdps(18):
-                return float(mpmath.invertlaplace(lambda s: rate / (s * (rate - symbol(s))), t))
+            with mpmath.workdps(digits):
+                transform = lambda s: rate / (s * (rate - symbol(s)))  # noqa: E731
+                return float(mpmath.invertlaplace(transform, t, method=inversion))
 
         later = [args["level"] * risen(t - args["switch"]) if t > args["switch"] else 0 for t in ts]
         exact = y0 * (1 - np.array([risen(t) for t in ts])) + later
@@ -306,7 +307,8 @@ FAMILIES = {
     "oscillation and growth": oscillation,
     "nonlinear, multi-order": nonlinear,
     "switches in the state and in time": switches,
-    "relaxation, variable order": relaxation(_variable_order),
+    # Talbot's contour can cut off the poles that gather at this symbol's essential singularity.
+    "relaxation, variable order": relaxation(_variable_order, "cohen", 45),
     "impulses": impulses,
     "delays": delays,
     "fractal dimension": fractal,
