@@ -93,15 +93,15 @@ class _Reader:
         if len(axes := {counted.get(state, ()) for state in states.values()}) > 1:
             raise StudyError(f"{self.key}: name the group in both `from` and `to`, or in neither.")
         (own,), families = axes, counted | groups.families(self.scope.names)
+        group_of = {
+            groups.name(compartment, groups.axes, member): member
+            for compartment in self.model.compartments
+            for member in groups.members(groups.axes)
+        }
         for member in groups.members(own):
             names = [groups.name(state, own, member) for state in states.values()]
             # Within one group's entry, S means that group's S.
-            named = next(
-                m
-                for m in groups.members(groups.axes)
-                if names[0].endswith(groups.name("", groups.axes, m))
-            )
-            written = groups.written(text, families, named)
+            written = groups.written(text, families, group_of[names[0]])
             self._expression(field, written)
             yield names, written
 

@@ -231,3 +231,11 @@ def test_a_function_is_fitted_like_any_model():
 def test_mistakes_are_named(read, text, message):
     with pytest.raises(StudyError, match=message):
         read(text)
+
+
+def test_an_event_reads_its_own_group_when_one_name_ends_in_another(read):
+    ages = AGES.replace('"adult", "old"', '"old", "very_old"')
+    rhs = resolve(read(ages + VACCINATION)).plan.regions[0].rhs
+    before = np.array([100.0, 200, 400, 0, 0, 0, 0, 0, 0])
+    after = rhs.changed(rhs.events[0], 12.5, before, np.ones(len(rhs.constants)))
+    np.testing.assert_allclose(after, [70, 140, 280, 0, 0, 0, 30, 60, 120])
