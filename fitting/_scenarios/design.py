@@ -112,7 +112,7 @@ def _read_table(run: Run, path: Any, options: Any, notes: list[str]) -> dict[str
     """The columns of a file. An empty cell leaves the study's value."""
     for name in options:
         check_choice("sweep", name, FORMAT_OPTIONS)
-    values = dict(zip((each.name for each in run.parameters), run.values.tolist(), strict=True))
+    values = run.named_values
     has_dates = isinstance(run.study.start, datetime.date)
     dated = [each.name for each in run.parameters if each.kind == "time" and has_dates]
     try:

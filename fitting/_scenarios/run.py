@@ -67,6 +67,15 @@ class Run:
         return {"t0": self.start, **solver_options(self.plan)}
 
     @property
+    def named_values(self) -> dict[str, float]:
+        return {each.name: x for each, x in zip(self.parameters, self.values.tolist(), strict=True)}
+
+    @property
+    def used(self) -> set[int]:
+        """The places in `values` on which any region's solution depends."""
+        return set().union(*map(self.inputs, self.regions.values()))
+
+    @property
     def outputs(self) -> list[str]:
         return [prefix + name for prefix in self.regions for name in self.columns]
 
@@ -79,7 +88,7 @@ class Run:
 
     def places(self, key: str, names: Iterable[str]) -> list[int]:
         """Where these names stand in `values`. One that could change nothing is refused."""
-        used = set().union(*map(self.inputs, self.regions.values()), [self.plan.start])
+        used = self.used | {self.plan.start}
         known = {name: place for name, place in self._places.items() if place in used}
         for name in names:
             if name == "start" and name not in known:

@@ -99,7 +99,7 @@ def analyze(
     if not isinstance(study, Study):
         raise InputError(f"study: must be a Study, or what `fit` returns, got {quoted(study)}.")
     run, notes = Run(study, None, values), dict[str, str]()
-    used = [run.parameters[k] for k in sorted(set().union(*map(run.inputs, run.regions.values())))]
+    used = [run.parameters[k] for k in sorted(run.used)]
     if starts := [x.name for x in used if x.fitted and x.name not in (values or {})]:
         notes["values"] = (
             f"This is at the starting {'value' if len(starts) == 1 else 'values'} of "
@@ -124,12 +124,9 @@ def analyze(
         curves, contour, equilibria = others.result()
     if found is None:
         notes["ranges"] = "The study has no number to vary. Name its rates under [parameters]."
-    numbers = {
-        each.name: float(value) for each, value in zip(run.parameters, run.values, strict=True)
-    }
     return Analysis(
         study,
-        numbers,
+        run.named_values,
         clock,
         curves,
         number,
@@ -144,7 +141,7 @@ def analyze(
 
 
 def _orders(run: Run, given: Any) -> list[float]:
-    own = {run.values[run.parameters.index(each)].item() for each in orders_of(run)}
+    own = {run.named_values[each.name] for each in orders_of(run)}
     if given is None:
         # A curve too near the study's own would hide it.
         usual = {
@@ -201,7 +198,7 @@ def _others(
 
 
 def _curves(run: Run, clock: Any, orders: list[float], notes: dict[str, str]) -> dict[float, Any]:
-    values = {each.name: value for each, value in zip(run.parameters, run.values, strict=True)}
+    values = run.named_values
     names, curves = [each.name for each in orders_of(run)], {}
     if not names:
         notes["curves"] = (

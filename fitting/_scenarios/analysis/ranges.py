@@ -41,7 +41,7 @@ def given_ranges(run: Run, vary: Any) -> Ranges:
 
 def orders_of(run: Run) -> list[Parameter]:
     """The orders that can take any value up to 1."""
-    used = set().union(*map(run.inputs, run.regions.values()))
+    used = run.used
     return [
         each
         for place, each in enumerate(run.parameters)
@@ -51,7 +51,7 @@ def orders_of(run: Run) -> list[Parameter]:
 
 def chosen_ranges(run: Run, influence: Mapping[str, float]) -> tuple[Ranges, str]:
     """Sensible ranges, and a sentence that says how they were chosen."""
-    values = dict(zip((each.name for each in run.parameters), run.values.tolist(), strict=True))
+    values = run.named_values
     used = run.plan.sources(ref for region in run.regions.values() for ref in region.numbers)
     rates = [
         each

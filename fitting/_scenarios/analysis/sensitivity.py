@@ -54,8 +54,7 @@ def _solved(
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     study, infection = run.study, infection_of(run.study.model)
     flows = infection.flows if infection else ()
-    values = {each.name: value for each, value in zip(run.parameters, run.values, strict=True)}
-    run = Run(study, [*study.model.states, *flows], values)
+    run = Run(study, [*study.model.states, *flows], run.named_values)
     if flows:
         # An ordinary integral of a flow under memory can pass the population. This one is in step
         # with the states: in a closed population it is the fall in susceptibles.
