@@ -48,7 +48,7 @@ def _fits(equation: JaxprEqn) -> bool:
     name = equation.primitive.name
     shapes = [getattr(operand.aval, "shape", ()) for operand in equation.invars]
     if name in _REDUCTIONS:
-        return math.prod(shapes[0]) <= _LARGEST_REDUCTION or _is_flag(equation)
+        return math.prod(shapes[0]) <= _LARGEST_REDUCTION or _no_library_takes(equation)
     if name == "dot_general":
         (contracted, _), (batched, _) = equation.params["dimension_numbers"]
         small = max(map(math.prod, shapes)) <= _LARGEST_MATRIX
@@ -58,8 +58,9 @@ def _fits(equation: JaxprEqn) -> bool:
     return name in _PLAIN and all(map(_all_fit, jaxprs_in_params(equation.params)))
 
 
-def _is_flag(equation: JaxprEqn) -> bool:
-    return getattr(equation.invars[0].aval, "dtype", None) == jnp.bool_
+def _no_library_takes(equation: JaxprEqn) -> bool:
+    dtype = getattr(equation.invars[0].aval, "dtype", None)
+    return dtype in (jnp.bool_, jnp.complex64, jnp.complex128)
 
 
 def _all_fit(jaxpr: Any) -> bool:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from fracjax._jax.fusion import computed_once
 from fracjax._numerics.status import Status
 from fracjax.methods._radau import control, firings, moments, switching
 from fracjax.methods._radau.control import select
@@ -254,7 +255,7 @@ def _judge(
     """Whether the step is kept, and where the next one lies."""
     converged, controller = trial.convergence.converged, tracking.controller
     regular = is_regular(trial.stages.linearisation.flips, trial.step)
-    excess = jnp.where(converged, jnp.where(regular, excess, _IRREGULAR), jnp.nan)
+    excess = computed_once(jnp.where(converged, jnp.where(regular, excess, _IRREGULAR), jnp.nan))
     stepped = excess <= 1, after_step(tracking, trial, y, excess, ends)
     if trial.equation.jump() is None:
         return stepped

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from fracjax._jax.fusion import computed_once
 from fracjax._operators.symbols import Operator
 from fracjax.methods._radau.tableau import Tableau
 
@@ -200,7 +201,7 @@ def responses(tableau: Tableau, rates: Pair, h: Array) -> Pair:
 
     direct = term(tableau.poles, tableau.mixers)
     mirrored = term(tableau.poles.conj(), tableau.mixers.conj())
-    return Pair(direct.re + mirrored.re, direct.im + mirrored.im)
+    return Pair(computed_once(direct.re + mirrored.re), computed_once(direct.im + mirrored.im))
 
 
 def _columns(values: np.ndarray) -> Pair:
