@@ -10,10 +10,10 @@ import jax
 
 from fracjax._jax import cache_folder
 from fracjax._jax.compiler import quick_options
-from fracjax._jax.stored import Store, stored_jit, storing_in
+from fracjax._jax.stored import Store, meanwhile, stored_jit, storing_in
 from fracjax._jax.threads import with_caller_settings
 
-__all__ = ["cores", "quick_jit", "stored_programs", "with_caller_settings"]
+__all__ = ["cores", "meanwhile", "quick_jit", "stored_programs", "with_caller_settings"]
 
 
 def cores() -> int:

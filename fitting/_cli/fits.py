@@ -3,7 +3,6 @@
 import datetime
 import importlib
 import math
-import threading
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -61,15 +60,13 @@ def fit(
 ) -> None:
     """Fit a study, print the estimates, and write result.json, fit.csv and report.html."""
     from fitting._formats.study_file import naming
+    from fracjax.runtime import meanwhile
 
     check_formats(formats)
     horizon = None if forecast is None else _time("--forecast", forecast)
     loaded = fitting.load_study(study, data=data)
     folder = out_folder(out, study)
-    # The plots' libraries load while the model compiles, which leaves the interpreter idle.
-    threading.Thread(
-        target=importlib.import_module, args=["matplotlib.figure"], daemon=True
-    ).start()
+    meanwhile(lambda: importlib.import_module("fitting._reports.saving"))
     with naming(study):
         scored = (
             None

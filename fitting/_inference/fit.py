@@ -20,14 +20,18 @@ from fitting._inference.search.objective import Objective
 from fitting._inference.search.optimum import AGREEMENT, Optimum, best_of
 from fitting._inference.search.scans import scanned
 from fitting._inference.search.starts import search
+from fitting._inference.search.steps import compile_steps
+from fitting._inference.search.transmission import basic_numbers, courses
 from fitting._inference.uncertainty import estimates
 from fitting._inference.uncertainty.curvature import Curvature, curvature
 from fitting._inference.uncertainty.draws import LEAST_DRAWS, Draws, draw
 from fitting._inference.uncertainty.profiles import Profiled, extremes, profiles
 from fitting._inference.uncertainty.ridges import far_ridges
 from fitting._inference.uncertainty.summaries import Summaries
+from fitting._prediction.grid import padded
 from fitting._studies.data import StudyError
 from fitting._studies.study import Study, with_options
+from fracjax import runtime
 
 _MOST_RESTARTS = 4
 
@@ -80,6 +84,7 @@ def _fit(study: Study, progress: Progress, noisy: bool, noisy_at_order_1: bool) 
         return _result(explored, _allowance(explored, progress) if noisy else None, noisy, progress)
 
     objective = Objective(study)
+    runtime.meanwhile(functools.partial(_compile_small_programs, objective))
     optimum = scanned(search(objective, progress), progress)
     if not study.options.compare or order_one.is_ordinary(study, objective.resolved):
         return finished(_explore(optimum, progress), noisy, progress)
@@ -108,6 +113,15 @@ def _fit(study: Study, progress: Progress, noisy: bool, noisy_at_order_1: bool) 
     baseline = finished(ordinary, noisy_at_order_1, at_order_1)
     test = memory_test(result, baseline, objective.resolved, allowance)
     return dataclasses.replace(result, memory_test=test)
+
+
+def _compile_small_programs(objective: Objective) -> None:
+    plan, rows = objective.resolved.plan, objective.resolved.values[None]
+    times = padded(objective.grid.times)
+    basic_numbers(plan, rows)
+    compile_steps(len(objective.names))
+    shape = 1, len(plan.regions), len(times), len(plan.regions[0].initial)
+    courses(plan, rows, times, np.ones(shape))
 
 
 def _ordinary(optimum: Optimum, nested: dict[str, float] | None, progress: Progress) -> Optimum:

@@ -5,7 +5,7 @@ import functools
 import hashlib
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -33,6 +33,8 @@ from fracjax.runtime import quick_jit
 
 SUMMARIES = ("peak", "peak_time", "final")
 _STEPS = 400
+# Fewer scenarios than this are done one by one before a shared mesh has been compiled.
+_MANY = 25_000
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -119,7 +121,8 @@ def sweep_over(
     count = len(design.rows)
     size = min(count, whole_number("sweep.chunk", chunk, 1, MAX_SCENARIOS))
     store = Checkpoint(checkpoint, _fingerprint(run, design, clock, size))
-    solve = functools.partial(_solve_chunk, run, design.places, clock)
+    summarize = functools.partial(_summarize, run, design.places, count < _MANY)
+    solve = functools.partial(_solve_chunk, run, design.places, summarize, clock)
     width = 1 + len(SUMMARIES) * len(run.outputs)
     results = run_chunks(solve, design.rows, size, width, store, progress)
     columns = results[:, 1:].reshape(count, -1, len(SUMMARIES)).T
@@ -161,7 +164,9 @@ def _solve_arguments(
     return jax.vmap(lambda row: equation_at(plan, region, values.at[places].set(row)))(rows)
 
 
-def _solve_chunk(run: Run, places: list[int], times: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def _solve_chunk(
+    run: Run, places: list[int], summarize: Callable, times: np.ndarray, rows: np.ndarray
+) -> np.ndarray:
     """For each row: its status, and then the summaries of each output in turn."""
     starts = np.full(len(rows), run.start)
     if run.plan.start is not None and run.plan.start in places:
@@ -169,31 +174,30 @@ def _solve_chunk(run: Run, places: list[int], times: np.ndarray, rows: np.ndarra
     # The members of a batch share their start.
     results = np.empty((len(rows), 1 + len(SUMMARIES) * len(run.outputs)))
     for start in np.unique(starts).tolist():
-        own = starts == start
-        results[own] = _solve_from(run, start, places, np.maximum(times, start), rows[own])
+        own, later = starts == start, np.maximum(times, start)
+        found = [summarize(region, start, later, rows[own]) for region in run.regions.values()]
+        results[own] = _as_rows(found, list(run.columns.values()))
     return results
 
 
-def _solve_from(
-    run: Run, start: float, places: list[int], times: np.ndarray, rows: np.ndarray
-) -> np.ndarray:
-    status, parts = np.zeros(len(rows)), []
-    for region in run.regions.values():
-        summary = _summarize(run, region, start, places, times, rows)
+def _as_rows(regions: list[fracjax.BatchSummary], columns: list[int]) -> np.ndarray:
+    status, parts = np.zeros(len(regions[0].status)), []
+    for summary in regions:
         status = np.where(status == 0, summary.status, status)
         stacked = np.stack([getattr(summary, name) for name in SUMMARIES], axis=-1)
-        parts.append(stacked[:, list(run.columns.values())].reshape(len(rows), -1))
+        parts.append(stacked[:, columns].reshape(len(status), -1))
     return np.column_stack([status, np.where(status[:, None] == 0, np.hstack(parts), np.nan)])
 
 
 def _summarize(
     run: Run,
+    places: list[int],
+    quick_start: bool,
     region: RegionPlan,
     start: float,
-    places: list[int],
     times: np.ndarray,
     rows: np.ndarray,
-) -> Any:
+) -> fracjax.BatchSummary:
     # Members that share their operator and their breaks are the cheapest, so batch what varies.
     refs = {"y0": region.initial, "operator": region.operator_refs, "breaks": region.breaks}
     over = ["args", *(name for name in refs if run.plan.sources(refs[name]) & set(places))]
@@ -211,6 +215,7 @@ def _summarize(
         breaks=breaks if breaks.size else None,
         quantiles=(),
         throw=False,
+        quick_start=quick_start,
         t0=start,
         **solver_options(run.plan),
         **region.rhs.extras(),

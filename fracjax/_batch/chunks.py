@@ -17,7 +17,7 @@ from fracjax._batch.derivatives import solve_differentiably
 from fracjax._batch.members import Members
 from fracjax._batch.rounds import solve_chunk
 from fracjax._jax.compatibility import without_explicit_axes
-from fracjax._jax.compiler import wide_vectors
+from fracjax._jax.compiler import batch_options
 from fracjax._jax.lapack import one_matrix_at_a_time
 from fracjax._jax.stored import stored_jit
 from fracjax._jax.threads import with_caller_settings
@@ -28,6 +28,7 @@ T = TypeVar("T")
 
 DEFAULT_MAX_MEMORY = 2**30
 # Slabs come in few sizes and padding costs next to nothing, so a new count seldom recompiles.
+# The small one is too small to share a mesh, so its program is the single solver's alone.
 _SMALL_CHUNK = 32
 _CPU_CHUNK = 2048
 _CPU_CHUNK_BYTES = 2**25
@@ -80,7 +81,7 @@ def _rounded(max_memory: float) -> float:
     return 2.0 ** math.floor(math.log2(min(max_memory, 2**50)))
 
 
-@stored_jit(2, options=wide_vectors)
+@stored_jit(2, options=batch_options)
 def _solve_chunks(members: Members, counts: Array, max_memory: float) -> Outcome:
     """A chunk on each device, with its count of members."""
     solve = one_matrix_at_a_time(lambda chunk, count: solve_chunk(chunk, count[0], max_memory))
@@ -103,9 +104,11 @@ def solve_traced(members: Members, max_memory: float) -> Outcome:
     return without_explicit_axes(run, _rows(count))(members)
 
 
-def _chunk_size(count: int, member_bytes: int, lanes: int, max_memory: float) -> int:
+def _chunk_size(
+    count: int, member_bytes: int, lanes: int, max_memory: float, quick_start: bool
+) -> int:
     fitting = max_memory / (lanes * _COPIES * member_bytes)
-    if count < 2 * FEWEST_SHARING:
+    if count < 2 * FEWEST_SHARING or (quick_start and on_cpu()):
         wanted: float = _SMALL_CHUNK
     elif on_cpu():
         wanted = min(_CPU_CHUNK, max(_CPU_CHUNK_BYTES / member_bytes, 256))
@@ -119,6 +122,7 @@ def in_chunks(
     order: np.ndarray,
     member_bytes: int,
     max_memory: float,
+    quick_start: bool,
     read: Callable[[np.ndarray, Outcome], T],
 ) -> Iterator[tuple[int, T]]:
     """Solve chunk by chunk. Yields the count done, and what `read` makes of the rows."""
@@ -127,7 +131,7 @@ def in_chunks(
     threads = max(cores() // devices, 1) if on_cpu() else 1
     lanes = threads * devices
     # Half of the memory is for trajectories, and half for the meshes that they share.
-    size = _chunk_size(count, member_bytes, lanes, max_memory / 2)
+    size = _chunk_size(count, member_bytes, lanes, max_memory / 2, quick_start)
     working = _rounded(max_memory / (2 * lanes))
     # Equal chunks, as many for each lane.
     filled = max(math.ceil(count / (lanes * max(math.ceil(count / (lanes * size)), 1))), 1)

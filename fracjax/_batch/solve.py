@@ -33,7 +33,9 @@ Progress = Callable[[int, int], Any]
 class Batch:
     """A call of `solve_batch`, checked."""
 
-    def __init__(self, call: Call, over: tuple[str, ...], max_memory: Any, progress: Any):
+    def __init__(
+        self, call: Call, over: tuple[str, ...], max_memory: Any, progress: Any, quick_start: bool
+    ):
         if not isinstance(max_memory, numbers.Real) or not float(max_memory) > 0:
             raise ValueError(
                 f"`max_memory` must be a positive number of bytes, got {max_memory!r}."
@@ -45,7 +47,7 @@ class Batch:
         if not self.count:
             raise ValueError("The batch is empty: the arrays that `over` names have no rows.")
         self._max_memory, self._progress = float(max_memory), progress
-        layout = call.layout
+        self._quick_start, layout = quick_start, call.layout
         #: The shape of one member's flat trajectory.
         self.shape = (call.inputs.ts.size, layout.size * (1 + layout.is_complex))
 
@@ -72,7 +74,7 @@ class Batch:
             member_bytes = 8 * math.prod(self.shape) + 4096
             members = Members(shared, self.columns)
             for done, (rows, rest) in in_chunks(
-                members, order, member_bytes, self._max_memory, read
+                members, order, member_bytes, self._max_memory, self._quick_start, read
             ):
                 parts.append(rows)
                 gather(rest)
@@ -139,6 +141,7 @@ def solve_batch(
     history: Any = None,
     d2y0: Any = None,
     d3y0: Any = None,
+    quick_start: bool = False,
 ) -> Solution:
     """Solve many problems that differ in `y0`, `args`, the operator's numbers or `breaks`.
 
@@ -155,6 +158,8 @@ def solve_batch(
             besides the result and its cotangent.
         progress: Called with the count of members done and their total, now and then; under a
             trace it is never called.
+        quick_start: Whether to solve the members one by one, which compiles in a third of the
+            time and runs some three times slower. It counts only on a CPU, outside a trace.
     """
     over = checked_axes(over)
     call = check_call(
@@ -177,7 +182,7 @@ def solve_batch(
         d3y0=d3y0,
         over=over,
     )
-    batch = Batch(call, over, max_memory, progress)
+    batch = Batch(call, over, max_memory, progress, quick_start)
     if batch.is_traced:
         outcome = batch.run_traced()
         outcome = without_rough_answers(outcome) if throw and method is not None else outcome

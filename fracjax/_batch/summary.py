@@ -61,6 +61,7 @@ def summarize_batch(
     throw: bool = True,
     max_memory: float = DEFAULT_MAX_MEMORY,
     progress: Progress | None = None,
+    quick_start: bool = False,
     **options: Any,
 ) -> BatchSummary:
     """Like `solve_batch`, but keep only peaks, final states and quantiles. It cannot be traced.
@@ -76,7 +77,7 @@ def summarize_batch(
         raise ValueError(f"`quantiles` must lie from 0 to 1, got {quantiles!r}.")
     over = checked_axes(over)
     call = check_call(f, y0, ts, operator, args, over=over, **(_OPTIONS | options))
-    batch, times = Batch(call, over, max_memory, progress), call.inputs.ts
+    batch, times = Batch(call, over, max_memory, progress, quick_start), call.inputs.ts
     if batch.is_traced:
         raise TypeError("summarize_batch cannot run under `jit` or `grad`; use solve_batch there.")
     if call.inputs.extras and any(event.stop for event in call.inputs.extras.events):

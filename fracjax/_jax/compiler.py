@@ -14,9 +14,9 @@ _KNOWN = jaxlib.__version__ in ("0.10.2", "0.12.1")
 _EMITTERS = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__ == "0.10.2" else {}
 
 
-def wide_vectors() -> dict[str, Any]:
+def batch_options() -> dict[str, Any]:
     """Options for an outermost `jit`. XLA keeps to 256-bit vectors unless it is told otherwise."""
-    return {"xla_cpu_prefer_vector_width": 512} if _KNOWN else {}
+    return {**quick_options(), "xla_cpu_prefer_vector_width": 512} if _KNOWN else {}
 
 
 def quick_options() -> dict[str, Any]:

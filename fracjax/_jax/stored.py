@@ -6,6 +6,7 @@ Fallback: a program is kept only once a copy of it has run. One that cannot be d
 or read is left to `jit`.
 """
 
+import collections
 import contextlib
 import functools
 import io
@@ -15,6 +16,7 @@ import pickle
 import sys
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -23,6 +25,7 @@ from jax.experimental import serialize_executable
 
 from fracjax._jax.cache_folder import read_program, write_program
 from fracjax._jax.fingerprint import fingerprint, trace_settings
+from fracjax._jax.threads import with_caller_settings
 from fracjax._jax.tracing import under_trace
 
 _log = logging.getLogger("fracjax.runtime")
@@ -52,6 +55,14 @@ class Store:
         self._folder, self._context = folder, context
         self._loaded: dict[Any, Callable[..., Any] | None] = {}
         self._locks: dict[Any, threading.Lock] = {}
+        self._helper = ThreadPoolExecutor(1, "fracjax-store")
+        self._waiting: collections.deque[Callable[[], Any]] = collections.deque()
+
+    def meanwhile(self, task: Callable[[], Any]) -> None:
+        self._waiting.append(with_caller_settings(task))
+
+    def close(self, finish: bool) -> None:
+        self._helper.shutdown(wait=finish, cancel_futures=not finish)
 
     def program(
         self, name: Callable[..., Any], source: _Source, arguments: Sequence[Any]
@@ -78,10 +89,31 @@ class Store:
                 self._loaded[key] = (
                     None
                     if digest is None
-                    else _fetch(self._folder / digest, source, arguments, dynamic)
+                    else self._fetch(self._folder / digest, source, arguments, dynamic)
                 )
             loaded = self._loaded[key]
         return None if loaded is None else functools.partial(loaded, *dynamic)
+
+    def _fetch(
+        self, path: Path, source: _Source, arguments: Sequence[Any], dynamic: tuple[Any, ...]
+    ) -> Callable[..., Any] | None:
+        if (content := read_program(path)) is not None:
+            self._start_waiting()
+            with contextlib.suppress(Exception):
+                return _load(content, dynamic)
+        compiled = _compile_afresh(source, arguments, self._start_waiting)
+        if compiled is not None:
+            # Once it has run, a program that sorts can no longer be serialised.
+            with contextlib.suppress(Exception):
+                self.meanwhile(functools.partial(_keep, path, _dump(compiled), dynamic))
+            self._start_waiting()
+        return compiled
+
+    def _start_waiting(self) -> None:
+        # Until none is left, or the store has closed.
+        with contextlib.suppress(IndexError, RuntimeError):
+            while True:
+                self._helper.submit(self._waiting.popleft())
 
 
 _store: Store | None = None
@@ -92,10 +124,26 @@ def storing_in(store: Store | None) -> Iterator[None]:
     """For all threads."""
     global _store
     outer, _store = _store, store
+    interrupted = False
     try:
         yield
+    except KeyboardInterrupt:
+        interrupted = True
+        raise
     finally:
+        if store is not None:
+            store.close(finish=not interrupted)
         _store = outer
+
+
+def meanwhile(task: Callable[[], Any]) -> None:
+    """Run `task` in another thread, once a stored program next keeps the interpreter waiting.
+
+    It is for a head start on what will be needed anyway, such as an import or another program.
+    Its result and its errors are dropped, and outside `stored_programs` it never runs.
+    """
+    if (store := _store) is not None:
+        store.meanwhile(task)
 
 
 def stored_jit(
@@ -143,21 +191,12 @@ class _TreePickler(pickle.Pickler):
         return (is_sentinel and _global_name(value, type(value).__module__)) or NotImplemented
 
 
-def _fetch(
-    path: Path, source: _Source, arguments: Sequence[Any], dynamic: tuple[Any, ...]
-) -> Callable[..., Any] | None:
-    if (content := read_program(path)) is not None:
-        with contextlib.suppress(Exception):
-            return _load(content, dynamic)
-    if (compiled := _compile_afresh(source, arguments)) is not None:
-        with contextlib.suppress(Exception):
-            content = _dump(compiled)
-            jax.block_until_ready(_load(content, dynamic)(*dynamic))
-            write_program(path, content)
-    return compiled
+def _keep(path: Path, content: bytes, dynamic: tuple[Any, ...]) -> None:
+    jax.block_until_ready(_load(content, dynamic)(*dynamic))
+    write_program(path, content)
 
 
-def _compile_afresh(source: _Source, arguments: Sequence[Any]) -> Any:
+def _compile_afresh(source: _Source, arguments: Sequence[Any], traced: Callable[[], None]) -> Any:
     """An executable from JAX's cache loses its code when it is serialised again.
 
     So this one has a name of its own, under which nothing is ever written there.
@@ -172,6 +211,7 @@ def _compile_afresh(source: _Source, arguments: Sequence[Any]) -> Any:
 
     renamed.__name__ = f"stored_{source.function.__name__}"
     lowered = source._replace(function=renamed).jit().lower(*arguments)
+    traced()
     with cached_if_slower(math.inf):
         return lowered.compile()
 

@@ -71,6 +71,13 @@ def adam_step(gradient: np.ndarray, moments: np.ndarray, steps: np.ndarray) -> t
     return -found[:, 0], found[:, 1:]
 
 
+def compile_steps(width: int) -> None:
+    """Have both programs ready for a search over this many parameters."""
+    gradient, memory = np.zeros((1, width)), np.zeros((1, MEMORY, width))
+    adam_step(gradient, memory[:, :2], np.zeros(1))
+    _padded_call(_lbfgs, gradient, memory, memory)
+
+
 class Models(NamedTuple):
     """Each member's quadratic model of its objective.
 

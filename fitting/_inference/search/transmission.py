@@ -13,6 +13,9 @@ from fitting._studies.plan import Plan, RightHandSide, infection_of, with_formul
 from fracjax import analysis
 from fracjax.runtime import quick_jit
 
+# Up to this size, rows side by side cost little more than one does.
+_FEW_STATES = 12
+
 
 class Transmission(NamedTuple):
     """One region's epidemic, at the grid's times. What the model does not define is NaN."""
@@ -45,7 +48,8 @@ def _r0(rhs: RightHandSide, block: tuple[Array, ...], count: Array) -> Array:
         numbers, t, y0 = row
         return analysis.reproduction_number(rhs.model, rhs.model_args(t, numbers), t=t, y0=y0)
 
-    return over_live(member, block, count)
+    small = len(rhs.model.states) <= _FEW_STATES
+    return jax.vmap(member)(block) if small else over_live(member, block, count)
 
 
 def courses(plan: Plan, rows: np.ndarray, ts: np.ndarray, states: np.ndarray) -> list[Transmission]:

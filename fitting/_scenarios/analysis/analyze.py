@@ -1,7 +1,7 @@
 """`analyze`: from a study, or a fit of it, to all that a paper says of its model."""
 
-from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -87,8 +87,8 @@ def analyze(
         study: A study, at its fixed and starting values; or a fit, at its estimates.
         vary: For each name, `(low, high)`. By default, a quarter either way of each rate, and the
             order.
-        samples: For the rank correlations. Sobol indices take that many, rounded up to a power of
-            2, for each name and for two more.
+        samples: For the rank correlations. Sobol indices take that many, rounded down to a power
+            of 2, for each name and for two more.
         seed: Seeds the design.
         orders: Of the curves; by default 0.6 to 1, and the study's own.
         progress: As for `fit`.
@@ -109,34 +109,36 @@ def analyze(
     samples = whole_number("analysis.samples", samples, 64, MAX_SAMPLES)
     seed = whole_number("analysis.seed", seed, 0, 2**63 - 1)
     ranges, wanted = {} if vary is None else given_ranges(run, vary), _orders(run, orders)
-    number, indices = _reproduction(run, notes)
-    if vary is None:
-        ranges, notes["ranges"] = chosen_ranges(run, indices)
-    headlines = _headlines(study, number is not None)
-    # The batch compiles on one core while the rest is worked out on another.
+    # Each program compiles on one core, so two are under way at a time.
     with shown(progress) as report, ThreadPoolExecutor(1) as pool:
-        others = pool.submit(
-            runtime.with_caller_settings(_others), run, clock, wanted, indices, ranges, notes
-        )
+
+        def aside(function: Callable[..., Any], *arguments: Any) -> Future:
+            return pool.submit(runtime.with_caller_settings(function), run, *arguments, notes)
+
+        curves, equilibria = aside(_curves, clock, wanted), aside(_equilibria)
+        number, indices = _reproduction(run, notes)
+        if vary is None:
+            ranges, notes["ranges"] = chosen_ranges(run, indices)
+        contour = aside(_contour, indices, ranges)
+        headlines = _headlines(study, number is not None)
         found = (
             sensitivity(run, clock, ranges, samples, seed, headlines, report) if ranges else None
         )
-        curves, contour, equilibria = others.result()
     if found is None:
         notes["ranges"] = "The study has no number to vary. Name its rates under [parameters]."
     return Analysis(
         study,
         run.named_values,
         clock,
-        curves,
+        curves.result(),
         number,
         indices,
-        contour,
-        equilibria,
+        contour.result(),
+        equilibria.result(),
         ranges,
         found,
         tuple(headlines),
-        notes,
+        dict(sorted(notes.items())),
     )
 
 
@@ -178,23 +180,21 @@ def _headlines(study: Study, has_r0: bool) -> list[str]:
     return [in_region(next(iter(study.regions), ""), name) for name in names]
 
 
-def _others(
-    run: Run,
-    clock: np.ndarray,
-    orders: list[float],
-    indices: dict[str, float],
-    ranges: Ranges,
-    notes: dict[str, str],
-) -> tuple[dict[float, Any], Contour | None, tuple[Equilibrium, ...]]:
-    contour, equilibria = threshold.contour(run, indices, ranges), list[Equilibrium]()
-    if indices and contour is None:
+def _contour(
+    run: Run, indices: dict[str, float], ranges: Ranges, notes: dict[str, str]
+) -> Contour | None:
+    if (contour := threshold.contour(run, indices, ranges)) is None and indices:
         notes["contour"] = "There is no contour, since R0 depends on fewer than two numbers."
+    return contour
+
+
+def _equilibria(run: Run, notes: dict[str, str]) -> tuple[Equilibrium, ...]:
     try:
         analysis.infection(run.study.model)
-        equilibria = threshold.equilibria(run)
+        return tuple(threshold.equilibria(run))
     except analysis.AnalysisError as error:
         notes["equilibria"] = f"Equilibria are sought only as those of an epidemic. {error}"
-    return _curves(run, clock, orders, notes), contour, tuple(equilibria)
+    return ()
 
 
 def _curves(run: Run, clock: Any, orders: list[float], notes: dict[str, str]) -> dict[float, Any]:

@@ -24,16 +24,19 @@ class Sobol(NamedTuple):
     total_interval: tuple[float, float]
 
 
-def design(inputs: int, samples: int, seed: int) -> np.ndarray:
-    """Saltelli's, in the unit cube: A, B, and A with each column from B, along the first axis.
+def design(inputs: int, samples: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points of one scrambled Sobol sequence in the unit cube, as Saltelli's design and the rest.
 
-    Each has `samples` rows, rounded up to a power of 2, from one scrambled Sobol sequence.
+    That is A, B, and A with each column from B, along the first axis. Each has `samples` rows,
+    rounded down to a power of 2; the rest make A up to `samples`.
     """
     from scipy.stats import qmc
 
     points = qmc.Sobol(2 * inputs, bits=64, rng=seed).random_base2((samples - 1).bit_length())
-    a, b = np.split(points, 2, axis=1)
-    return np.stack([a, b, *np.where(np.eye(inputs, dtype=bool)[:, None], b, a)])
+    size = 1 << (samples.bit_length() - 1)
+    a, b = np.split(points[:size], 2, axis=1)
+    mixed = np.where(np.eye(inputs, dtype=bool)[:, None], b, a)
+    return np.stack([a, b, *mixed]), points[size:samples, :inputs]
 
 
 def varies(values: np.ndarray, accuracy: float) -> bool:

@@ -22,6 +22,10 @@ _MOST_OUTPUTS = 40
 # With more of the design lost, what is left is no sample of the ranges.
 _MOST_LOST = 0.1
 _CHUNK = 65_536
+# Unless the study sets its own. Indices have two digits, and a tighter one doubles the work.
+_RTOL = 1e-6
+# An output has indices if it varies by this many times the tolerance.
+_SIGNAL = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +59,8 @@ def _solved(
     study, infection = run.study, infection_of(run.study.model)
     flows = infection.flows if infection else ()
     run = Run(study, [*study.model.states, *flows], run.named_values)
+    if run.plan.method in (None, "radau"):
+        run.plan = run.plan._replace(rtol=study.rtol or _RTOL)
     if flows:
         # An ordinary integral of a flow under memory can pass the population. This one is in step
         # with the states: in a closed population it is the fall in susceptibles.
@@ -73,9 +79,13 @@ def _solved(
     return outputs, found.status  # type: ignore[return-value]
 
 
-def _design_rows(ranges: Ranges, samples: int, seed: int) -> np.ndarray:
+def _design_rows(ranges: Ranges, samples: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Every point, the samples first; and the rows among them that form Saltelli's design."""
     low, high = np.transpose(list(ranges.values()))
-    return low + (high - low) * indices.design(len(ranges), samples, seed)
+    matrices, rest = indices.design(len(ranges), samples, seed)
+    places = np.arange(matrices[..., 0].size).reshape(matrices.shape[:2])
+    places[1:] += len(rest)
+    return low + (high - low) * np.vstack([matrices[0], rest, *matrices[1:]]), places
 
 
 def sensitivity(
@@ -88,8 +98,7 @@ def sensitivity(
     progress: Progress,
 ) -> Sensitivity:
     """The outputs that are named `first` have indices, however many there are."""
-    points = _design_rows(ranges, samples, seed)
-    rows, names = points.reshape(-1, len(ranges)), list(ranges)
+    (rows, saltelli), names = _design_rows(ranges, samples, seed), list(ranges)
     # R0 is worked out on one core while the batch compiles on another.
     with ThreadPoolExecutor(1) as pool:
         thresholds = pool.submit(runtime.with_caller_settings(r0_over), run, names, rows)
@@ -99,19 +108,17 @@ def sensitivity(
         outputs = {
             in_region(region, "R0"): x for region, x in numbers if np.isfinite(x).any()
         } | outputs
-    accuracy = 100 * (run.study.rtol or 1e-8)
+    accuracy = _SIGNAL * (run.study.rtol or _RTOL)
     prcc, usable, skipped = {}, dict[bytes, list[str]](), {}
     for name in sorted(outputs, key=lambda name: name not in first)[:_MOST_OUTPUTS]:
-        known = np.isfinite(values := outputs[name].reshape(points.shape[:2]))
-        own, whole = known[0, :samples], known.all(axis=0)
+        known, values = np.isfinite(outputs[name]), outputs[name][:samples]
+        own, whole = known[:samples], known[saltelli].all(axis=0)
         if own.mean() < 0.5 or own.sum() < len(names) + 4:
             skipped[name] = f"only {own.sum():,} of {samples:,} samples have a value"
-        elif not indices.varies(values[0, :samples][own], accuracy):
+        elif not indices.varies(values[own], accuracy):
             skipped[name] = "it is the same in every sample"
         else:
-            found = indices.partial_rank_correlations(
-                points[0, :samples][own], values[0, :samples][own]
-            )
+            found = indices.partial_rank_correlations(rows[:samples][own], values[own])
             prcc[name] = dict(zip(names, found, strict=True))
             if whole.mean() >= 1 - _MOST_LOST:
                 usable.setdefault(whole.tobytes(), []).append(name)
@@ -121,7 +128,7 @@ def sensitivity(
                 )
     sobol: dict[str, dict[str, Sobol]] = {}
     for kept, group in usable.items():
-        stacked = np.stack([outputs[name].reshape(points.shape[:2]) for name in group])
+        stacked = np.stack([outputs[name][saltelli] for name in group])
         each = indices.sobol_indices(stacked[..., np.frombuffer(kept, bool)], seed)
         sobol |= {
             name: dict(zip(names, own, strict=True)) for name, own in zip(group, each, strict=True)

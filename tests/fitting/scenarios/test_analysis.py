@@ -26,7 +26,7 @@ def found():
 
 
 def test_sobol_indices_of_ishigami_s_function():
-    x, y, z = np.moveaxis(np.pi * (2 * indices.design(3, 4096, 0) - 1), -1, 0)
+    x, y, z = np.moveaxis(np.pi * (2 * indices.design(3, 4096, 0)[0] - 1), -1, 0)
     values = np.sin(x) + 7 * np.sin(y) ** 2 + 0.1 * z**4 * np.sin(x)
     parts = np.array([(1 + 0.1 * np.pi**4 / 5) ** 2 / 2, 49 / 8, 0.01 * np.pi**8 * 8 / 225])
     a, b, joint = parts / parts.sum()
