@@ -1,6 +1,6 @@
 """Whole `fracjax` commands, with an empty compilation cache and again.
 
-`analyze` takes SEQIR with 2,000 samples, and the others the boarding school.
+Each takes the boarding school, or SEQIR where it says so. `analyze` takes 2,000 samples.
 """
 
 import functools
@@ -12,11 +12,27 @@ import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
+from benchmarks import _solvers as solvers
 from benchmarks._measure import timed
+from benchmarks._problems import SEQIR
 from benchmarks._script import Run, duration, megabytes, run_script, table, verdict
 
 COLD_FIT_SECONDS, COLD_FIT_BYTES, SECOND_RUN_SHARE = 30, 1.5e9, 0.5
 _SEQIR = 'format = 1\n[model]\nname = "seqir"\n[parameters]\norder = 0.85\n[simulate]\nuntil = 120'
+_FITTED_SEQIR = """format = 1
+[model]
+name = "seqir"
+[parameters]
+order = { start = 0.9, min = 0.5, max = 1 }
+beta = { start = 0.1 }
+[[observe]]
+file = "seqir.csv"
+column = "E"
+level = "E"
+"""
+_COMMANDS = ["fit", "simulate", "sweep", "fit SEQIR", "analyze SEQIR"]
 _MAIN = """
 from benchmarks._measure import peak_memory
 from fitting._cli import main
@@ -47,19 +63,30 @@ def _fracjax(cache: Path, *arguments: str | Path) -> Cost:
     return Cost(seconds, float(done.stdout.split()[-1]))
 
 
-def _twice(command: str) -> list[Cost]:
+@functools.cache
+def _seqir_data() -> str:
+    exposed = np.asarray(solvers.ours(SEQIR, 1e-8)())[:, 1]
+    noisy = exposed + np.random.default_rng(0).normal(0, 0.02 * exposed.max(), len(exposed))
+    return "day,E\n" + "".join(f"{t:g},{x:.6f}\n" for t, x in zip(SEQIR.ts, noisy, strict=True))
+
+
+def _twice(task: str) -> list[Cost]:
+    command = task.split()[0]
     with tempfile.TemporaryDirectory() as name:
         cache, study = Path(name, "cache"), Path(name, "study.toml")
         _fracjax(cache, "example", "boarding-school", name)
-        if command == "analyze":
+        if task == "analyze SEQIR":
             study.write_text(_SEQIR)
+        if task == "fit SEQIR":
+            study.write_text(_FITTED_SEQIR)
+            Path(name, "seqir.csv").write_text(_seqir_data())
         arguments = Path(name, "school.csv") if command == "data" else study
         return [_fracjax(cache, command, arguments) for _ in range(2)]
 
 
 def runs(run: Run) -> str:
     rows, notes = [], []
-    for command in ["data"] if run.quick else ["fit", "simulate", "sweep", "analyze"]:
+    for command in ["data"] if run.quick else _COMMANDS:
         rounds = [_twice(command) for _ in range(run.rounds(3))]
         cold, second = (
             Cost(statistics.median(c.seconds for c in costs), max(c.memory for c in costs))

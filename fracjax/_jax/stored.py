@@ -62,6 +62,9 @@ class Store:
         self._waiting.append(with_caller_settings(task))
 
     def close(self, finish: bool) -> None:
+        if finish:
+            # A task may yet leave a program to be written, which must find the helper open.
+            self._helper.submit(lambda: None).result()
         self._helper.shutdown(wait=finish, cancel_futures=not finish)
 
     def program(
@@ -131,9 +134,11 @@ def storing_in(store: Store | None) -> Iterator[None]:
         interrupted = True
         raise
     finally:
-        if store is not None:
-            store.close(finish=not interrupted)
-        _store = outer
+        try:
+            if store is not None:
+                store.close(finish=not interrupted)
+        finally:
+            _store = outer
 
 
 def meanwhile(task: Callable[[], Any]) -> None:

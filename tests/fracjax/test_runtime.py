@@ -17,7 +17,7 @@ import pytest
 from fracjax import Caputo
 from fracjax._jax import cache_folder, fingerprint
 from fracjax.models import Flow, Model
-from fracjax.runtime import quick_jit, stored_programs
+from fracjax.runtime import meanwhile, quick_jit, stored_programs
 
 pytestmark = pytest.mark.skipif(not hasattr(os, "geteuid"), reason="needs files with owners")
 Y = np.array([3.0])
@@ -46,6 +46,11 @@ def printing(y):
 @quick_jit()
 def inverse(matrix):
     return jnp.linalg.inv(matrix)
+
+
+@quick_jit()
+def in_order(values):
+    return jnp.sort(values)
 
 
 @pytest.fixture
@@ -86,6 +91,25 @@ def test_an_equal_model_is_not_traced_again_and_any_other_is(run):
     assert run(y=np.array([[1.0], [2.0]])) == ([[-2], [-4]], True)
     assert run(y=Y.astype("float32")) == ([-6], True)
     assert run() == ([-6], False)
+
+
+def test_a_task_gets_its_head_start_only_while_a_program_is_fetched(run):
+    done = []
+    meanwhile(lambda: done.append("outside"))
+    with stored_programs():
+        meanwhile(lambda: 1 / 0)
+        meanwhile(lambda: done.append(change(decay(k=5.0), Y)["change"].tolist()))
+        assert not done
+        assert change(decay(), Y)["change"].tolist() == [-6]
+    assert done == [[-15]]
+    assert run(decay(k=5.0)) == ([-15], False)
+
+
+def test_a_program_that_sorts_is_kept_though_it_runs_first(cache):
+    with stored_programs():
+        meanwhile(lambda: time.sleep(0.5))
+        assert in_order(np.array([2.0, 1.0])).tolist() == [1, 2]
+    assert len(programs(cache)) == 1
 
 
 def test_other_settings_get_their_own_program(run, monkeypatch):

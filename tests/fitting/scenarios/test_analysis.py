@@ -22,7 +22,7 @@ VARY = {"beta": [0.5, 0.9], "gamma": [0.15, 0.25], "order": [0.6, 1]}
 
 @pytest.fixture(scope="module")
 def found():
-    return fitting.analyze(SIR, 150, vary=VARY, samples=256, orders=[1, 0.8], progress=False)
+    return fitting.analyze(SIR, 150, vary=VARY, samples=300, orders=[1, 0.8], progress=False)
 
 
 def test_sobol_indices_of_ishigami_s_function():
@@ -73,6 +73,8 @@ def test_the_shares_of_r0_s_variance(found):
     own = found.sensitivity.sobol["R0"]
     assert own["beta"].first == pytest.approx(0.4**2 / 12 * inverse**2 / variance, abs=0.02)
     assert own["order"].total == pytest.approx(0, abs=1e-12)
+    assert len(set(found.sensitivity.inputs["beta"])) == 300
+    assert found.sensitivity.solves == 300 + 4 * 256
 
 
 def test_the_final_size_is_the_fall_in_susceptibles_at_every_order(found):
@@ -92,7 +94,7 @@ def test_the_files_and_their_formats(found, tmp_path):
     saved = json.loads((tmp_path / "analysis.json").read_text())
     assert saved["prcc"]["I.peak"]["beta"]["estimate"] > 0.9
     assert saved["sobol"]["R0"]["gamma"]["total"] == found.sensitivity.sobol["R0"]["gamma"].total
-    assert len(pd.read_csv(tmp_path / "samples.csv")[[*VARY, "R0", "I.peak"]]) == 256
+    assert len(pd.read_csv(tmp_path / "samples.csv")[[*VARY, "R0", "I.peak"]]) == 300
     assert (tmp_path / "plots/diagram.pdf").read_bytes().startswith(b"%PDF")
     assert r"\frac{\beta \,S\,I}{N}" in (tmp_path / "equations.tex").read_text()
     assert "https://" not in page.read_text("utf-8")

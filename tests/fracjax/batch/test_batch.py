@@ -84,6 +84,16 @@ def test_summaries_and_progress():
     assert seen == sorted(seen) and seen[-1] == (COUNT, COUNT)
 
 
+def test_a_quick_start_gives_each_member_its_own_steps():
+    orders, args = scenarios(1)
+    batch = run(solve_batch, orders, args, quick_start=True)
+    for k in (0, 7, 200, COUNT - 1):
+        member = jax.tree.map(lambda x, k=k: x[k] if np.ndim(x) else x, args)
+        alone = solve(outbreak, Y0, TIMES, Caputo(orders[k]), member, rtol=1e-10)
+        assert relative_error(batch.ys[k], alone.ys) < 1e-7
+    assert np.mean(batch.stats["rejected_steps"] > 0) > 0.9, "a shared mesh rejects none"
+
+
 def test_quantiles_of_a_million_rows_are_close_in_rank():
     sketch, levels = QuantileSketch(1), np.array([0.025, 0.5, 0.975])
     for rows in np.split(np.random.default_rng(0).permutation(10**6)[:, None] / 1e6, 500):

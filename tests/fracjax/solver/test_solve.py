@@ -125,7 +125,8 @@ def test_32_bit():
 
 
 SINGLE_KERNEL = """
-import jax, jax.numpy as jnp, numpy as np, fracjax
+import math, jax, jax.numpy as jnp, numpy as np, fracjax
+from fracjax._jax import single_kernel
 jax.config.update("jax_enable_x64", True)
 table = jnp.array([1.0, 2.0])
 def solved(args, ts):
@@ -135,6 +136,13 @@ for unused, count in [(jnp.zeros(3), 5), (jax.random.key(0), 5), (None, 5000)]:
     args, ts = {"rate": jnp.array(0.5), "unused": unused}, np.linspace(0, 1, count)
     np.testing.assert_allclose(solved(args, ts), np.exp(-ts), rtol=1e-8)
 np.testing.assert_allclose(jax.jit(lambda: solved(args, ts))(), np.exp(-ts), rtol=1e-8)
+# An order for each of many states makes a sum longer than any real one in a kernel may be.
+orders = np.linspace(0.5, 1, 12)
+ends = lambda a: fracjax.solve(lambda t, y, _: -y, np.ones(12), [1.0], fracjax.Caputo(a)).ys[0]
+lowered = jax.jit(ends).lower(orders)
+assert ("xla_cpu_small_call" in lowered.as_text()) == single_kernel._is_on()
+exact = [np.e * math.erfc(1), np.exp(-1)]
+np.testing.assert_allclose(np.asarray(lowered.compile()(orders))[[0, -1]], exact, rtol=1e-8)
 """
 
 
