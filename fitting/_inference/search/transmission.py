@@ -13,8 +13,9 @@ from fitting._studies.plan import Plan, RightHandSide, infection_of, with_formul
 from fracjax import analysis
 from fracjax.runtime import quick_jit
 
-# Up to this size, rows side by side cost little more than one does.
-_FEW_STATES = 12
+# Larger models go row by row: LAPACK shares stacks of their matrices among threads, and two such
+# calls at once hang on two cores.
+_FEW_STATES = 8
 
 
 class Transmission(NamedTuple):
@@ -75,12 +76,14 @@ def _course(rhs: RightHandSide, numbers: Array, ts: Array, ys: Array) -> Transmi
     if (infection := infection_of(model)) is None:
         return Transmission(ts * jnp.nan, jnp.nan, rates)
 
-    def at(t: Array, y: Array) -> tuple[Array, dict[str, Array]]:
+    def at(row: tuple[Array, Array]) -> tuple[Array, dict[str, Array]]:
+        t, y = row
         args = rhs.model_args(t, numbers)
         flows = model.flow_rates(t, y, args, [y] * len(model.lags))
         return analysis.reproduction_number(model, args, y=y, t=t), flows
 
-    reproduction, flows = jax.vmap(at)(ts, ys)
+    small = len(model.states) <= _FEW_STATES
+    reproduction, flows = jax.vmap(at)((ts, ys)) if small else jax.lax.map(at, (ts, ys))
     births = [
         name
         for name, flow in model.flows.items()
