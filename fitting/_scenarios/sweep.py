@@ -33,8 +33,8 @@ from fracjax.runtime import quick_jit
 
 SUMMARIES = ("peak", "peak_time", "final")
 _STEPS = 400
-# Fewer scenarios than this are done one by one before a shared mesh has been compiled.
-_MANY = 25_000
+# Solves times states. With fewer, going one by one ends before a shared mesh would have compiled.
+_MUCH_WORK = 150_000
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -121,7 +121,8 @@ def sweep_over(
     count = len(design.rows)
     size = min(count, whole_number("sweep.chunk", chunk, 1, MAX_SCENARIOS))
     store = Checkpoint(checkpoint, _fingerprint(run, design, clock, size))
-    summarize = functools.partial(_summarize, run, design.places, count < _MANY)
+    work = count * len(run.regions) * len(run.study.model.states)
+    summarize = functools.partial(_summarize, run, design.places, work < _MUCH_WORK)
     solve = functools.partial(_solve_chunk, run, design.places, summarize, clock)
     width = 1 + len(SUMMARIES) * len(run.outputs)
     results = run_chunks(solve, design.rows, size, width, store, progress)

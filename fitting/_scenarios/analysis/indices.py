@@ -39,9 +39,9 @@ def design(inputs: int, samples: int, seed: int) -> tuple[np.ndarray, np.ndarray
     return np.stack([a, b, *mixed]), points[size:samples, :inputs]
 
 
-def varies(values: np.ndarray, accuracy: float) -> bool:
-    """Whether they differ by more than the solver's error."""
-    return len(values) > 0 and bool(np.ptp(values) > accuracy * np.abs(values).max())
+def varies(values: np.ndarray, accuracy: float, floor: float = 0.0) -> bool:
+    """Whether they differ by more than the solver's error, which is relative down to `floor`."""
+    return len(values) > 0 and bool(np.ptp(values) > accuracy * (np.abs(values).max() + floor))
 
 
 def partial_rank_correlations(inputs: np.ndarray, output: np.ndarray) -> list[Correlation]:

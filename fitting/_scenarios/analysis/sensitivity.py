@@ -26,6 +26,8 @@ _CHUNK = 65_536
 _RTOL = 1e-6
 # An output has indices if it varies by this many times the tolerance.
 _SIGNAL = 10
+# The share of a state's peak below which the solver's error no longer shrinks with the state.
+_DEPTH = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +90,11 @@ def _design_rows(ranges: Ranges, samples: int, seed: int) -> tuple[np.ndarray, n
     return low + (high - low) * np.vstack([matrices[0], rest, *matrices[1:]]), places
 
 
+def _floor(outputs: Mapping[str, np.ndarray], name: str) -> float:
+    state, _, kind = name.rpartition(".")
+    return _DEPTH * np.nanmax(abs(outputs[f"{state}.peak"])) if kind == "final" else 0.0
+
+
 def sensitivity(
     run: Run,
     times: np.ndarray,
@@ -115,8 +122,8 @@ def sensitivity(
         own, whole = known[:samples], known[saltelli].all(axis=0)
         if own.mean() < 0.5 or own.sum() < len(names) + 4:
             skipped[name] = f"only {own.sum():,} of {samples:,} samples have a value"
-        elif not indices.varies(values[own], accuracy):
-            skipped[name] = "it is the same in every sample"
+        elif not indices.varies(values[own], accuracy, _floor(outputs, name)):
+            skipped[name] = "it is the same in every sample, to the solver's accuracy"
         else:
             found = indices.partial_rank_correlations(rows[:samples][own], values[own])
             prcc[name] = dict(zip(names, found, strict=True))

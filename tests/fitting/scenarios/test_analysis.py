@@ -83,6 +83,13 @@ def test_the_final_size_is_the_fall_in_susceptibles_at_every_order(found):
     np.testing.assert_allclose(outputs["R0"], inputs["beta"] / inputs["gamma"])
 
 
+def test_a_state_that_has_died_away_to_the_solver_s_error_has_no_indices():
+    vary, values = VARY | {"order": [1 - 1e-15, 1]}, {"order": 1}
+    ended = fitting.analyze(SIR, 600, vary=vary, samples=64, orders=[1], values=values).sensitivity
+    assert "I.final" in ended.skipped and "I.final" not in ended.prcc
+    assert ended.prcc["S.final"]["beta"].estimate < -0.9
+
+
 def test_the_curve_at_order_1_ends_at_the_classical_final_size(found):
     left = optimize.brentq(lambda s: np.log(s / 999) + 3 * (1 - s / 1000), 1, 300)
     assert found.curves[1]["S"][-1] == pytest.approx(left, rel=1e-6)
