@@ -108,8 +108,8 @@ def build_modes(operator: Operator, span: Array, rtol: float, reach: float) -> M
     count, fastest = nodes.size, np.abs(nodes[-1:])
 
     points = np.concatenate([nodes, checks.ravel(), [_PINNED], fastest], dtype=nodes.dtype)
-    # Complex division is long to compile, so it is kept to where it is needed.
-    points = shift + points * (1 / span)
+    # Products with reciprocals compile sooner, but their rounding triples errors above order 2.
+    points = shift + points / span
     whole = kernel_transform(operator, points)
     transform = whole - (0.0 if jump is None else jump)
     slopes = lax.stop_gradient(points[:, None] * transform).real
@@ -143,11 +143,11 @@ def build_modes(operator: Operator, span: Array, rtol: float, reach: float) -> M
         allowed += finest_error(dtype) * jnp.sum(abs(terms), 2)
     accurate = jnp.all(abs(jnp.sum(terms, 2).real - jnp.sum(direct, 2)) <= allowed)
     # A rising kernel's error is nearly a constant, which would damp or feed every oscillation.
-    missed = rest[-2].real - jnp.sum(weights * (1 / (_PINNED - nodes)), axis=1).real
+    missed = rest[-2].real - jnp.sum(weights / (_PINNED - nodes), axis=1).real
     constant += lax.stop_gradient(
         jnp.where(levels[count] > levels[-1], points[-2].real * missed, 0)
     )
-    rates, weights = points[:count], weights * (1 / span)
+    rates, weights = points[:count], weights / span
     if poles is not None:
         rates = jnp.append(rates, poles.places)
         weights = jnp.hstack(
