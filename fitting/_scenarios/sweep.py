@@ -5,7 +5,7 @@ import functools
 import hashlib
 import os
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -122,8 +122,7 @@ def sweep_over(
     size = min(count, whole_number("sweep.chunk", chunk, 1, MAX_SCENARIOS))
     store = Checkpoint(checkpoint, _fingerprint(run, design, clock, size))
     work = count * len(run.regions) * len(run.study.model.states)
-    summarize = functools.partial(_summarize, run, design.places, work < _MUCH_WORK)
-    solve = functools.partial(_solve_chunk, run, design.places, summarize, clock)
+    solve = functools.partial(_solve_chunk, run, design.places, work < _MUCH_WORK, clock)
     width = 1 + len(SUMMARIES) * len(run.outputs)
     results = run_chunks(solve, design.rows, size, width, store, progress)
     columns = results[:, 1:].reshape(count, -1, len(SUMMARIES)).T
@@ -166,7 +165,7 @@ def _solve_arguments(
 
 
 def _solve_chunk(
-    run: Run, places: list[int], summarize: Callable, times: np.ndarray, rows: np.ndarray
+    run: Run, places: list[int], quick_start: bool, times: np.ndarray, rows: np.ndarray
 ) -> np.ndarray:
     """For each row: its status, and then the summaries of each output in turn."""
     starts = np.full(len(rows), run.start)
@@ -176,7 +175,10 @@ def _solve_chunk(
     results = np.empty((len(rows), 1 + len(SUMMARIES) * len(run.outputs)))
     for start in np.unique(starts).tolist():
         own, later = starts == start, np.maximum(times, start)
-        found = [summarize(region, start, later, rows[own]) for region in run.regions.values()]
+        found = [
+            _summarize(run, places, quick_start, region, start, later, rows[own])
+            for region in run.regions.values()
+        ]
         results[own] = _as_rows(found, list(run.columns.values()))
     return results
 
