@@ -1,8 +1,8 @@
 """The disease-free equilibrium, as a function that can be traced and differentiated."""
 
-import functools
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +19,7 @@ from fracjax.analysis._rates import (
 )
 from fracjax.analysis._structure import infected_mask, new_infection_mask, origins, tallies
 from fracjax.models._model import Args, Model
+from fracjax.runtime import quick_jit
 
 _STEPS = 80
 
@@ -47,14 +48,14 @@ def disease_free_equilibrium(
     return jnp.where(growing, jnp.inf, y) * jnp.where(found, 1.0, jnp.nan)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@quick_jit(0)
 def settle(model: Model, t: Any, y0: Array, args: Args) -> tuple[Array, Array, Array]:
     """The equilibrium, which of its tallies still grow, and whether it was found."""
     matrix, counts = stoichiometry(model), tallies(model)
     y = start = _before_infection(model, y0)
     leaves_filled = origins(model)[0] @ (matrix < 0)
     if not (leaves_filled | new_infection_mask(model)).all():
-        y = _relax(model, t, start, args)
+        y = _relax(t, start, args, model=model)
     rates, slopes = jax.lax.stop_gradient(linearised(model, t, y, args))
     size = jnp.max(jnp.where(counts, 0, jnp.maximum(abs(y), start)))
     healthy_slopes = jnp.where(infected_mask(model), 0, abs(slopes)).sum(axis=1)
@@ -72,28 +73,48 @@ def _before_infection(model: Model, y0: Array) -> Array:
     return jnp.where(filled, 0, y0) + y0 @ (weights / jnp.where(total > 0, total, 1))
 
 
-def _relax(model: Model, t: Any, start: Array, args: Args) -> Array:
+@eqx.filter_custom_jvp
+def _relax(t: Any, start: Array, args: Args, *, model: Model) -> Array:
     """Implicit Euler steps of growing length, with the infected states held at 0.
 
-    Unlike Newton's method this keeps conserved totals and needs no isolated root. For the same
-    reason derivatives go through the steps: the root alone does not determine them.
+    Unlike Newton's method this keeps conserved totals and needs no isolated root.
     """
+
+    def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        y, before, _, count = carry
+        new, damping = _step(model, t, args, y, before)
+        moves = jnp.any(abs(new - y) > 2 * jnp.finfo(y.dtype).eps * abs(y))
+        # A slow drift shows only once the steps have stopped growing.
+        return new, damping, moves | (abs(damping - before) > damping / 10), count + 1
+
+    first = start, jnp.zeros((), start.dtype), jnp.asarray(True), jnp.asarray(0)
+    return jax.lax.while_loop(lambda carry: carry[2] & (carry[3] < _STEPS), advance, first)[0]
+
+
+@_relax.def_jvp
+def _relax_jvp(primals: tuple, tangents: tuple, *, model: Model) -> tuple[Array, Array]:
+    """Through all the steps: the root alone does not fix derivatives, which may settle after it."""
+
+    def relax(t: Any, start: Array, args: Args) -> Array:
+        def advance(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+            return _step(model, t, args, *carry), None
+
+        return jax.lax.scan(advance, (start, jnp.zeros((), start.dtype)), length=_STEPS)[0][0]
+
+    return eqx.filter_jvp(relax, primals, tangents)
+
+
+def _step(model: Model, t: Any, args: Args, y: Array, damping: Array) -> tuple[Array, Array]:
     healthy = np.flatnonzero(~infected_mask(model))
     matrix = stoichiometry(model)[healthy]
-    eps = jnp.finfo(start.dtype).eps
-
-    def step(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        y, damping = carry
-        rates, slopes = linearised(model, t, y, args)
-        jacobian = matrix @ slopes[:, healthy]
-        speeds = abs(slopes[:, healthy])
-        fastest = jnp.where(speeds.max() > 0, speeds.max(), 1)
-        slowest = jnp.where(speeds > eps**0.75 * fastest, speeds, fastest).min()
-        # Longer steps would magnify rounding in the totals, or leap over a growing population.
-        floor = jnp.maximum(slowest / 30, 2 * jacobian.sum(axis=0).max())
-        damping = jnp.maximum(jnp.where(damping > 0, damping / 3, fastest), floor)
-        damping = jax.lax.stop_gradient(damping)
-        change = jnp.linalg.solve(damping * jnp.eye(len(healthy)) - jacobian, matrix @ rates)
-        return (y.at[healthy].add(change), damping), None
-
-    return jax.lax.scan(step, (start, jnp.zeros((), start.dtype)), length=_STEPS)[0][0]
+    rates, slopes = linearised(model, t, y, args)
+    jacobian = matrix @ slopes[:, healthy]
+    speeds = abs(slopes[:, healthy])
+    fastest = jnp.where(speeds.max() > 0, speeds.max(), 1)
+    slowest = jnp.where(speeds > jnp.finfo(y.dtype).eps ** 0.75 * fastest, speeds, fastest).min()
+    # Longer steps would magnify rounding in the totals, or leap over a growing population.
+    floor = jnp.maximum(slowest / 30, 2 * jacobian.sum(axis=0).max())
+    damping = jnp.maximum(jnp.where(damping > 0, damping / 3, fastest), floor)
+    damping = jax.lax.stop_gradient(damping)
+    change = jnp.linalg.solve(damping * jnp.eye(len(healthy)) - jacobian, matrix @ rates)
+    return y.at[healthy].add(change), damping

@@ -11,6 +11,7 @@ from jax import Array
 
 from fracjax._numerics.arrays import as_real, is_traced
 from fracjax.models._model import Args, Model
+from fracjax.runtime import quick_jit
 
 
 class AnalysisError(ValueError):
@@ -91,7 +92,9 @@ def linearised(model: Model, t: Any, y: Array, args: Args) -> tuple[Array, Array
     return rates, slopes
 
 
-_linearised_rows = jax.jit(jax.vmap(linearised, (None, None, 0, None)), static_argnums=0)
+@quick_jit(0)
+def _linearised_rows(model: Model, t: Any, ys: Array, args: Args) -> tuple[Array, Array]:
+    return jax.vmap(lambda y: linearised(model, t, y, args))(ys)
 
 
 def host_linearised(
