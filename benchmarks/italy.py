@@ -50,7 +50,7 @@ def _picture(result: fitting.FitResult) -> bytes:
         picture.legend(*axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=4)
         credit = "SIDARTHE fitted to Italy. Data: Dipartimento della Protezione Civile, CC BY 4.0."
         picture.supxlabel(credit, fontsize=9, color=GREY)
-        return render(picture, dpi=130)
+        return render(picture, ["png"], 130)["png"]
 
 
 def fit(run: Run) -> str:

@@ -7,7 +7,7 @@ import logging
 import math
 import unicodedata
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import matplotlib
@@ -125,14 +125,23 @@ def legend_above(ax: Axes) -> None:
     )
 
 
-def render(figure: Figure, kind: str = "png", dpi: float = 150) -> bytes:
-    """The figure as a file, the same from run to run. Call it inside `styled()`.
+def render(figure: Figure, kinds: Iterable[str], dpi: float) -> dict[str, bytes]:
+    """The figure as a file of each kind, the same from run to run. Call it inside `styled()`.
 
     One that has no layout of its own is cropped to what it holds.
     """
-    buffer, undated = io.BytesIO(), {"svg": {"Date": None}, "pdf": {"CreationDate": None}}
-    crop = "tight" if figure.get_layout_engine() is None else None
+    if (layout := figure.get_layout_engine()) is not None:
+        # Left to `savefig`, it would be laid out for each kind, and drawn twice each time.
+        figure.set_dpi(dpi)
+        layout.execute(figure)
+        figure.set_layout_engine(None)
     # It remarks on the dates in matplotlib's own fonts, for each PDF.
     logging.getLogger("fontTools.ttLib.tables._h_e_a_d").setLevel(logging.ERROR)
-    figure.savefig(buffer, format=kind, dpi=dpi, metadata=undated.get(kind), bbox_inches=crop)
-    return buffer.getvalue()
+    undated = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}
+
+    def saved(kind: str) -> bytes:
+        buffer, crop = io.BytesIO(), None if layout else "tight"
+        figure.savefig(buffer, format=kind, dpi=dpi, metadata=undated.get(kind), bbox_inches=crop)
+        return buffer.getvalue()
+
+    return {kind: saved(kind) for kind in kinds}

@@ -34,13 +34,11 @@ class Picture(NamedTuple):
         cls, name: str, stem: str, figure: Figure | None, formats: Collection[str], dpi: float = 150
     ) -> "Picture":
         """Call it inside `styled()`. Without a figure, it only clears its files away."""
-        kinds = {"png": True, "pdf": "pdf" in formats, "svg": "svg" in formats}
-        content = {
-            k: render(figure, k, dpi) if figure and wanted else None for k, wanted in kinds.items()
-        }
-        return cls(
-            name, {f"plots/{stem}.{kind}": x for kind, x in content.items()}, content["png"] or b""
-        )
+        kinds = ("png", "pdf", "svg")
+        wanted = [kind for kind in kinds if kind == "png" or kind in formats]
+        content = render(figure, wanted, dpi) if figure else {}
+        files: Files = {f"plots/{stem}.{kind}": content.get(kind) for kind in kinds}
+        return cls(name, files, content.get("png", b""))
 
     @property
     def url(self) -> str:
