@@ -1,5 +1,6 @@
 """`fracjax analyze` and `fracjax compare`."""
 
+import importlib
 from pathlib import Path
 from typing import Annotated
 
@@ -34,7 +35,7 @@ def analyze(
     """Write analysis.html: the diagram, equations, R0, equilibria, orders and sensitivity."""
     from fitting._base.words import number
     from fitting._formats.study_file import naming, read_study_file
-    from fitting._reports.analysis_files import analysis_tables, cautions
+    from fracjax.runtime import meanwhile
 
     check_formats(formats)
     file = read_study_file(study, data)
@@ -42,10 +43,14 @@ def analyze(
     timing = {
         key: value for key, value in file.simulate.items() if key in ("until", "step", "times")
     }
+    meanwhile(lambda: importlib.import_module("scipy.stats"))
+    meanwhile(lambda: importlib.import_module("fitting._reports.saving"))
     with naming(study):
         found = fitting.analyze(
             file.study, values=values, progress=progress(quiet), **timing, **file.analysis
         )
+    from fitting._reports.analysis_files import analysis_tables, cautions
+
     page = fitting.save_analysis(found, folder, formats=formats)
     for name, table in analysis_tables(found).items():
         if name in ("ranges", "sensitivity-1", "sensitivity-2") and table.rows:

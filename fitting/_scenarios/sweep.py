@@ -15,7 +15,7 @@ from jax import Array
 
 import fracjax
 from fitting._base.progress import Progress
-from fitting._prediction.predictor import SolveArguments, solver_options
+from fitting._scenarios.batch import solve_rows, starts_quickly
 from fitting._scenarios.chunks import Checkpoint, run_chunks
 from fitting._scenarios.design import (
     MAX_SCENARIOS,
@@ -27,14 +27,10 @@ from fitting._scenarios.design import (
 )
 from fitting._scenarios.run import Run, equation_at, output_times
 from fitting._studies.data import StudyError, Time
-from fitting._studies.plan import Plan, RegionPlan
 from fitting._studies.study import Study
-from fracjax.runtime import quick_jit
 
 SUMMARIES = ("peak", "peak_time", "final")
 _STEPS = 400
-# Solves times states. With fewer, going one by one ends before a shared mesh would have compiled.
-_MUCH_WORK = 150_000
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -107,22 +103,10 @@ def sweep(
     if (start := run.plan.start) is not None and start in design.places:
         run.values[start] = design.rows[:, design.places.index(start)].min()
     clock = output_times(run, until, step, times, _STEPS)
-    return sweep_over(run, design, clock, chunk, checkpoint, progress)
-
-
-def sweep_over(
-    run: Run,
-    design: Design,
-    clock: np.ndarray,
-    chunk: int,
-    checkpoint: str | os.PathLike | None,
-    progress: bool | Progress | None,
-) -> Sweep:
     count = len(design.rows)
     size = min(count, whole_number("sweep.chunk", chunk, 1, MAX_SCENARIOS))
     store = Checkpoint(checkpoint, _fingerprint(run, design, clock, size))
-    work = count * len(run.regions) * len(run.study.model.states)
-    solve = functools.partial(_solve_chunk, run, design.places, work < _MUCH_WORK, clock)
+    solve = functools.partial(_solve_chunk, run, design.places, starts_quickly(run, count), clock)
     width = 1 + len(SUMMARIES) * len(run.outputs)
     results = run_chunks(solve, design.rows, size, width, store, progress)
     columns = results[:, 1:].reshape(count, -1, len(SUMMARIES)).T
@@ -157,13 +141,6 @@ def _design(
     return table_design(run, table, reading) if grid is None else grid_design(run, grid)
 
 
-@quick_jit(0, 1)
-def _solve_arguments(
-    plan: Plan, region: RegionPlan, values: Array, places: Array, rows: Array
-) -> SolveArguments:
-    return jax.vmap(lambda row: equation_at(plan, region, values.at[places].set(row)))(rows)
-
-
 def _solve_chunk(
     run: Run, places: list[int], quick_start: bool, times: np.ndarray, rows: np.ndarray
 ) -> np.ndarray:
@@ -175,8 +152,9 @@ def _solve_chunk(
     results = np.empty((len(rows), 1 + len(SUMMARIES) * len(run.outputs)))
     for start in np.unique(starts).tolist():
         own, later = starts == start, np.maximum(times, start)
+        options = {"quantiles": (), "quick_start": quick_start, "t0": start}
         found = [
-            _summarize(run, places, quick_start, region, start, later, rows[own])
+            solve_rows(fracjax.summarize_batch, run, region, places, rows[own], later, **options)
             for region in run.regions.values()
         ]
         results[own] = _as_rows(found, list(run.columns.values()))
@@ -190,39 +168,6 @@ def _as_rows(regions: list[fracjax.BatchSummary], columns: list[int]) -> np.ndar
         stacked = np.stack([getattr(summary, name) for name in SUMMARIES], axis=-1)
         parts.append(stacked[:, columns].reshape(len(status), -1))
     return np.column_stack([status, np.where(status[:, None] == 0, np.hstack(parts), np.nan)])
-
-
-def _summarize(
-    run: Run,
-    places: list[int],
-    quick_start: bool,
-    region: RegionPlan,
-    start: float,
-    times: np.ndarray,
-    rows: np.ndarray,
-) -> fracjax.BatchSummary:
-    # Members that share their operator and their breaks are the cheapest, so batch what varies.
-    refs = {"y0": region.initial, "operator": region.operator_refs, "breaks": region.breaks}
-    over = ["args", *(name for name in refs if run.plan.sources(refs[name]) & set(places))]
-    batched = jax.device_get(_solve_arguments(run.plan, region, run.values, np.array(places), rows))
-    shared = run.solve_arguments(region)
-    varied = {name: getattr(batched, name) for name in over}
-    y0, operator, args, breaks, _ = shared._replace(**varied)
-    return fracjax.summarize_batch(
-        region.rhs,
-        y0,
-        times,
-        operator,
-        args,
-        over=over,
-        breaks=breaks if breaks.size else None,
-        quantiles=(),
-        throw=False,
-        quick_start=quick_start,
-        t0=start,
-        **solver_options(run.plan),
-        **region.rhs.extras(),
-    )
 
 
 def _fingerprint(run: Run, design: Design, times: np.ndarray, size: int) -> str:

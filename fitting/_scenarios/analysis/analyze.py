@@ -12,17 +12,15 @@ from fitting._base.errors import InputError
 from fitting._base.progress import Progress, shown
 from fitting._base.words import listed
 from fitting._inference.result import FitResult
-from fitting._inference.uncertainty.profiles import in_region
 from fitting._scenarios.analysis import threshold
+from fitting._scenarios.analysis.courses import courses, for_analysis
 from fitting._scenarios.analysis.ranges import Ranges, chosen_ranges, given_ranges, orders_of
 from fitting._scenarios.analysis.sensitivity import Sensitivity, sensitivity
 from fitting._scenarios.analysis.threshold import Contour, Equilibrium
 from fitting._scenarios.run import Run, output_times
-from fitting._scenarios.simulate import simulate
 from fitting._studies.checks import as_list, as_number, whole_number
 from fitting._studies.data import StudyError, Time
 from fitting._studies.failures import failure
-from fitting._studies.plan import infection_of
 from fitting._studies.study import Study
 from fracjax import analysis, runtime
 from fracjax.models import quoted
@@ -41,7 +39,7 @@ class Analysis:
         study: What was analysed.
         values: Its numbers.
         times: When each solution was read.
-        curves: For each order, the states at those times.
+        curves: For each order, the states at those times, after their sums over any groups.
         R0: With the rates of the start; None if the model has none.
         indices: (p / R0) ∂R0/∂p for each number p.
         contour: R0 over the two numbers that move it most.
@@ -115,14 +113,14 @@ def analyze(
         def aside(function: Callable[..., Any], *arguments: Any) -> Future:
             return pool.submit(runtime.with_caller_settings(function), run, *arguments, notes)
 
-        curves, equilibria = aside(_curves, clock, wanted), aside(_equilibria)
-        number, indices = _reproduction(run, notes)
+        reproduction = aside(_reproduction)
         if vary is None:
-            ranges, notes["ranges"] = chosen_ranges(run, indices)
-        contour = aside(_contour, indices, ranges)
-        headlines = _headlines(study, number is not None)
-        found = (
-            sensitivity(run, clock, ranges, samples, seed, headlines, report) if ranges else None
+            ranges, notes["ranges"] = chosen_ranges(run, lambda: reproduction.result()[1])
+        contour, equilibria = aside(_contour, reproduction, ranges), aside(_equilibria)
+        solvable = for_analysis(run)
+        curves = _curves(solvable, clock, wanted, ranges, notes)
+        found, headlines = (
+            sensitivity(solvable, clock, ranges, samples, seed, report) if ranges else (None, [])
         )
     if found is None:
         notes["ranges"] = "The study has no number to vary. Name its rates under [parameters]."
@@ -130,9 +128,8 @@ def analyze(
         study,
         run.named_values,
         clock,
-        curves.result(),
-        number,
-        indices,
+        curves,
+        *reproduction.result(),
         contour.result(),
         equilibria.result(),
         ranges,
@@ -168,21 +165,10 @@ def _reproduction(run: Run, notes: dict[str, str]) -> tuple[float | None, dict[s
     return None, {}
 
 
-def _headlines(study: Study, has_r0: bool) -> list[str]:
-    """R0, the main state's peak and its time, and where things end."""
-    model, infection = study.model, infection_of(study.model)
-    states = infection.states if infection else model.states[::-1]
-    levels = [each.level for each in study.observations]
-    state = next((name for name in [*levels, "I"] if name in states), None)
-    state = state or next((name for name in states if name.startswith("I")), states[0])
-    names = ["R0"] * has_r0 + [f"{state}.peak", f"{state}.peak_time"]
-    names.append("final_size" if infection else f"{state}.final")
-    return [in_region(next(iter(study.regions), ""), name) for name in names]
-
-
 def _contour(
-    run: Run, indices: dict[str, float], ranges: Ranges, notes: dict[str, str]
+    run: Run, reproduction: Future, ranges: Ranges, notes: dict[str, str]
 ) -> Contour | None:
+    _, indices = reproduction.result()
     if (contour := threshold.contour(run, indices, ranges)) is None and indices:
         notes["contour"] = "There is no contour, since R0 depends on fewer than two numbers."
     return contour
@@ -197,20 +183,23 @@ def _equilibria(run: Run, notes: dict[str, str]) -> tuple[Equilibrium, ...]:
     return ()
 
 
-def _curves(run: Run, clock: Any, orders: list[float], notes: dict[str, str]) -> dict[float, Any]:
-    values = run.named_values
-    names, curves = [each.name for each in orders_of(run)], {}
-    if not names:
+def _curves(
+    run: Run, clock: np.ndarray, orders: list[float], ranges: Ranges, notes: dict[str, str]
+) -> dict[float, Any]:
+    if not (own := [each.name for each in orders_of(run)]):
         notes["curves"] = (
             "There are no curves at several orders, since the operator has no one order to set."
         )
-    for order in orders if names else ():
-        try:
-            found = simulate(run.study, times=clock, values=values | dict.fromkeys(names, order))
-            curves[order] = found.trajectories
-        except fracjax.SolveError as error:
-            cause = failure(error.status, error.time, run.study.start)
-            notes["curves"] = (
-                notes.get("curves") or f"Orders that fail are left out. At {order:g}: {cause}"
-            )
-    return curves
+        return {}
+    # A batch over the same numbers as the design's is the same program.
+    names, values = list(dict.fromkeys([*ranges, *own])), run.named_values
+    rows = [[order if name in own else values[name] for name in names] for order in orders]
+    found = courses(run, names, np.array(rows), clock)
+    for k in np.flatnonzero(found.status)[:1]:
+        cause = failure(fracjax.Status(found.status[k]), found.t_reached[k], run.study.start)
+        notes["curves"] = f"Orders that fail are left out. At {orders[k]:g}: {cause}"
+    return {
+        order: {name: ys[k] for name, ys in found.states.items()}
+        for k, order in enumerate(orders)
+        if not found.status[k]
+    }

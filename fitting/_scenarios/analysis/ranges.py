@@ -1,7 +1,7 @@
 """The ranges over which an analysis varies a study's numbers."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from fitting._scenarios.run import Run
@@ -49,7 +49,7 @@ def orders_of(run: Run) -> list[Parameter]:
     ]
 
 
-def chosen_ranges(run: Run, influence: Mapping[str, float]) -> tuple[Ranges, str]:
+def chosen_ranges(run: Run, r0_indices: Callable[[], Mapping[str, float]]) -> tuple[Ranges, str]:
     """Sensible ranges, and a sentence that says how they were chosen."""
     values = run.named_values
     used = run.plan.sources(ref for region in run.regions.values() for ref in region.numbers)
@@ -65,6 +65,7 @@ def chosen_ranges(run: Run, influence: Mapping[str, float]) -> tuple[Ranges, str
     if sum(each.fitted for each in rates) > 1:
         rates, which = [each for each in rates if each.fitted], "fitted rate"
     if len(rates) > _MOST_CHOSEN:
+        influence = r0_indices()
         rates = sorted(rates, key=lambda each: -abs(influence.get(each.name, 0)))[:_MOST_CHOSEN]
         which = (
             f"of the {_MOST_CHOSEN} rates that move R0 most"

@@ -1,29 +1,29 @@
 """A study over a design of its ranges, in one batch, and the indices of what comes out."""
 
+import math
 from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
 
 from fitting._base.progress import Progress
-from fitting._inference.uncertainty.profiles import in_region
 from fitting._scenarios.analysis import indices
+from fitting._scenarios.analysis.courses import RTOL, Courses, courses
+from fitting._scenarios.analysis.headlines import headlines
 from fitting._scenarios.analysis.indices import Correlation, Sobol
 from fitting._scenarios.analysis.ranges import Ranges
 from fitting._scenarios.analysis.threshold import r0_over
-from fitting._scenarios.design import table_design
+from fitting._scenarios.batch import starts_quickly
+from fitting._scenarios.design import MAX_NUMBERS
 from fitting._scenarios.run import Run
-from fitting._scenarios.sweep import SUMMARIES, sweep_over
+from fitting._studies.data import StudyError
 from fitting._studies.plan import infection_of
-from fracjax import Status, runtime
+from fracjax import Status
 
 _MOST_OUTPUTS = 40
 # With more of the design lost, what is left is no sample of the ranges.
 _MOST_LOST = 0.1
-_CHUNK = 65_536
-# Unless the study sets its own. Indices have two digits, and a tighter one doubles the work.
-_RTOL = 1e-6
+_MOST_CELLS = 2**23
 # An output has indices if it varies by this many times the tolerance.
 _SIGNAL = 10
 # The share of a state's peak below which the solver's error no longer shrinks with the state.
@@ -56,29 +56,40 @@ class Sensitivity:
 
 
 def _solved(
-    run: Run, times: np.ndarray, columns: dict[str, np.ndarray], progress: Progress
+    run: Run,
+    times: np.ndarray,
+    names: list[str],
+    rows: np.ndarray,
+    progress: Progress,
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    study, infection = run.study, infection_of(run.study.model)
-    flows = infection.flows if infection else ()
-    run = Run(study, [*study.model.states, *flows], run.named_values)
-    if run.plan.method in (None, "radau"):
-        run.plan = run.plan._replace(rtol=study.rtol or _RTOL)
-    if flows:
-        # An ordinary integral of a flow under memory can pass the population. This one is in step
-        # with the states: in a closed population it is the fall in susceptibles.
-        ends = [study.model.flows[name] for name in flows]
-        kin = tuple(study.model.states.index(str(x.source or x.target)) for x in ends)
-        run.regions = {name: region._replace(kin=kin) for name, region in run.regions.items()}
-    found = sweep_over(run, table_design(run, columns, {}), times, _CHUNK, None, progress)
-    outputs = {}
-    for region, prefix in zip(study.regions or [""], run.regions, strict=True):
-        if flows:
-            outputs[in_region(region, "final_size")] = sum(
-                found.final[f"{prefix}{flow}.total"] for flow in flows
-            )
-    for name in (name for name in found.peak if not name.endswith(".total")):
-        outputs |= {f"{name}.{kind}": getattr(found, kind)[name] for kind in SUMMARIES}
-    return outputs, found.status  # type: ignore[return-value]
+    """The outputs, and each member's status. Only one slice's trajectories are held at a time."""
+    slices = math.ceil(len(rows) * len(times) * len(run.outputs) / _MOST_CELLS)
+    size, parts = math.ceil(len(rows) / slices), []
+    progress("Sampling", 0, len(rows))
+    for first in range(0, len(rows), size):
+        found = courses(
+            run,
+            names,
+            # Filling the last slice with its own rows spares a second compilation.
+            np.resize(rows[first : first + size], (size, len(names))),
+            times,
+            lambda share, first=first: progress(  # type: ignore[misc]
+                "Sampling", min(first + int(share * size), len(rows)), len(rows)
+            ),
+            starts_quickly(run, len(rows)),
+        )
+        parts.append({"status": found.status} | _outputs(found, times))
+    outputs = {name: np.concatenate([x[name] for x in parts])[: len(rows)] for name in parts[0]}
+    return outputs, outputs.pop("status")
+
+
+def _outputs(found: Courses, times: np.ndarray) -> dict[str, np.ndarray]:
+    outputs = {f"{prefix}final_size": size for prefix, size in found.final_sizes.items()}
+    for name, ys in found.states.items():
+        outputs[f"{name}.peak"] = ys.max(axis=1)
+        outputs[f"{name}.peak_time"] = np.where(found.status, np.nan, times[ys.argmax(axis=1)])
+        outputs[f"{name}.final"] = ys[:, -1].copy()
+    return outputs
 
 
 def _design_rows(ranges: Ranges, samples: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -96,37 +107,37 @@ def _floor(outputs: Mapping[str, np.ndarray], name: str) -> float:
 
 
 def sensitivity(
-    run: Run,
-    times: np.ndarray,
-    ranges: Ranges,
-    samples: int,
-    seed: int,
-    first: list[str],
-    progress: Progress,
-) -> Sensitivity:
-    """The outputs that are named `first` have indices, however many there are."""
-    (rows, saltelli), names = _design_rows(ranges, samples, seed), list(ranges)
-    # R0 is worked out on one core while the batch compiles on another.
-    with ThreadPoolExecutor(1) as pool:
-        thresholds = pool.submit(runtime.with_caller_settings(r0_over), run, names, rows)
-        outputs, status = _solved(run, times, dict(zip(names, rows.T, strict=True)), progress)
-    if infection_of(run.study.model):
-        numbers = zip(run.study.regions or [""], thresholds.result().T, strict=True)
-        outputs = {
-            in_region(region, "R0"): x for region, x in numbers if np.isfinite(x).any()
-        } | outputs
-    accuracy = _SIGNAL * (run.study.rtol or _RTOL)
+    run: Run, times: np.ndarray, ranges: Ranges, samples: int, seed: int, progress: Progress
+) -> tuple[Sensitivity, list[str]]:
+    """With the `headlines`, which have indices however many outputs there are."""
+    (rows, saltelli), names, study = _design_rows(ranges, samples, seed), list(ranges), run.study
+    if len(rows) * 3 * len(run.outputs) > MAX_NUMBERS:
+        raise StudyError(
+            f"analysis: {len(rows):,} solves of this model would give more than the limit of "
+            f"{MAX_NUMBERS:,} numbers. Take fewer `samples`, or fewer names in `vary`."
+        )
+    outputs, status = _solved(run, times, names, rows, progress)
+    if infection_of(study.model):
+        numbers = zip(run.regions, r0_over(run, names, rows).T, strict=True)
+        outputs = {f"{prefix}R0": x for prefix, x in numbers if np.isfinite(x).any()} | outputs
+
+    def varies(name: str) -> bool:
+        values = outputs[name][:samples]
+        accuracy = _SIGNAL * (study.rtol or RTOL)
+        return indices.varies(values[np.isfinite(values)], accuracy, _floor(outputs, name))
+
+    first = headlines(study, f"{next(iter(run.regions))}R0" in outputs, varies)
     prcc, usable, skipped = {}, dict[bytes, list[str]](), {}
     for name in sorted(outputs, key=lambda name: name not in first)[:_MOST_OUTPUTS]:
         known, values = np.isfinite(outputs[name]), outputs[name][:samples]
         own, whole = known[:samples], known[saltelli].all(axis=0)
         if own.mean() < 0.5 or own.sum() < len(names) + 4:
             skipped[name] = f"only {own.sum():,} of {samples:,} samples have a value"
-        elif not indices.varies(values[own], accuracy, _floor(outputs, name)):
+        elif not varies(name):
             skipped[name] = "it is the same in every sample, to the solver's accuracy"
         else:
-            found = indices.partial_rank_correlations(rows[:samples][own], values[own])
-            prcc[name] = dict(zip(names, found, strict=True))
+            correlations = indices.partial_rank_correlations(rows[:samples][own], values[own])
+            prcc[name] = dict(zip(names, correlations, strict=True))
             if whole.mean() >= 1 - _MOST_LOST:
                 usable.setdefault(whole.tobytes(), []).append(name)
             else:
@@ -146,7 +157,7 @@ def sensitivity(
         )
         for code in np.unique(status[status != 0]).tolist()
     }
-    return Sensitivity(
+    found = Sensitivity(
         dict(zip(names, rows[:samples].T, strict=True)),
         {name: values[:samples] for name, values in outputs.items()},
         tuple(Status(code).name.lower() for code in status[:samples].tolist()),
@@ -156,3 +167,4 @@ def sensitivity(
         failures,
         skipped,
     )
+    return found, first

@@ -9,7 +9,7 @@ from scipy import optimize, stats
 
 import fitting
 from fitting import Fitted, StudyError
-from fitting._scenarios.analysis import indices
+from fitting._scenarios.analysis import indices, sensitivity
 from fracjax import models
 
 SIR = fitting.Study(
@@ -94,6 +94,53 @@ def test_the_curve_at_order_1_ends_at_the_classical_final_size(found):
     left = optimize.brentq(lambda s: np.log(s / 999) + 3 * (1 - s / 1000), 1, 300)
     assert found.curves[1]["S"][-1] == pytest.approx(left, rel=1e-6)
     assert found.curves[0.8]["S"][-1] > 1.5 * left
+
+
+def test_a_peak_that_never_varies_gives_way_to_that_of_the_next_state():
+    """Below the threshold, the exposed only fall."""
+    study = fitting.Study(models.seqir, {"order": 0.85})
+    found = fitting.analyze(study, 120, vary={"sigma": [0.05, 0.08], "order": [0.7, 1]}, samples=64)
+    assert found.headlines == ("R0", "Ia.peak", "Ia.peak_time", "final_size")
+    assert "E.peak" in found.sensitivity.skipped
+    assert found.sensitivity.prcc["Ia.peak"]["sigma"].estimate > 0.9
+
+
+def test_with_groups_the_peak_is_that_of_their_sum():
+    """Two halves that mix evenly have the epidemic of the whole."""
+    flows = {
+        "infection": models.Flow("beta * S * sum(I) / 1000", "S", "I"),
+        "recovery": models.Flow("0.2 * I", "I", "R"),
+    }
+    strata = {"age": models.Stratum(["young", "old"])}
+    model = models.Model(["S", "I", "R"], flows, parameters=["beta"], strata=strata)
+    study = fitting.Study(model, {"beta": 0.6, "order": 1}, {"S": [699, 300], "I": [1, 0]})
+    found = fitting.analyze(study, 60, step=0.02, vary={"beta": [0.5, 0.9]}, samples=64, orders=[1])
+    assert found.headlines == ("R0", "I.peak", "I.peak_time", "final_size")
+    assert list(found.curves[1])[:4] == ["S", "I", "R", "S_young"]
+    threshold = 1000 * 0.2 / found.sensitivity.inputs["beta"]
+    peak = 1000 - threshold * (1 + np.log(999 / threshold))
+    np.testing.assert_allclose(found.sensitivity.outputs["I.peak"], peak, rtol=1e-5)
+
+
+def test_slices_of_the_design_give_what_the_whole_does(found, monkeypatch):
+    monkeypatch.setattr(sensitivity, "_MOST_CELLS", 2**18)
+    seen = []
+    sliced = fitting.analyze(
+        SIR, 150, vary=VARY, samples=300, orders=[1], progress=lambda *stage: seen.append(stage[1])
+    )
+    assert seen == sorted(seen) and seen[-1] == found.sensitivity.solves
+    for name, values in found.sensitivity.outputs.items():
+        np.testing.assert_array_equal(sliced.sensitivity.outputs[name], values)
+    assert sliced.sensitivity.sobol == found.sensitivity.sobol
+
+
+def test_an_order_that_fails_has_no_curve():
+    """D^a y = y² / 2 blows up at 2 if a is 1, and sooner below."""
+    model = models.Model.from_equations({"y": "k * y^2"}, parameters=["k"])
+    study = fitting.Study(model, {"k": 0.5}, {"y": 1})
+    found = fitting.analyze(study, 1, vary={"k": [0.2, 0.4]}, samples=64, orders=[1, 0.3])
+    assert list(found.curves) == [1] and "At 0.3" in found.notes["curves"]
+    assert found.curves[1]["y"][-1] == pytest.approx(2, rel=1e-6)
 
 
 def test_the_files_and_their_formats(found, tmp_path):

@@ -1,0 +1,59 @@
+"""A study's equations for many rows of numbers, handed to the solver as one batch."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax import Array
+
+from fitting._prediction.predictor import SolveArguments
+from fitting._scenarios.run import Run, equation_at
+from fitting._studies.plan import Plan, RegionPlan
+from fracjax.runtime import quick_jit
+
+T = TypeVar("T")
+
+# Solves times states. With fewer, going one by one ends before a shared mesh would have compiled.
+_MUCH_WORK = 150_000
+
+
+def starts_quickly(run: Run, count: int) -> bool:
+    """Whether so many rows are done sooner with the solver's `quick_start`."""
+    return count * len(run.regions) * len(run.study.model.states) < _MUCH_WORK
+
+
+@quick_jit(0, 1)
+def _solve_arguments(
+    plan: Plan, region: RegionPlan, values: Array, places: Array, rows: Array
+) -> SolveArguments:
+    return jax.vmap(lambda row: equation_at(plan, region, values.at[places].set(row)))(rows)
+
+
+def solve_rows(
+    solver: Callable[..., T],
+    run: Run,
+    region: RegionPlan,
+    places: list[int],
+    rows: np.ndarray,
+    times: np.ndarray,
+    **options: Any,
+) -> T:
+    """`solve_batch` or `summarize_batch`, with each row at these places of the run's values."""
+    # Members that share their operator and their breaks are the cheapest, so batch what varies.
+    refs = {"y0": region.initial, "operator": region.operator_refs, "breaks": region.breaks}
+    over = ["args", *(name for name in refs if run.plan.sources(refs[name]) & set(places))]
+    batched = jax.device_get(_solve_arguments(run.plan, region, run.values, np.array(places), rows))
+    varied = {name: getattr(batched, name) for name in over}
+    y0, operator, args, breaks, _ = run.solve_arguments(region)._replace(**varied)
+    return solver(
+        region.rhs,
+        y0,
+        times,
+        operator,
+        args,
+        over=over,
+        breaks=breaks if breaks.size else None,
+        throw=False,
+        **run.options | region.rhs.extras() | options,
+    )
