@@ -138,7 +138,7 @@ def of_simulation(result: "Simulation") -> Table:
         [name, number(ys.max()), moment(times[ys.argmax()], start), number(ys[-1])]
         for name, ys in result.trajectories.items()
     ]
-    return Table(["", "peak", "at", f"at {moment(times[-1], start)}"], rows)
+    return Table(["", "peak of the outputs", "at", f"at {moment(times[-1], start)}"], rows)
 
 
 def of_runs(result: "Simulation") -> Table:

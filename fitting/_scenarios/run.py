@@ -159,7 +159,7 @@ def output_times(
     study, first = run.study, run.start
     if times is None:
         last = _last_time(study, first, until)
-        clock = _even_times(origin(study.start), first, last, step, most_steps)
+        clock = even_times(origin(study.start), first, last, step, most_steps)
     elif until is not None or step is not None:
         raise StudyError("simulate.times: give either `times`, or `until` and `step`.")
     else:
@@ -196,7 +196,7 @@ def _last_time(study: Study, first: float, until: Any) -> float:
     return last
 
 
-def _even_times(zero: float, first: float, last: float, step: Any, most_steps: int) -> np.ndarray:
+def even_times(zero: float, first: float, last: float, step: Any, most_steps: int) -> np.ndarray:
     """The first and the last time, and between them whole steps from the clock's `zero`."""
     span = last - first
     if not span > 0:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 import fracjax
+from fitting._base.clock import origin
 from fitting._base.errors import InputError
 from fitting._base.progress import Progress, shown
 from fitting._base.words import listed
@@ -17,7 +18,7 @@ from fitting._scenarios.analysis.courses import courses, for_analysis
 from fitting._scenarios.analysis.ranges import Ranges, chosen_ranges, given_ranges, orders_of
 from fitting._scenarios.analysis.sensitivity import Sensitivity, sensitivity
 from fitting._scenarios.analysis.threshold import Contour, Equilibrium
-from fitting._scenarios.run import Run, output_times
+from fitting._scenarios.run import Run, even_times, output_times
 from fitting._studies.checks import as_list, as_number, whole_number
 from fitting._studies.data import StudyError, Time
 from fitting._studies.failures import failure
@@ -38,7 +39,7 @@ class Analysis:
     Attributes:
         study: What was analysed.
         values: Its numbers.
-        times: When each solution was read.
+        times: When each solution was read: those asked for, and more if they are few.
         curves: For each order, the states at those times, after their sums over any groups.
         R0: With the rates of the start; None if the model has none.
         indices: (p / R0) ∂R0/∂p for each number p.
@@ -104,6 +105,10 @@ def analyze(
             f"{listed(starts)}. For the estimates, analyse a fit (--fit)."
         )
     clock = output_times(run, until, step, times, _STEPS)
+    if len(clock) < _STEPS / 4 and clock[-1] > run.start:
+        # A peak would fall between so few.
+        finer = even_times(origin(study.start), run.start, clock[-1], None, _STEPS)
+        clock = np.union1d(clock, finer)
     samples = whole_number("analysis.samples", samples, 64, MAX_SAMPLES)
     seed = whole_number("analysis.seed", seed, 0, 2**63 - 1)
     ranges, wanted = {} if vary is None else given_ranges(run, vary), _orders(run, orders)
