@@ -39,7 +39,8 @@ def analysis_files(found: Analysis, formats: Collection[str]) -> Files:
     page = template("analysis.html").render(
         found=found,
         study=study,
-        title=study.title or f"An analysis of {study.model.name}",
+        title=study.title or f"An analysis of {wording.own_name(study) or 'a model'}",
+        model_name=wording.own_name(study),
         operator=wording.OPERATOR_NAMES[study.operator],
         notes=notes,
         pictures=pictures,
@@ -89,7 +90,7 @@ def _pictures(
     states = list(next(iter(found.curves.values()), {}))
     if len(states) > _MOST_STATES_DRAWN:
         notes["curves"] = (
-            f"The first {_MOST_STATES_DRAWN} of {len(states):,} states. {notes.get('curves', '')}"
+            f"The first {_MOST_STATES_DRAWN} of {len(states):,} plots. {notes.get('curves', '')}"
         )
     pictures["curves"] = drawn(
         "orders",

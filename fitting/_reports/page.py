@@ -41,7 +41,8 @@ def report_page(
         pictures=pictures,
         forecast=forecast,
         backtest=backtest,
-        title=study.title or f"A fit of {study.model.name}",
+        title=study.title or f"A fit of {wording.own_name(study) or 'a model'}",
+        model_name=wording.own_name(study),
         operator=wording.OPERATOR_NAMES[study.operator],
         start=moment(result.values["start"], study.start)
         if study.fitted_start

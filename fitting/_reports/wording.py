@@ -92,10 +92,15 @@ def headline_estimates(result: FitResult) -> dict[str, Estimate]:
     return {name: every[name] for name in known[:_MOST_HEADLINES]}
 
 
+def own_name(study: Study) -> str:
+    """The model's name; empty if it was given none."""
+    return "" if study.model.name == "model" else study.model.name
+
+
 def _what_was_fitted(result: FitResult) -> str:
     study, streams = result.study, result.streams.values()
     kind = "ordinary" if is_ordinary(study, resolve(study)) else OPERATOR_NAMES[study.operator]
-    model = "model" if study.model.name == "model" else f"model {study.model.name}"
+    model = f"model {own_name(study)}".strip()
     values = counted(sum(len(stream.times) for stream in streams), "value")
     first = moment(min(stream.times[0] for stream in streams), study.start)
     last = moment(max(stream.times[-1] for stream in streams), study.start)
@@ -135,4 +140,9 @@ def _how_the_search_ended(result: FitResult) -> str:
         return "The search did not converge, so the figures here may not be the best fit."
     if search.starts <= 1:
         return "The search converged, from a single start."
+    if not search.agreed:
+        return (
+            f"The search converged. A scan or a profile found this fit, which is better than any "
+            f"of the {search.starts} starts reached."
+        )
     return f"The search converged, and {search.agreed} of {search.starts} starts reached this fit."
