@@ -34,10 +34,10 @@ if TYPE_CHECKING:
     from fitting._scenarios.analysis.analyze import analyze as analyze
     from fitting._scenarios.backtest import Backtest as Backtest
     from fitting._scenarios.backtest import backtest as backtest
-    from fitting._scenarios.compare import Comparison as Comparison
     from fitting._scenarios.compare import compare as compare
     from fitting._scenarios.forecast import Forecast as Forecast
     from fitting._scenarios.forecast import forecast as forecast
+    from fitting._scenarios.ranking import Comparison as Comparison
     from fitting._scenarios.simulate import Simulation as Simulation
     from fitting._scenarios.simulate import simulate as simulate
     from fitting._scenarios.sweep import Sweep as Sweep
@@ -62,7 +62,7 @@ _MODULES = {
     "Analysis": "_scenarios.analysis.analyze",
     "Backtest": "_scenarios.backtest",
     "CaseSeries": "cases",
-    "Comparison": "_scenarios.compare",
+    "Comparison": "_scenarios.ranking",
     "Covariate": "_studies.data",
     "Event": "_studies.data",
     "FitOptions": "_studies.data",

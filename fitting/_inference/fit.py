@@ -4,18 +4,20 @@ import dataclasses
 import functools
 import importlib.metadata
 import platform
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from fitting._base.progress import Progress, shown
+from fitting._base.progress import Progress, shown, silent
 from fitting._inference import cautions, order_one
 from fitting._inference.memory import memory_test
 from fitting._inference.noise.allowance import Allowance, allow_for_noise
 from fitting._inference.noise.draws import draws_under_noise
 from fitting._inference.noise.widening import widened_estimates
 from fitting._inference.result import FitResult
+from fitting._inference.search.batches import take
 from fitting._inference.search.objective import Objective
 from fitting._inference.search.optimum import AGREEMENT, Optimum, best_of
 from fitting._inference.search.scans import scanned
@@ -75,6 +77,22 @@ def fit_for_forecasts(study: Study, progress: Progress) -> FitResult:
     """With the draws that `fit` would give, and the same at order 1, but without profiles."""
     noisy = study.options.intervals == "auto"
     return _fit(with_options(study, intervals="hessian", profile=()), progress, noisy, noisy)
+
+
+def restarted(result: FitResult, values: Mapping[str, float]) -> FitResult:
+    """A fit without intervals, or a better one from a search that begins with these values."""
+    objective = Objective(result.study)
+    both = result.values, {**result.values, **values}
+    rows = [[own[name] for name in objective.names] for own in both]
+    points = objective.at(np.clip(rows, objective.coordinates.least, objective.coordinates.most))
+    if np.isinf(points.value[1]):
+        return result
+    to_beat = points.value[0] - AGREEMENT
+    if (found := best_of(objective, take(points, [1]), to_beat)).value > to_beat:
+        return result
+    ends = tuple(None if end is None else -end for end in result.search.log_likelihoods)
+    explored = _explore(scanned(found._replace(ends=ends), silent), silent)
+    return _result(explored, None, False, silent)
 
 
 def _fit(study: Study, progress: Progress, noisy: bool, noisy_at_order_1: bool) -> FitResult:

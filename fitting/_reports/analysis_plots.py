@@ -25,7 +25,7 @@ from fitting._reports.stream_axes import StreamAxes
 if TYPE_CHECKING:
     from fitting._scenarios.analysis.analyze import Analysis
     from fitting._scenarios.analysis.indices import Correlation, Sobol
-    from fitting._scenarios.compare import Comparison
+    from fitting._scenarios.ranking import Comparison
 
 MOST_BARS = 16
 _DASHES = ("-", (0, (4, 2)), (0, (1, 1.2)), (0, (6, 1.5, 1, 1.5)))
@@ -117,7 +117,10 @@ def draw_ranking(ax: Axes, found: "Comparison") -> None:
             gaps[own], places[own], "o" if memory else "s", color=colour, clip_on=False, label=label
         )
     if gaps.max() > 10 * found.margin:
-        ax.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(found.margin)))
+        bend = 10 ** np.ceil(np.log10(found.margin))
+        ax.set_xscale("symlog", linthresh=bend)
+        if gaps.max() < 20 * bend:
+            ax.set_xticks(bend * np.array([0, 0.5, 1, 2, 5, 10, 20]))
         ax.xaxis.set_major_formatter("{x:,.0f}")
     ax.set_xlim(0, 1.2 * max(gaps.max(), found.margin))
     ax.grid(True, axis="y")

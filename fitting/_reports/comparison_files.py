@@ -10,7 +10,7 @@ from fitting._reports.latex import Table
 from fitting._reports.page import template
 from fitting._reports.printing import Files, picture_files, table_files
 from fitting._reports.wording import estimate_rows
-from fitting._scenarios.compare import Comparison
+from fitting._scenarios.ranking import Comparison
 
 
 def comparison_files(found: Comparison, formats: Collection[str]) -> Files:

@@ -113,7 +113,7 @@ def legend_above(ax: Axes) -> None:
     columns = (
         len(labels)
         if sum(map(len, labels)) + 7 * len(labels) <= 62
-        else max(1, 56 // (longest + 7))
+        else max(1, 58 // (longest + 7))
     )
     ax.legend(
         loc="lower left",

@@ -18,8 +18,8 @@ from fitting._reports.page import report_page
 from fitting._reports.printing import Files, checked_formats, picture_files, table_files
 from fitting._scenarios.analysis.analyze import Analysis
 from fitting._scenarios.backtest import Backtest
-from fitting._scenarios.compare import Comparison
 from fitting._scenarios.forecast import Forecast
+from fitting._scenarios.ranking import Comparison
 from fracjax.models import quoted
 
 Folder = str | os.PathLike[str]

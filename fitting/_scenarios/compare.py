@@ -4,20 +4,19 @@ import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from fitting._base.errors import InputError
 from fitting._base.progress import Progress, shown
-from fitting._base.words import listed
-from fitting._inference.fit import fit
+from fitting._inference.fit import fit, restarted
 from fitting._inference.order_one import is_ordinary
-from fitting._inference.result import FitResult
+from fitting._inference.search.optimum import AGREEMENT
 from fitting._scenarios import rivals
 from fitting._scenarios.backtest import MODEL, NAIVE
 from fitting._scenarios.backtest import backtest as run_backtest
+from fitting._scenarios.ranking import Candidate, Comparison, aic_of, ranking
 from fitting._studies.checks import as_list, as_number, check_choice
 from fitting._studies.failures import respelled
 from fitting._studies.resolution import resolve
@@ -31,46 +30,8 @@ RIVALS: dict[str, Callable[[Study], Study]] = {
     "order 1, one change": rivals.with_one_change,
     "order 1, drifting rate": rivals.with_drift,
 }
-# Burnham and Anderson find clearly less support for a model from here on.
-_MARGIN = 4.0
 # Each compilation holds about half a gigabyte.
 _MOST_AT_ONCE = 4
-
-
-@dataclass(frozen=True, eq=False)
-class Candidate:
-    """One model of a comparison.
-
-    Attributes:
-        name: Its operator, its study's name, or what kind of rival it is.
-        memory: Whether it is a model with memory, wherever its order ended.
-        fit: Without intervals; None if it could not be fitted.
-        problem: Why not; or why its AIC or its backtest should not be trusted.
-        backtest: Its weighted interval score over the naive forecast's; lower is better.
-        tied: Whether the data cannot tell it from the best.
-    """
-
-    name: str
-    memory: bool
-    fit: FitResult | None
-    problem: str = ""
-    backtest: float | None = None
-    tied: bool = False
-
-
-@dataclass(frozen=True, eq=False)
-class Comparison:
-    """What `compare` returns.
-
-    Attributes:
-        candidates: By AIC, the best first, and those that failed last.
-        margin: The gap in AIC within which two models are not told apart. So it is in AICc.
-        verdict: The outcome in plain sentences.
-    """
-
-    candidates: tuple[Candidate, ...]
-    margin: float
-    verdict: str
 
 
 def compare(
@@ -101,34 +62,26 @@ def compare(
         raise InputError(f"backtest: must be a positive number of days, got {backtest}.")
     entries = _entries(named, operators)
     with shown(progress) as report, ThreadPoolExecutor(min(runtime.cores(), _MOST_AT_ONCE)) as pool:
-        report("Fitting models", 0, len(entries))
-        found = []
+
+        def over(stage: str, function: Callable[[Any], Candidate], items: list) -> list[Candidate]:
+            done: list[Candidate] = []
+            report(stage, 0, len(items))
+            for each in pool.map(runtime.with_caller_settings(function), items):
+                done.append(each)
+                report(stage, len(done), len(items))
+            return done
+
         try:
-            for each in pool.map(
-                runtime.with_caller_settings(functools.partial(_fitted, backtest)), entries
-            ):
-                found.append(each)
-                report("Fitting models", len(found), len(entries))
+            found = over("Fitting models", _fitted, entries)
+            # A rival left in a poor valley would let memory win.
+            if (leader := min(found, key=aic_of)).memory:
+                found = over("Checking rivals", functools.partial(_after_leader, leader), found)
+            plain = next(each for each in found if each.name == "order 1")
+            found = over("Checking models", functools.partial(_after_order_1, plain), found)
+            found = over("Scoring models", functools.partial(_scored, backtest), found)
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
-    found.sort(key=lambda each: each.fit.aic if each.fit else np.inf)
-    if (best := found[0].fit) is None:
-        raise InputError(f"No model could be fitted. {found[0].problem}")
-    margin = _MARGIN * _inflation(best)
-
-    def tied(own: FitResult | None) -> bool:
-        if own is None:
-            return False
-        return own.aic < best.aic + margin or _corrected(own) < _corrected(best) + margin
-
-    ranked = tuple(dataclasses.replace(x, tied=tied(x.fit)) for x in found)
-    return Comparison(ranked, margin, _verdict(ranked, margin))
-
-
-def _corrected(result: FitResult) -> float:
-    """Hurvich and Tsai's AICc, since on few data AIC flatters a model with many parameters."""
-    size, count = len(result.parameters), sum(len(x.residuals) for x in result.streams.values())
-    return result.aic + 2 * size * (size + 1) / max(count - size - 1, 1)
+    return ranking(found)
 
 
 def _named(studies: Any) -> dict[str, Study]:
@@ -200,19 +153,41 @@ def _entries(
     ] + entries
 
 
-def _fitted(horizon: float | None, entry: tuple[str, bool, Callable[[], Study]]) -> Candidate:
+def _fitted(entry: tuple[str, bool, Callable[[], Study]]) -> Candidate:
     name, memory, make = entry
     try:
-        study = with_options(make(), compare=False, profile=(), bootstrap=0, intervals="auto")
-        result = fit(study, progress=False, intervals="none")
+        study = with_options(make(), compare=False, profile=(), bootstrap=0, intervals="none")
+        return Candidate(name, memory, fit(study, progress=False))
     except (ValueError, SolveError) as error:
         return Candidate(name, memory, None, respelled(str(error)))
-    problem, score = (
-        "" if result.converged else "The search did not converge, so it may fit better.",
-        None,
-    )
+
+
+def _after_leader(leader: Candidate, own: Candidate) -> Candidate:
+    return _restarted(own, leader) if own.name in RIVALS else own
+
+
+def _after_order_1(plain: Candidate, own: Candidate) -> Candidate:
+    """A model that holds order 1 as a special case can fit no worse."""
+    worse = own.fit and plain.fit and own.fit.log_likelihood < plain.fit.log_likelihood - AGREEMENT
+    return _restarted(own, plain) if worse else own
+
+
+def _restarted(own: Candidate, source: Candidate) -> Candidate:
+    if own.fit is None or source.fit is None:
+        return own
+    estimates = {name: each.estimate for name, each in source.fit.parameters.items()}
+    values = rivals.neutral_values(own.fit.study) | estimates
+    return dataclasses.replace(own, fit=restarted(own.fit, values))
+
+
+def _scored(horizon: float | None, own: Candidate) -> Candidate:
+    if own.fit is None:
+        return own
+    problem = "" if own.fit.converged else "The search did not converge, so it may fit better."
+    score = None
     if horizon is not None:
         try:
+            study = with_options(own.fit.study, intervals="auto")
             scores = run_backtest(study, horizon, progress=False).scores.values()
             with np.errstate(all="ignore"):
                 score = float(
@@ -220,48 +195,4 @@ def _fitted(horizon: float | None, entry: tuple[str, bool, Callable[[], Study]])
                 )
         except InputError as error:
             problem = f"{problem} There is no backtest. {error}".strip()
-    return Candidate(name, memory, result, problem, score)
-
-
-def _inflation(best: FitResult) -> float:
-    """How much errors that last overstate a gap in AIC, from the best fit's residuals."""
-    kept = [
-        best.streams[x.label].residuals
-        for x in best.study.observations
-        if x.errors == "independent"
-    ]
-    lagged, spread = sum(own[1:] @ own[:-1] for own in kept), sum(own @ own for own in kept)
-    correlation = float(np.clip(lagged / spread, 0, 0.95)) if spread else 0.0
-    poisson = [
-        best.streams[x.label].residuals
-        for x in best.study.observations
-        if x.likelihood == "poisson"
-    ]
-    excess = max(float(np.mean(np.concatenate(poisson) ** 2)), 1.0) if poisson else 1.0
-    return excess * (1 + correlation) / (1 - correlation)
-
-
-def _verdict(ranked: Sequence[Candidate], margin: float) -> str:
-    best, tied = ranked[0], [each for each in ranked[1:] if each.tied]
-    fits = {each.name: each.fit.aic for each in ranked if each.fit}
-    sentences = [f"The lowest AIC is that of {quoted(best.name)}."]
-    if tied:
-        names = listed([quoted(each.name) for each in tied])
-        few = any(fits[each.name] >= fits[best.name] + margin for each in tied)
-        within = f"within {margin:.1f} of it{' once AIC is corrected for few data' * few}"
-        sentences.append(f"These data cannot tell it from {names}, {within}.")
-    others = [each for each in ranked if each.fit and each.memory != best.memory]
-    unsure = [
-        each
-        for each in ranked
-        if each.memory != best.memory and not (each.fit and each.fit.converged)
-    ]
-    if any(each.tied for each in others):
-        sentences.append("So memory is not needed to explain them.")
-    elif others:
-        lead = f"by {fits[others[0].name] - fits[best.name]:.1f} or more"
-        kinds = "every rival without memory" if best.memory else "every model with memory"
-        sentences.append(f"It beats {kinds}{' that could be fitted' * bool(unsure)}, {lead}.")
-    if failed := [quoted(each.name) for each in ranked if not (each.fit and each.fit.converged)]:
-        sentences.append(f"The ranking is incomplete: {listed(failed)} failed or did not converge.")
-    return " ".join(sentences)
+    return dataclasses.replace(own, problem=problem, backtest=score)

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from fitting._base.clock import origin
-from fitting._inference.order_one import ordinary_study
+from fitting._inference.order_one import nesting, ordinary_study
 from fitting._studies.data import Fitted, Piecewise, Region, Spline, StudyError
 from fitting._studies.plan import infection_of
 from fitting._studies.reporting import last_time
-from fitting._studies.resolution import operator_parameters
+from fitting._studies.resolution import operator_parameters, resolve
 from fitting._studies.study import Study
 from fracjax.models import Model
 
@@ -65,6 +65,13 @@ def at_order_1(study: Study) -> Study:
         },
         local=tuple(name for name in ordinary.local if name not in taken),
     )
+
+
+def neutral_values(study: Study) -> dict[str, float]:
+    """Those at which a rival, or a study under an operator, is plain order 1."""
+    resolved = resolve(study)
+    factors = [x.name for x in resolved.parameters if re.fullmatch(rf"{_FACTOR}_*\[\d+\]", x.name)]
+    return dict.fromkeys(factors, 1.0) | (nesting(study, resolved) or {})
 
 
 def under(study: Study, operator: str) -> Study:

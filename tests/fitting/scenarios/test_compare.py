@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 
 import fitting
 from fitting import Fitted, InputError, Piecewise
-from fitting._scenarios import compare, rivals
+from fitting._scenarios import compare, ranking, rivals
 from fracjax import models
 
 DAYS = np.arange(1.0, 41)
@@ -71,9 +71,30 @@ def test_a_model_that_fails_is_named_and_the_rest_are_saved(found, tmp_path):
 
 def test_models_that_fit_alike_are_not_told_apart(found):
     best, _, memory, _ = found.candidates
-    verdict = compare._verdict([best, dataclasses.replace(memory, tied=True)], 4.0)
+    verdict = ranking._verdict([best, dataclasses.replace(memory, tied=True)], 4.0)
     assert "cannot tell it from 'caputo'" in verdict
     assert "memory is not needed" in verdict
+
+
+def stuck(candidate, **values):
+    fit = dataclasses.replace(
+        candidate.fit, values={**candidate.fit.values, **values}, log_likelihood=-1e9
+    )
+    return dataclasses.replace(candidate, fit=fit)
+
+
+def test_a_model_that_ended_below_order_1_begins_again_from_there(found):
+    _, plain, memory, _ = found.candidates
+    again = compare._after_order_1(plain, stuck(memory, beta=3.0, order=0.4))
+    assert again.fit.log_likelihood == pytest.approx(memory.fit.log_likelihood, abs=0.01)
+    assert again.fit.converged
+
+
+def test_a_rival_begins_again_from_the_leader_and_keeps_the_better_fit(found):
+    best, _, memory, _ = found.candidates
+    again = compare._after_leader(memory, stuck(best, beta=3.0))
+    assert again.fit.aic == pytest.approx(best.fit.aic, abs=0.02)
+    assert compare._after_leader(memory, best).fit is best.fit
 
 
 def test_the_drifting_rival_scales_new_infections_alone():
