@@ -85,14 +85,16 @@ def _twice(task: str) -> list[Cost]:
 
 
 def runs(run: Run) -> str:
-    rows, notes = [], []
-    for command in ["data"] if run.quick else _COMMANDS:
-        rounds = [_twice(command) for _ in range(run.rounds(3))]
+    rows, notes, colds = [], [], {}
+    commands = ["data"] if run.quick else _COMMANDS
+    # They take turns, since the machine's speed drifts.
+    turns = [list(map(_twice, commands)) for _ in range(run.rounds(5))]
+    for command, *rounds in zip(commands, *turns, strict=True):
         cold, second = (
             Cost(statistics.median(c.seconds for c in costs), max(c.memory for c in costs))
             for costs in zip(*rounds, strict=True)
         )
-        share = second.seconds / cold.seconds
+        share, colds[command] = second.seconds / cold.seconds, cold.seconds
         rows.append(
             [f"`{command}`", duration(cold.seconds), megabytes(cold.memory)]
             + [duration(second.seconds), megabytes(second.memory)]
@@ -102,8 +104,11 @@ def runs(run: Run) -> str:
             met = cold.seconds <= COLD_FIT_SECONDS and cold.memory < COLD_FIT_BYTES
             goal = f"{COLD_FIT_SECONDS} s and {megabytes(COLD_FIT_BYTES)}"
             notes.append(f"A cold fit within {goal}: {verdict(met)}.")
+        if command == "analyze SEQIR":
+            ratio = cold.seconds / colds["fit SEQIR"]
+            notes.append(f"`analyze` takes {ratio:.2f} cold fits; at most 1: {verdict(ratio <= 1)}.")
     header = ["Command", "Cold", "Peak memory", "Second run", "Peak memory", "Second / cold"]
-    method = f"Whole processes, imports included; medians of {run.rounds(3)}."
+    method = f"Whole processes, imports included; medians of {len(turns)}."
     text = table([*header, f"At most {SECOND_RUN_SHARE}"], rows)
     return f"{text}\n\n{' '.join([method, *notes])}"
 
