@@ -106,7 +106,7 @@ def runs(run: Run) -> str:
             notes.append(f"A cold fit within {goal}: {verdict(met)}.")
         if command == "analyze SEQIR":
             ratio = cold.seconds / colds["fit SEQIR"]
-            notes.append(f"`analyze` takes {ratio:.2f} cold fits; at most 1: {verdict(ratio <= 1)}.")
+            notes.append(f"`analyze` is {ratio:.2f} cold fits; at most 1: {verdict(ratio <= 1)}.")
     header = ["Command", "Cold", "Peak memory", "Second run", "Peak memory", "Second / cold"]
     method = f"Whole processes, imports included; medians of {len(turns)}."
     text = table([*header, f"At most {SECOND_RUN_SHARE}"], rows)

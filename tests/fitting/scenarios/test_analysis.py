@@ -125,7 +125,9 @@ def test_with_groups_the_peak_is_that_of_their_sum():
 def test_a_peak_between_the_times_asked_for_is_found(found):
     coarse = fitting.analyze(SIR, times=[100, 150], vary=VARY, samples=300, orders=[1])
     for name in ("I.peak", "I.peak_time"):
-        np.testing.assert_allclose(coarse.sensitivity.outputs[name], found.sensitivity.outputs[name])
+        np.testing.assert_allclose(
+            coarse.sensitivity.outputs[name], found.sensitivity.outputs[name]
+        )
 
 
 def test_slices_of_the_design_give_what_the_whole_does(found, monkeypatch):
