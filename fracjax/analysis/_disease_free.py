@@ -87,7 +87,7 @@ def _relax(t: Any, start: Array, args: Args, *, model: Model) -> Array:
         # A slow drift shows only once the steps have stopped growing.
         return new, damping, moves | (abs(damping - before) > damping / 10), count + 1
 
-    first = start, jnp.zeros((), start.dtype), jnp.asarray(True), jnp.asarray(0)
+    first: tuple[Array, ...] = start, jnp.zeros((), start.dtype), jnp.asarray(True), jnp.asarray(0)
     return jax.lax.while_loop(lambda carry: carry[2] & (carry[3] < _STEPS), advance, first)[0]
 
 

@@ -129,12 +129,14 @@ def analyze(
         )
     if found is None:
         notes["ranges"] = "The study has no number to vary. Name its rates under [parameters]."
+    number, indices = reproduction.result()
     return Analysis(
         study,
         run.named_values,
         clock,
         curves,
-        *reproduction.result(),
+        number,
+        indices,
         contour.result(),
         equilibria.result(),
         ranges,
