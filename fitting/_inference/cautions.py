@@ -155,7 +155,7 @@ def about_r0(optimum: Optimum, derived: Mapping[str, Estimate]) -> Iterator[str]
     if missing and infection_of(model) is not None:
         yield (
             f"There is no R0{f' for {listed(missing)}' * bool(study.regions)}: it is not finite at "
-            "the estimate, as when infections never end."
+            "the estimate, as when infections never end, or keep arriving from outside."
         )
 
 
