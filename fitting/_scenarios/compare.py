@@ -177,7 +177,11 @@ def _restarted(own: Candidate, source: Candidate) -> Candidate:
         return own
     estimates = {name: each.estimate for name, each in source.fit.parameters.items()}
     values = rivals.neutral_values(own.fit.study) | estimates
-    return dataclasses.replace(own, fit=restarted(own.fit, values))
+    try:
+        return dataclasses.replace(own, fit=restarted(own.fit, values))
+    except (ValueError, SolveError):
+        # Its first fit stands, and the other models' are not lost.
+        return own
 
 
 def _scored(horizon: float | None, own: Candidate) -> Candidate:

@@ -97,6 +97,15 @@ def test_a_rival_begins_again_from_the_leader_and_keeps_the_better_fit(found):
     assert compare._after_leader(memory, best).fit is best.fit
 
 
+def test_a_restart_that_fails_leaves_the_first_fit(found, monkeypatch):
+    def broken(result, values):
+        raise fitting.StudyError("It cannot be solved there.")
+
+    monkeypatch.setattr(compare, "restarted", broken)
+    best, _, memory, _ = found.candidates
+    assert compare._after_leader(memory, best) is best
+
+
 def test_the_drifting_rival_scales_new_infections_alone():
     rival = rivals.with_drift(STUDY)
     steps = {**rival.parameters, "beta": 0.6, "transmission": Piecewise((1, 0.5), (15,))}
