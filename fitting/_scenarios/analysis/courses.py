@@ -73,11 +73,11 @@ def courses(
     codes = np.array([solution.status for solution in solutions])
     first_failure = np.argmax(codes != 0, axis=0), np.arange(len(rows))
     status = codes[first_failure]
-    states, final_sizes = dict[str, np.ndarray](), {}
+    states, final_sizes, groups = dict[str, np.ndarray](), {}, sums_of(model)
     for prefix, solution in zip(run.regions, solutions, strict=True):
         ys = np.where(status[:, None] == 0, np.moveaxis(np.asarray(solution.ys), -1, 0), np.nan)
         own = dict(zip(model.states, ys, strict=False))
-        sums = {k: np.sum([own[x] for x in parts], axis=0) for k, parts in sums_of(model).items()}
+        sums = {k: np.sum([own[x] for x in parts], axis=0) for k, parts in groups.items()}
         states |= {prefix + name: y for name, y in (sums | own).items()}
         if len(totals := ys[len(own) :]):
             final_sizes[prefix] = totals[..., -1].sum(axis=0)

@@ -64,7 +64,7 @@ def _solved(
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """The outputs, and each member's status. Only one slice's trajectories are held at a time."""
     slices = math.ceil(len(rows) * len(times) * len(run.outputs) / _MOST_CELLS)
-    size, parts = math.ceil(len(rows) / slices), []
+    size, parts, statuses = math.ceil(len(rows) / slices), [], []
     progress("Sampling", 0, len(rows))
     for first in range(0, len(rows), size):
         found = courses(
@@ -78,9 +78,10 @@ def _solved(
             ),
             starts_quickly(run, len(rows)),
         )
-        parts.append({"status": found.status} | _outputs(found, times))
+        parts.append(_outputs(found, times))
+        statuses.append(found.status)
     outputs = {name: np.concatenate([x[name] for x in parts])[: len(rows)] for name in parts[0]}
-    return outputs, outputs.pop("status")
+    return outputs, np.concatenate(statuses)[: len(rows)]
 
 
 def _outputs(found: Courses, times: np.ndarray) -> dict[str, np.ndarray]:
