@@ -1,8 +1,6 @@
 """Sweeps of a decay whose solution is known. All have chunks of 4, so they share a program."""
 
-import signal
 import socket
-import time
 
 import numpy as np
 import pandas as pd
@@ -101,28 +99,34 @@ def test_only_whole_chunks_of_the_same_study_are_reused(study, tmp_path, solved)
     np.testing.assert_allclose(finals(changed(DECAY, "y = 2", "y = 4")), 2 * first, rtol=1e-6)
 
 
+_INTERRUPTED_AT_THE_FOURTH_CHUNK = """
+import signal, sys
+import fitting._cli
+
+def interrupt(event, arguments):
+    if event == "os.rename" and str(arguments[1]).endswith("-3.f64"):
+        signal.raise_signal(signal.SIGINT)
+
+# A test run in the background inherits an order to ignore Ctrl-C.
+signal.signal(signal.SIGINT, signal.default_int_handler)
+sys.addaudithook(interrupt)
+fitting._cli.main()
+"""
+
+
 def test_ctrl_c_keeps_earlier_results_and_the_sweep_resumes(run, start, study, tmp_path, solved):
     out = tmp_path / "results"
     out.mkdir()
     (out / "sweep.csv").write_text("earlier")
     path = study(SWEEP + "[sweep.grid]\nk = { min = 1, max = 2, count = 160 }")
-    # A test run in the background inherits an order to ignore Ctrl-C.
-    code = (
-        "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
-        "import fitting._cli; fitting._cli.main()"
-    )
-    process = start("sweep", path, python=("-c", code))
-    while not list(out.glob("*/chunk-*")):
-        assert process.poll() is None, process.stderr.read()
-        time.sleep(0.005)
-    process.send_signal(signal.SIGINT)
-    errors = process.communicate(timeout=120)[1]
-    assert process.returncode == 130
+    process = start("sweep", path, python=("-c", _INTERRUPTED_AT_THE_FOURTH_CHUNK))
+    errors = process.communicate(timeout=300)[1]
+    assert process.returncode == 130, errors
     assert "Interrupted" in errors and "resume" in errors and "Traceback" not in errors
     assert (out / "sweep.csv").read_text() == "earlier"
-    kept = len(list(out.glob("*/chunk-*")))
+    assert len(list(out.glob("*/*"))) == 3
     assert "Resuming" in run("sweep", path).stderr
-    assert len(solved) == 40 - kept
+    assert len(solved) == 40 - 3
     check_finals(table_in(out))
 
 
