@@ -1,6 +1,7 @@
 """For programs built on fracjax: the cores to share work among, and quicker compilation."""
 
 import contextlib
+import functools
 import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -22,7 +23,7 @@ def cores() -> int:
 
 
 def quick_jit(
-    *static: int, optimise: bool = False
+    *static: int, optimise: bool = False, seldom: bool = False
 ) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """`jax.jit` with less optimisation, for programs that compile more than they run.
 
@@ -32,8 +33,11 @@ def quick_jit(
     Args:
         static: The places of the static arguments.
         optimise: Whether to keep XLA's defaults, for a program that runs long.
+        seldom: Whether to optimise nothing, for one that runs only a few times.
     """
-    return stored_jit(*static, options=dict if optimise else quick_options)
+    return stored_jit(
+        *static, options=dict if optimise else functools.partial(quick_options, 0 if seldom else 1)
+    )
 
 
 @contextlib.contextmanager

@@ -19,8 +19,9 @@ from fitting._reports.plot_style import (
     panels,
     plain,
 )
+from fitting._scenarios.batch import SUMMARIES
 from fitting._scenarios.simulate import Simulation
-from fitting._scenarios.sweep import SUMMARIES, Sweep
+from fitting._scenarios.sweep import Sweep
 
 _MOST_PANELS = 12
 _MOST_ROWS = 8

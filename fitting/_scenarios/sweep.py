@@ -13,9 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-import fracjax
 from fitting._base.progress import Progress
-from fitting._scenarios.batch import solve_rows, starts_quickly
+from fitting._scenarios.batch import SUMMARIES, starts_quickly, summarize_rows
 from fitting._scenarios.chunks import Checkpoint, run_chunks
 from fitting._scenarios.design import (
     MAX_SCENARIOS,
@@ -29,7 +28,6 @@ from fitting._scenarios.run import Run, equation_at, output_times
 from fitting._studies.data import StudyError, Time
 from fitting._studies.study import Study
 
-SUMMARIES = ("peak", "peak_time", "final")
 _STEPS = 400
 
 
@@ -152,22 +150,12 @@ def _solve_chunk(
     results = np.empty((len(rows), 1 + len(SUMMARIES) * len(run.outputs)))
     for start in np.unique(starts).tolist():
         own, later = starts == start, np.maximum(times, start)
-        options = {"quantiles": (), "quick_start": quick_start, "t0": start}
-        found = [
-            solve_rows(fracjax.summarize_batch, run, region, places, rows[own], later, **options)
-            for region in run.regions.values()
-        ]
-        results[own] = _as_rows(found, list(run.columns.values()))
+        status, found = summarize_rows(
+            run, places, rows[own], later, quick_start=quick_start, t0=start
+        )
+        wanted = found[:, :, list(run.columns.values())]
+        results[own] = np.column_stack([status, wanted.reshape(len(status), -1)])
     return results
-
-
-def _as_rows(regions: list[fracjax.BatchSummary], columns: list[int]) -> np.ndarray:
-    status, parts = np.zeros(len(regions[0].status)), []
-    for summary in regions:
-        status = np.where(status == 0, summary.status, status)
-        stacked = np.stack([getattr(summary, name) for name in SUMMARIES], axis=-1)
-        parts.append(stacked[:, columns].reshape(len(status), -1))
-    return np.column_stack([status, np.where(status[:, None] == 0, np.hstack(parts), np.nan)])
 
 
 def _fingerprint(run: Run, design: Design, times: np.ndarray, size: int) -> str:

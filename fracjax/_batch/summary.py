@@ -62,12 +62,15 @@ def summarize_batch(
     max_memory: float = DEFAULT_MAX_MEMORY,
     progress: Progress | None = None,
     quick_start: bool = False,
+    outputs: Callable[[Any], Any] | None = None,
     **options: Any,
 ) -> BatchSummary:
     """Like `solve_batch`, but keep only peaks, final states and quantiles. It cannot be traced.
 
     Args:
         quantiles: The levels, from 0 to 1. With none, a large batch runs faster.
+        outputs: What to summarise in place of the states, such as their sum. It takes NumPy arrays
+            like `y0`, with leading axes of members and of times, and returns one array with those.
         **options: The other options of `solve`.
     """
     if unknown := sorted(options.keys() - _OPTIONS.keys()):
@@ -87,8 +90,15 @@ def summarize_batch(
     if call.layout.is_complex or not times.size:
         raise ValueError("A summary needs a real `y0` and at least one time in `ts`.")
 
+    unflatten, width = call.layout.unflatten, batch.shape[1]
+    if outputs is not None:
+        shape = _shape_of(outputs, unflatten(np.ones((1, *batch.shape))), times.size)
+        unflatten, width = lambda flat: flat.reshape((*flat.shape[:-1], *shape)), math.prod(shape)
+
     def read(_: np.ndarray, outcome: Outcome) -> tuple[tuple, Any]:
         ys, solved = np.asarray(outcome.ys), np.asarray(outcome.status) == 0
+        if outputs is not None:
+            ys = np.reshape(outputs(call.layout.unflatten(ys)), (len(ys), times.size, width))
         top = ys.argmax(axis=1)
         peak = np.take_along_axis(ys, top[:, None], axis=1)[:, 0]
         rows = [np.where(solved[:, None], x, np.nan) for x in (peak, times[top], ys[:, latest])]
@@ -99,11 +109,25 @@ def summarize_batch(
         if rows is not None:
             sketch.add(rows)
 
-    sketch, latest = QuantileSketch(math.prod(batch.shape)), np.argmax(times)
+    sketch, latest = QuantileSketch(times.size * width), np.argmax(times)
     *states, status, t_reached = batch.run(read, gather)
-    states.append(sketch.quantiles(levels).reshape(levels.size, *batch.shape))
-    peak, peak_time, final, bands = map(call.layout.unflatten, states)
+    states.append(sketch.quantiles(levels).reshape(levels.size, times.size, width))
+    peak, peak_time, final, bands = map(unflatten, states)
     summary = BatchSummary(peak, peak_time, final, bands, status, t_reached)
     if throw:
         raise_first_failure(summary)
     return summary
+
+
+def _shape_of(outputs: Any, one_member: Any, times: int) -> tuple[int, ...]:
+    """Of what `outputs` gives for one member at one time."""
+    if not callable(outputs):
+        raise TypeError(f"`outputs` must be a function of the states, got {outputs!r}.")
+    with np.errstate(all="ignore"):
+        shape = np.shape(outputs(one_member))
+    if shape[:2] != (1, times):
+        raise ValueError(
+            "`outputs` must return one array that keeps the axes of members and of times. For 1 "
+            f"member at {times} times its shape is {shape}."
+        )
+    return shape[2:]

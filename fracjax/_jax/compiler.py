@@ -19,8 +19,8 @@ def batch_options() -> dict[str, Any]:
     return {**quick_options(), "xla_cpu_prefer_vector_width": 512} if _KNOWN else {}
 
 
-def quick_options() -> dict[str, Any]:
+def quick_options(level: int = 1) -> dict[str, Any]:
     """Options for an outermost `jit` that compiles for longer than it runs."""
     if jax.config.read("jax_disable_most_optimizations"):
         return _EMITTERS
-    return {**_EMITTERS, "xla_backend_optimization_level": 1}
+    return {**_EMITTERS, "xla_backend_optimization_level": level}

@@ -48,7 +48,7 @@ def disease_free_equilibrium(
     return jnp.where(growing, jnp.inf, y) * jnp.where(found, 1.0, jnp.nan)
 
 
-@quick_jit(0)
+@quick_jit(0, seldom=True)
 def settle(model: Model, t: Any, y0: Array, args: Args) -> tuple[Array, Array, Array]:
     """The equilibrium, which of its tallies still grow, and whether it was found."""
     matrix, counts = stoichiometry(model), tallies(model)

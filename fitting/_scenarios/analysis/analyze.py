@@ -125,7 +125,9 @@ def analyze(
         solvable = for_analysis(run)
         curves = _curves(solvable, clock, wanted, ranges, notes)
         found, headlines = (
-            sensitivity(solvable, clock, ranges, samples, seed, report) if ranges else (None, [])
+            sensitivity(solvable, clock, ranges, samples, seed, report, pool)
+            if ranges
+            else (None, [])
         )
     if found is None:
         notes["ranges"] = "The study has no number to vary. Name its rates under [parameters]."
@@ -201,12 +203,12 @@ def _curves(
     # A batch over the same numbers as the design's is the same program.
     names, values = list(dict.fromkeys([*ranges, *own])), run.named_values
     rows = [[order if name in own else values[name] for name in names] for order in orders]
-    found = courses(run, names, np.array(rows), clock)
-    for k in np.flatnonzero(found.status)[:1]:
-        cause = failure(fracjax.Status(found.status[k]), found.t_reached[k], run.study.start)
+    states, status, reached = courses(run, names, np.array(rows), clock)
+    for k in np.flatnonzero(status)[:1]:
+        cause = failure(fracjax.Status(status[k]), reached[k], run.study.start)
         notes["curves"] = f"Orders that fail are left out. At {orders[k]:g}: {cause}"
     return {
-        order: {name: ys[k] for name, ys in found.states.items()}
+        order: {name: ys[k] for name, ys in states.items()}
         for k, order in enumerate(orders)
-        if not found.status[k]
+        if not status[k]
     }

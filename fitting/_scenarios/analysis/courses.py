@@ -1,29 +1,26 @@
-"""The solutions that an analysis reads: its curves and its design share one compiled program."""
+"""The solutions that an analysis reads: its curves and its design share one compiled program.
+
+Both are of a run made `for_analysis`.
+"""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 import fracjax
-from fitting._scenarios.batch import solve_rows
+from fitting._scenarios.batch import (
+    SUMMARIES,
+    first_failures,
+    solve_rows,
+    starts_quickly,
+    summarize_rows,
+)
 from fitting._scenarios.run import Run
 from fitting._studies.plan import infection_of
 from fracjax.models import Model
 
 #: Unless the study sets its own. Indices have two digits, and a tighter one doubles the work.
 RTOL = 1e-6
-
-
-class Courses(NamedTuple):
-    """Each has a row for each member. One that failed in any region is NaN throughout."""
-
-    #: By name, at each time: the states, and with strata their sums over the groups.
-    states: dict[str, np.ndarray]
-    #: By region's prefix, the new infections up to the last time; empty without an infection.
-    final_sizes: dict[str, np.ndarray]
-    status: np.ndarray
-    t_reached: np.ndarray
 
 
 def sums_of(model: Model) -> dict[str, list[str]]:
@@ -47,39 +44,52 @@ def for_analysis(given: Run) -> Run:
     return run
 
 
+def _with_sums(model: Model) -> tuple[list[str], Callable[[np.ndarray], np.ndarray]]:
+    """The names of the groups' sums and of the states, and what puts the sums before a solution."""
+    groups = sums_of(model)
+    columns = [list(map(model.states.index, parts)) for parts in groups.values()]
+
+    def extended(ys: np.ndarray) -> np.ndarray:
+        sums = [ys[..., own].sum(axis=-1, keepdims=True) for own in columns]
+        return np.concatenate([*sums, ys], axis=-1) if sums else ys
+
+    return [*groups, *model.states], extended
+
+
 def courses(
+    run: Run, names: Sequence[str], rows: np.ndarray, times: np.ndarray
+) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
+    """By name, each row's states at those times; and its `status` and `t_reached`."""
+    places, (states, extended) = run.places("analysis", names), _with_sums(run.study.model)
+    regions = [
+        solve_rows(fracjax.solve_batch, run, region, places, rows, times)
+        for region in run.regions.values()
+    ]
+    found = {
+        prefix + name: ys
+        for prefix, solution in zip(run.regions, regions, strict=True)
+        for name, ys in zip(
+            states, np.moveaxis(extended(np.asarray(solution.ys)), -1, 0), strict=False
+        )
+    }
+    return found, *first_failures(regions)
+
+
+def summaries(
     run: Run,
     names: Sequence[str],
     rows: np.ndarray,
     times: np.ndarray,
-    report: Callable[[float], None] = lambda share: None,
-    quick_start: bool = False,
-) -> Courses:
-    """Of a run made `for_analysis`. `report` is told the share that is done."""
-    model, places = run.study.model, run.places("analysis", names)
-    solutions = [
-        solve_rows(
-            fracjax.solve_batch,
-            run,
-            region,
-            places,
-            rows,
-            times,
-            progress=lambda done, total, k=k: report((k + done / total) / len(run.regions)),
-            quick_start=quick_start,
-        )
-        for k, region in enumerate(run.regions.values())
-    ]
-    codes = np.array([solution.status for solution in solutions])
-    first_failure = np.argmax(codes != 0, axis=0), np.arange(len(rows))
-    status = codes[first_failure]
-    states, final_sizes, groups = dict[str, np.ndarray](), {}, sums_of(model)
-    for prefix, solution in zip(run.regions, solutions, strict=True):
-        ys = np.where(status[:, None] == 0, np.moveaxis(np.asarray(solution.ys), -1, 0), np.nan)
-        own = dict(zip(model.states, ys, strict=False))
-        sums = {k: np.sum([own[x] for x in parts], axis=0) for k, parts in groups.items()}
-        states |= {prefix + name: y for name, y in (sums | own).items()}
-        if len(totals := ys[len(own) :]):
-            final_sizes[prefix] = totals[..., -1].sum(axis=0)
-    reached = np.array([solution.t_reached for solution in solutions])
-    return Courses(states, final_sizes, status, reached[first_failure])
+    report: Callable[[float], None],
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """By name, each row's final size and its states' `SUMMARIES`; and its status."""
+    places, (states, extended) = run.places("analysis", names), _with_sums(run.study.model)
+    options = {"outputs": extended, "quick_start": starts_quickly(run, len(rows))}
+    status, found = summarize_rows(run, places, rows, times, report, **options)
+    sizes, outputs = {}, dict[str, np.ndarray]()
+    for prefix, own in zip(run.regions, found.transpose(1, 2, 3, 0), strict=True):
+        for state, values in zip(states, own, strict=False):
+            outputs |= {f"{prefix}{state}.{x}": y for x, y in zip(SUMMARIES, values, strict=True)}
+        if len(totals := own[len(states) :]):
+            sizes[f"{prefix}final_size"] = totals[:, SUMMARIES.index("final")].sum(axis=0)
+    return sizes | outputs, status

@@ -1,29 +1,26 @@
 """A study over a design of its ranges, in one batch, and the indices of what comes out."""
 
-import math
 from collections.abc import Mapping
+from concurrent.futures import Executor
 from dataclasses import dataclass
 
 import numpy as np
 
 from fitting._base.progress import Progress
 from fitting._scenarios.analysis import indices
-from fitting._scenarios.analysis.courses import RTOL, Courses, courses
+from fitting._scenarios.analysis.courses import RTOL, summaries
 from fitting._scenarios.analysis.headlines import headlines
 from fitting._scenarios.analysis.indices import Correlation, Sobol
 from fitting._scenarios.analysis.ranges import Ranges
 from fitting._scenarios.analysis.threshold import r0_over
-from fitting._scenarios.batch import starts_quickly
 from fitting._scenarios.design import MAX_NUMBERS
 from fitting._scenarios.run import Run
 from fitting._studies.data import StudyError
-from fitting._studies.plan import infection_of
-from fracjax import Status
+from fracjax import Status, runtime
 
 _MOST_OUTPUTS = 40
 # With more of the design lost, what is left is no sample of the ranges.
 _MOST_LOST = 0.1
-_MOST_CELLS = 2**23
 # An output has indices if it varies by this many times the tolerance.
 _SIGNAL = 10
 # The share of a state's peak below which the solver's error no longer shrinks with the state.
@@ -55,44 +52,6 @@ class Sensitivity:
     skipped: Mapping[str, str]
 
 
-def _solved(
-    run: Run,
-    times: np.ndarray,
-    names: list[str],
-    rows: np.ndarray,
-    progress: Progress,
-) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """The outputs, and each member's status. Only one slice's trajectories are held at a time."""
-    slices = math.ceil(len(rows) * len(times) * len(run.outputs) / _MOST_CELLS)
-    size, parts, statuses = math.ceil(len(rows) / slices), [], []
-    progress("Sampling", 0, len(rows))
-    for first in range(0, len(rows), size):
-        found = courses(
-            run,
-            names,
-            # Filling the last slice with its own rows spares a second compilation.
-            np.resize(rows[first : first + size], (size, len(names))),
-            times,
-            lambda share, first=first: progress(  # type: ignore[misc]
-                "Sampling", min(first + int(share * size), len(rows)), len(rows)
-            ),
-            starts_quickly(run, len(rows)),
-        )
-        parts.append(_outputs(found, times))
-        statuses.append(found.status)
-    outputs = {name: np.concatenate([x[name] for x in parts])[: len(rows)] for name in parts[0]}
-    return outputs, np.concatenate(statuses)[: len(rows)]
-
-
-def _outputs(found: Courses, times: np.ndarray) -> dict[str, np.ndarray]:
-    outputs = {f"{prefix}final_size": size for prefix, size in found.final_sizes.items()}
-    for name, ys in found.states.items():
-        outputs[f"{name}.peak"] = ys.max(axis=1)
-        outputs[f"{name}.peak_time"] = np.where(found.status, np.nan, times[ys.argmax(axis=1)])
-        outputs[f"{name}.final"] = ys[:, -1].copy()
-    return outputs
-
-
 def _design_rows(ranges: Ranges, samples: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """Every point, the samples first; and the rows among them that form Saltelli's design."""
     low, high = np.transpose(list(ranges.values()))
@@ -108,7 +67,13 @@ def _floor(outputs: Mapping[str, np.ndarray], name: str) -> float:
 
 
 def sensitivity(
-    run: Run, times: np.ndarray, ranges: Ranges, samples: int, seed: int, progress: Progress
+    run: Run,
+    times: np.ndarray,
+    ranges: Ranges,
+    samples: int,
+    seed: int,
+    progress: Progress,
+    aside: Executor,
 ) -> tuple[Sensitivity, list[str]]:
     """With the `headlines`, which have indices however many outputs there are."""
     (rows, saltelli), names, study = _design_rows(ranges, samples, seed), list(ranges), run.study
@@ -117,10 +82,15 @@ def sensitivity(
             f"analysis: {len(rows):,} solves of this model would give more than the limit of "
             f"{MAX_NUMBERS:,} numbers. Take fewer `samples`, or fewer names in `vary`."
         )
-    outputs, status = _solved(run, times, names, rows, progress)
-    if infection_of(study.model):
-        numbers = zip(run.regions, r0_over(run, names, rows).T, strict=True)
-        outputs = {f"{prefix}R0": x for prefix, x in numbers if np.isfinite(x).any()} | outputs
+    r0 = aside.submit(runtime.with_caller_settings(r0_over), run, names, rows)
+
+    def report(share: float) -> None:
+        progress("Sampling", round(share * len(rows)), len(rows))
+
+    report(0)
+    outputs, status = summaries(run, names, rows, times, report)
+    numbers = zip(run.regions, r0.result().T, strict=True)
+    outputs = {f"{prefix}R0": x for prefix, x in numbers if np.isfinite(x).any()} | outputs
 
     def varies(name: str) -> bool:
         values = outputs[name][:samples]

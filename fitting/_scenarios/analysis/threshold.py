@@ -43,7 +43,7 @@ class Equilibrium(NamedTuple):
     critical_order: float | None
 
 
-@quick_jit(0)
+@quick_jit(0, seldom=True)
 def _r0_and_slopes(plan: Plan, values: Array) -> tuple[Array, Array]:
     region = plan.regions[0]
 

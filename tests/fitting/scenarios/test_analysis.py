@@ -9,7 +9,7 @@ from scipy import optimize, stats
 
 import fitting
 from fitting import Fitted, StudyError
-from fitting._scenarios.analysis import indices, sensitivity
+from fitting._scenarios.analysis import indices
 from fracjax import models
 
 SIR = fitting.Study(
@@ -130,16 +130,13 @@ def test_a_peak_between_the_times_asked_for_is_found(found):
         )
 
 
-def test_slices_of_the_design_give_what_the_whole_does(found, monkeypatch):
-    monkeypatch.setattr(sensitivity, "_MOST_CELLS", 2**18)
+def test_progress_counts_the_solves_and_a_seed_gives_the_same_indices(found):
     seen = []
-    sliced = fitting.analyze(
+    again = fitting.analyze(
         SIR, 150, vary=VARY, samples=300, orders=[1], progress=lambda *stage: seen.append(stage[1])
     )
     assert seen == sorted(seen) and seen[-1] == found.sensitivity.solves
-    for name, values in found.sensitivity.outputs.items():
-        np.testing.assert_array_equal(sliced.sensitivity.outputs[name], values)
-    assert sliced.sensitivity.sobol == found.sensitivity.sobol
+    assert again.sensitivity.sobol == found.sensitivity.sobol
 
 
 def test_an_order_that_fails_has_no_curve():

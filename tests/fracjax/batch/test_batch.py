@@ -84,6 +84,19 @@ def test_summaries_and_progress():
     assert seen == sorted(seen) and seen[-1] == (COUNT, COUNT)
 
 
+@pytest.mark.optimised
+def test_summaries_of_a_function_of_the_states():
+    orders, args = scenarios(1)
+    ys = np.asarray(run(solve_batch, orders, args).ys)
+    ever = ys[..., 1] + ys[..., 2]
+    summary = run(summarize_batch, orders, args, outputs=lambda y: y[..., 1] + y[..., 2])
+    np.testing.assert_array_equal(summary.peak, ever.max(1))
+    np.testing.assert_array_equal(summary.final, ever[:, -1])
+    np.testing.assert_allclose(summary.quantiles, np.quantile(ever, [0.025, 0.5, 0.975], 0))
+    with pytest.raises(ValueError, match="keeps the axes of members and of times"):
+        run(summarize_batch, orders, args, outputs=np.sum)
+
+
 def test_a_quick_start_gives_each_member_its_own_steps():
     orders, args = scenarios(1)
     batch = run(solve_batch, orders, args, quick_start=True)
