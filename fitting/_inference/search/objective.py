@@ -282,10 +282,15 @@ class Objective:
         """Less those with breaks that have passed each other, which only swaps their names."""
         self._visited[:] = [Visited(*map(np.concatenate, zip(*self._visited, strict=True)))]
         found = self._visited[0]
-        values, in_order = self.all_values(found.values), np.ones(len(found.plain), bool)
-        for _, refs in self.resolved.ascending:
-            in_order &= (np.diff(values[:, [ref for ref in refs if ref >= 0]]) >= 0).all(axis=1)
+        in_order = self.in_order(found.values)
         return Visited(*(field[in_order] for field in found))
+
+    def in_order(self, fitted: np.ndarray) -> np.ndarray:
+        """Whether each row of fitted values keeps the breaks in their order."""
+        values, kept = self.all_values(fitted), np.ones(len(fitted), bool)
+        for _, refs in self.resolved.ascending:
+            kept &= (np.diff(values[:, [ref for ref in refs if ref >= 0]]) >= 0).all(axis=1)
+        return kept
 
     def at_data(self, expected: Sequence[Any]) -> list[np.ndarray]:
         """The part of each stream's expected values that belongs to its data."""

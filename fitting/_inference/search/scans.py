@@ -6,6 +6,7 @@ import numpy as np
 
 from fitting._base.progress import Progress
 from fitting._inference.search.descent import Descents
+from fitting._inference.search.objective import Objective
 from fitting._inference.search.optimum import AGREEMENT, Z95, Optimum
 from fitting._inference.search.refits import Request, Task, run_together
 from fitting._inference.search.switches import moved_times
@@ -58,11 +59,11 @@ def _dips(optimum: Optimum) -> Iterator[Descents]:
         yield from sorted(others, key=lambda sample: float(sample.points.plain))[:_MOST_DIPS]
 
 
-def date_range(optimum: Optimum, index: int) -> tuple[float, float]:
+def date_range(objective: Objective, fitted: np.ndarray, index: int) -> tuple[float, float]:
     """The values of a date at which its switch falls among the data, and between its neighbours."""
-    objective, place = optimum.objective, optimum.objective.places[index]
+    place = objective.places[index]
     parameter, plan = objective.parameters[index], objective.resolved.plan
-    values, last = objective.all_values(optimum.values), max(times[-1] for times in objective.times)
+    values, last = objective.all_values(fitted), max(times[-1] for times in objective.times)
     value = values[place]
     ends = [
         value + sign * (end - time)
@@ -88,7 +89,7 @@ class _Scan:
         self.samples = {self._date(sample): sample for sample in (*known, optimum.descent)}
         self.tried = set(self.samples)
         # Dates are taken from the data's times, where the corners are, and from halfway between.
-        lower, upper = date_range(optimum, index)
+        lower, upper = date_range(objective, optimum.values, index)
         times = np.unique(np.concatenate(objective.times))
         gap = float(np.median(np.diff(times))) if len(times) > 1 else objective.span
         fine = gap / 2 * np.ceil(2 * (upper - lower) / gap / _FINEST + 1e-9)

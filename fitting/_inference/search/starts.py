@@ -8,6 +8,7 @@ from fitting._base.progress import Progress
 from fitting._inference.search.batches import put, take
 from fitting._inference.search.objective import Objective, Points
 from fitting._inference.search.optimum import Optimum, best_of, first_solved
+from fitting._inference.search.scans import date_range
 from fitting._inference.search.steps import adam_step
 from fitting._studies.data import StudyError
 from fitting._studies.failures import advice
@@ -23,7 +24,7 @@ _ADAM_STEPS = 40
 
 
 def search(objective: Objective, progress: Progress) -> Optimum:
-    """Search from the study's start and from random ones around it."""
+    """Search from the study's start and from random ones: around it, but at any date."""
     count = objective.study.options.starts
     progress("Starting", 0, 1)
     points = take(objective(objective.start[None], objective.problems(1)), np.zeros(count, int))
@@ -73,16 +74,23 @@ def _candidates(objective: Objective) -> np.ndarray:
     """For each random start, the places from which it may begin, in the order to try them."""
     options, start, coordinates = objective.study.options, objective.start, objective.coordinates
     shape = (options.starts - 1, _ATTEMPTS, len(start))
-    normal = np.random.default_rng([options.seed, 0]).standard_normal(shape)
+    generator = np.random.default_rng([options.seed, 0])
+    normal = generator.standard_normal(shape)
     # If the solve fails here it may fail all around, so later attempts go further.
     xs = start + _SPREAD * (1 + np.arange(_ATTEMPTS)[:, None] / 2) * normal
     xs = coordinates.clip(2 * coordinates.clip(xs) - xs)
-    if options.starts < _SCREENED_FROM or not len(start):
+    # The rates that suit a wrong date can be in a valley that its scan never leaves.
+    for index in np.flatnonzero(objective.dates).tolist():
+        ends = date_range(objective, coordinates.to_values(start), index)
+        xs[..., index] = generator.uniform(*ends, shape[:2]) / coordinates.unit[index]
+    if (options.starts < _SCREENED_FROM and not objective.dates.any()) or not len(start):
         return xs
     flat = xs.reshape(-1, len(start))
-    values = objective(flat, objective.problems(len(flat)), gradient=False).value.reshape(shape[:2])
+    values = objective(flat, objective.problems(len(flat)), gradient=False).value
+    values = np.where(objective.in_order(coordinates.to_values(flat)), values, np.inf)
     # Each start takes the best of its own few; the best of all would crowd into one valley.
-    return np.take_along_axis(xs, np.argsort(values, axis=1, kind="stable")[..., None], axis=1)
+    ranks = np.argsort(values.reshape(shape[:2]), axis=1, kind="stable")
+    return np.take_along_axis(xs, ranks[..., None], axis=1)
 
 
 def _cannot_begin(objective: Objective) -> str:

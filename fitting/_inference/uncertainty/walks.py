@@ -66,7 +66,8 @@ class Walk:
         if self.held:
             self.wall = (coordinates.upper if sign > 0 else coordinates.lower)[quantity]
         if quantity in optimum.scans:
-            self.wall = date_range(optimum, quantity)[sign > 0] / coordinates.unit[quantity]
+            ends = date_range(optimum.objective, optimum.values, quantity)
+            self.wall = ends[sign > 0] / coordinates.unit[quantity]
         self.room = max(sign * (self.wall - self.origin), 0.0)
         self.limit = self.room if self.room < 3 * _FARTHEST else _FARTHEST
         #: By the distance from the optimum that was asked for.

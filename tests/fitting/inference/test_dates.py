@@ -1,13 +1,19 @@
 """A decay whose rate changes on a fitted date. Its logarithm is a broken line, so all is exact."""
 
+import datetime
+
 import numpy as np
 import pytest
 
-from fitting import Fitted, Piecewise, fit
+from fitting import Fitted, Observation, Piecewise, Study, fit, read_cases
 from fitting._inference.search.objective import Objective
 from fitting._inference.search.peaks import peaks
+from fitting._inference.search.starts import _candidates
+from fracjax.models import seir
 from tests.fitting.inference.studies import decay_study
+from tests.reference import CASE_FILES
 
+REGIONS = CASE_FILES / "dpc-covid19-ita-regioni.csv"
 TIMES = np.arange(1.0, 25)
 DATES = np.arange(1.5, 22.5, 0.002)
 
@@ -46,6 +52,36 @@ def test_a_break_is_the_best_of_its_whole_range(seed):
     assert result.converged
     assert_exact(result.parameters["a.breaks[0]"], seed)
     assert result.profiles["a.breaks[0]"].values[[0, -1]] == pytest.approx([1.5, 22.5])
+
+
+def test_random_starts_take_dates_from_their_whole_range():
+    rate = Piecewise((Fitted(0.1), Fitted(0.1)), (Fitted(2.0, 1.5, 22.5),))
+    objective = Objective(broken(0, a=rate))
+    dates = objective.coordinates.to_values(_candidates(objective))[..., objective.dates]
+    assert np.histogram(dates, [1.5, 8.5, 15.5, 22.5])[0].min() >= dates.size / 6
+
+
+@pytest.mark.thorough
+@pytest.mark.skipif(not REGIONS.exists(), reason="needs FRACJAX_CASE_FILES")
+def test_a_wrong_date_with_rates_that_suit_it_does_not_hold_the_search():
+    """Around this start, transmission falls to 0 and the initial cases rise to millions."""
+    first, last = datetime.date(2020, 3, 1), datetime.date(2020, 5, 31)
+    where = {"denominazione_regione": "Calabria"}
+    cases = read_cases(
+        REGIONS, "nuovi_positivi", where=where, since=first, until=last, negatives="drop"
+    )
+    beta = Piecewise((Fitted(0.15, min=0), Fitted(0.03, min=0)), (Fitted(first),))
+    fitted = {"beta": beta, "gamma": Fitted(0.05, min=0), "order": Fitted(0.7, 0.3, 1)}
+    study = Study(
+        seir,
+        {"N": 1.5e6, "sigma": 0.3, **fitted},
+        {"S": "N", "I": Fitted(200, min=0)},
+        (Observation(cases, incidence="onset", likelihood="negative_binomial"),),
+        start=datetime.date(2020, 2, 24),
+    )
+    result = fit(study, intervals="none", compare=False, draws=0)
+    # The best of starts all over the range; the valley ends at -260.
+    assert result.log_likelihood == pytest.approx(-249.20, abs=0.02)
 
 
 @pytest.mark.parametrize(
