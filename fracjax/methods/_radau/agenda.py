@@ -53,9 +53,10 @@ class Agenda(NamedTuple):
         return cls(done, jnp.zeros_like(y0), firings, jnp.array(False), echoes, ring, probed)
 
 
-def _life(equation: Equation) -> int:
+def _life(equation: Equation) -> Array:
     assert equation.lags is not None
-    return generations(equation.lags.size, stage_count(equation.y0.dtype))
+    degree = stage_count(equation.y0.dtype)
+    return generations(equation.lags.size, degree, equation.modes.memoryless)
 
 
 def propose(
@@ -138,7 +139,7 @@ def after(
         )
     if agenda.echoes is not None and equation.lags is not None:
         refused = ~tried.kept & before.controller.just_rejected & (step.start == 0)
-        life = jnp.int32(_life(equation)) * fresh
+        life = _life(equation) * fresh
         echoes = agenda.echoes.after(
             place.reading, tried.kept, refused | passage.jumps, passes[timed:-1], life
         )

@@ -14,11 +14,18 @@ from fracjax.methods._radau.past import Reading, is_instant, row_of, with_row
 
 # Several lags multiply the echoes of a corner; about so many are followed.
 _MOST_ECHOES = 120
+# An operator need not have one order, so any with memory is taken to be as rough as this.
+_LOW_ORDER = 0.25
 
 
-def generations(lags: int, degree: int) -> int:
-    """At order 1, a corner is out of a polynomial's sight after as many echoes as its degree."""
-    return max([2, *(n for n in range(degree + 1) if math.comb(n + lags, n) <= _MOST_ECHOES)])
+def generations(lags: int, degree: int, memoryless: Array) -> Array:
+    """Each echo is smoother by the order, and out of a polynomial's sight once past its degree."""
+
+    def affordable(wanted: int) -> int:
+        return max([2, *(n for n in range(wanted + 1) if math.comb(n + lags, n) <= _MOST_ECHOES)])
+
+    counts = affordable(degree), affordable(math.ceil(degree / _LOW_ORDER))
+    return jnp.where(jnp.all(memoryless), *counts).astype(jnp.int32)
 
 
 class Echoes(NamedTuple):
@@ -32,7 +39,7 @@ class Echoes(NamedTuple):
     first: Array
 
     @classmethod
-    def start(cls, lags: int, capacity: int, life: int) -> "Echoes":
+    def start(cls, lags: int, capacity: int, life: Array) -> "Echoes":
         corners = jnp.tile(jnp.array([0, life], jnp.int32), (capacity, 1))
         zeros = jnp.zeros(lags, jnp.int32)
         return cls(jnp.int32(0), jnp.int32(1), corners, zeros, zeros)

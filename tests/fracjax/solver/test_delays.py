@@ -122,6 +122,15 @@ def test_two_lags_and_a_switch_that_reads_one():
     np.testing.assert_allclose(found.ys["sum"][1:3], 0.3, atol=1e-9)
 
 
+def test_late_echoes_of_a_low_order_are_within_the_tolerance():
+    """The tenth echo is still rough, and a step across one can pass its error test by luck."""
+    ts = np.linspace(0.25, 5, 20)
+    for lag in np.linspace(0.2, 0.6, 100):
+        found = solve(lagging, 1.0, ts, Caputo(0.4), delays=[lag], history=1.0, rtol=1e-10)
+        exact = [float(series(t, lag, mpmath.mpf(0.4))) for t in ts]
+        assert np.abs(found.ys - np.array(exact)).max() < 1e-10
+
+
 def test_steps_grow_linearly_with_the_span():
     def f(t, y, args, past):
         return y * (1 - past[0])
