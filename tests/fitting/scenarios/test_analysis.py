@@ -136,6 +136,8 @@ def test_progress_counts_the_solves_and_a_seed_gives_the_same_indices(found):
         SIR, 150, vary=VARY, samples=300, orders=[1], progress=lambda *stage: seen.append(stage[1])
     )
     assert seen == sorted(seen) and seen[-1] == found.sensitivity.solves
+    for name, values in found.sensitivity.outputs.items():
+        np.testing.assert_array_equal(again.sensitivity.outputs[name], values)
     assert again.sensitivity.sobol == found.sensitivity.sobol
 
 
