@@ -68,6 +68,16 @@ def _take(extended: Any, refs: Sequence[int]) -> Any:
 
 def solve_arguments(plan: Plan, region: RegionPlan, extended: Array) -> SolveArguments:
     """A region's equation, given the values `with_formulas`. Its `f` is `region.rhs`."""
+    y0 = jnp.pad(_take(extended, region.initial), (0, len(region.rhs.integrands)))
+    operator = _operator(plan, region, extended)
+    breaks = jnp.concatenate(
+        [_take(extended, region.breaks), jnp.array(region.rhs.breaks, dtype=float)]
+    )
+    t0 = None if plan.start is None else extended[plan.start]
+    return SolveArguments(y0, operator, _take(extended, region.numbers), breaks, t0)
+
+
+def _operator(plan: Plan, region: RegionPlan, extended: Array) -> fracjax.Operator:
     numbers: dict[str, Any] = {name: _take(extended, refs) for name, refs in region.operator}
     for name, value in numbers.items():
         if name in ("orders", "coefficients", "weight"):
@@ -84,19 +94,13 @@ def solve_arguments(plan: Plan, region: RegionPlan, extended: Array) -> SolveArg
     operator: fracjax.Operator = _OPERATORS[plan.operator](**numbers)
     if time_scale is not None:
         operator = fracjax.TimeScaled(operator, time_scale)
-    y0 = _take(extended, region.initial)
-    if integrals := len(region.rhs.integrands):
-        if not region.kin:
-            operator = fracjax.Blockwise([operator, fracjax.Caputo(1.0)], [len(y0), integrals])
-        y0 = jnp.concatenate([y0, jnp.zeros(integrals)])
+    if region.rhs.integrands and not region.kin:
+        sizes = [len(region.initial), len(region.rhs.integrands)]
+        operator = fracjax.Blockwise([operator, fracjax.Caputo(1.0)], sizes)
     if dimension is not None:
         # A flow's total counts what it moves, so the dimension weighs that too.
         operator = fracjax.FractalFractional(operator, dimension)
-    breaks = jnp.concatenate(
-        [_take(extended, region.breaks), jnp.array(region.rhs.breaks, dtype=float)]
-    )
-    t0 = None if plan.start is None else extended[plan.start]
-    return SolveArguments(y0, operator, _take(extended, region.numbers), breaks, t0)
+    return operator
 
 
 def with_head_starts(
@@ -124,7 +128,7 @@ def solve_region(
         rhs,
         problem.y0,
         ts,
-        problem.operator,
+        fracjax.Caputo(1.0) if plan.ordinary else problem.operator,
         problem.args,
         t0=t0,
         breaks=problem.breaks if problem.breaks.size else None,

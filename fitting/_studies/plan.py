@@ -294,6 +294,8 @@ class Plan(NamedTuple):
     start: Ref | None = None
     #: Whether the orders of a `multi_term` are sure to be at most 1, which spares it work.
     low_terms: bool = False
+    #: Whether the operator is sure to stay the ordinary derivative, which compiles no memory.
+    ordinary: bool = False
 
     def start_at(self, values: Any) -> Any:
         """When the initial state holds, at these values."""

@@ -27,7 +27,7 @@ from fracjax._solver.solution import TracedProblem
 from fracjax.methods._base import Outcome
 from fracjax.methods._radau import Radau
 from fracjax.methods._radau.march import WINDOW
-from fracjax.methods._radau.stages import jvp_where_perturbed
+from fracjax.methods._radau.tangents import jvp_where_perturbed
 
 # Each of the operator's numbers that is differentiated takes a table of weights.
 _MOST_NUMBERS = 8
@@ -122,7 +122,9 @@ class _ChunkLoop:
     structure: Any
     max_memory: float
 
-    def forward(self, inputs: Sequence[Array], active: Sequence[int]) -> tuple[Array, Any]:
+    def forward(
+        self, inputs: Sequence[Array], active: Sequence[int], tangents: int = 1
+    ) -> tuple[Array, Any]:
         problems = self.structure.unflatten(inputs)
         if active:
             return _parted(solve_each(problems))

@@ -23,14 +23,19 @@ from fracjax._batch.tile import Tile
 from fracjax._batch.workspace import Workspace
 from fracjax._jax.settings import own_settings
 from fracjax._numerics.status import Status
+from fracjax._solver.solution import TracedProblem
 from fracjax.methods._base import Outcome
 from fracjax.methods._radau.march import blank, event_counts
-from fracjax.methods._radau.method import in_order, stats_of
+from fracjax.methods._radau.method import breaks_crossed, in_order, stats_of
 from fracjax.methods._radau.timeline import Step, Timeline, slack
 
 _PILOTS = 6
 # After this many rounds in a row that settle next to nothing, the rest are solved alone.
 _PATIENCE = 8
+
+
+def _breaks_crossed(member: TracedProblem) -> Array:
+    return jnp.asarray(breaks_crossed(member.problem, jnp.max(member.problem.ts)))
 
 
 @jax.tree_util.register_dataclass
@@ -51,7 +56,8 @@ class _Values:
         rows = space.rows[: tile.problems.stacked.problem.ts.size]
         ys = jnp.moveaxis(rows if self.restore is None else rows[self.restore], -1, 0)
         stats = stats_of(tile.shared.mesh.used, jnp.int32(0), verdict.iterations, ys.dtype)
-        stats |= event_counts(tile.problems.rates, jnp.int32(0), jnp.int32(0))
+        crossed = tile.problems.map(_breaks_crossed).astype(jnp.int32)
+        stats |= event_counts(tile.problems.rates, crossed, jnp.int32(0))
         same = (jnp.int32(Status.SUCCESS), tile.timelines.edges[0, -1], stats)
         same = jax.tree.map(lambda x: jnp.broadcast_to(x, index.shape), same)
         return space, verdict.passed, Results(Outcome(ys, *same))
@@ -99,7 +105,8 @@ def in_rounds(
             new = Results(outcome._replace(data=None))
             results = results.with_tile(index, index < problems.size, new)
         # After a crossing, a pilot's steps are counted from there and not from its segment's start.
-        usable = (outcome.status == 0) & (outcome.stats.get("crossings", 0) == 0)
+        known = problems.take(index).map(_breaks_crossed)
+        usable = (outcome.status == 0) & (outcome.stats.get("crossings", 0) == known)
         counts = jnp.where(usable & (index < problems.size), outcome.stats["steps"], 0)
         new_pilots = (Mesh(outcome.data, counts), jnp.take(timelines.edges, index, 0, mode="clip"))
         place = lambda old, new: old.at[ranks].set(new, mode="drop")  # noqa: E731

@@ -168,7 +168,8 @@ def share_mesh(
     assert isinstance(member.method, Radau)
     ts = member.problem.ts if settings.in_order else jnp.sort(member.problem.ts)
     t0, end = group.edges[0, 0], group.edges[0, -1]
-    reach = rules_of(member.method, settings, ts.dtype, bool(problems.rates.switches)).reach
+    switches = bool(problems.rates.switches or problems.rates.pieces)
+    reach = rules_of(member.method, settings, ts.dtype, switches).reach
     modes = modes_at_nodes(group, settings.rtol, reach, work.numbers)
     growth, shortest = jnp.max(modes.growth), jnp.max(modes.shortest_step)
     usable = jnp.all(modes.accurate) & ~jnp.any(modes.steep) & (growth * (end - t0) <= _MOST_GROWTH)

@@ -30,7 +30,7 @@ def _sides(member: TracedProblem, t: Array, y: Array) -> Array:
 
 
 def _margins(member: TracedProblem, t: Array, y: Array, sides: Array) -> Array:
-    return member.problem.f.held(sides).margins(t, y)  # type: ignore[attr-defined]
+    return member.problem.f.at_time(t).held(sides).margins(t, y)  # type: ignore[attr-defined]
 
 
 def sides_at(tile: Tile, t: Array, y: Array) -> Array:

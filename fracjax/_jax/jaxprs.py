@@ -5,7 +5,7 @@ or the names of its primitives. Fallback: an operation that is not recognised is
 and the solver watches for the jumps that it may hide.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -39,6 +39,25 @@ class Operation(NamedTuple):
     def operand_dtype(self) -> Any:
         """That of the first operand; None if it has none."""
         return next((getattr(x.aval, "dtype", None) for x in self.equation.invars), None)
+
+    @property
+    def result_dtype(self) -> Any:
+        return self.equation.outvars[0].aval.dtype  # type: ignore[attr-defined]
+
+    @property
+    def is_search(self) -> bool:
+        """Whether it is `searchsorted`, of a sorted list and what is looked for."""
+        named = self.name == "SearchSorted" or self.params.get("name") == "searchsorted"
+        return named and len(self.equation.invars) == 2
+
+    @property
+    def identity(self) -> Hashable:
+        """The same for operations that do the same to their operands."""
+        try:
+            hash(found := (self.name, *self.params.items()))
+        except TypeError:
+            return id(self.equation)
+        return found
 
     def inner(self) -> Iterator["Operation"]:
         """Every operation in the functions that this one calls."""
@@ -88,7 +107,7 @@ class Traced:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
         whole = open_jaxpr(closed)
         self.jaxpr, *_ = partial_eval.dce_jaxpr(
-            _without_constants(whole), [True] * len(whole.outvars), instantiate=True
+            without_constants(whole), [True] * len(whole.outvars), instantiate=True
         )
         self.constants, self._structure = list(closed.consts), jax.tree.structure(shapes)
 
@@ -97,7 +116,8 @@ class Traced:
         return jax.tree.unflatten(self._structure, results)
 
 
-def _without_constants(jaxpr: Any) -> Any:
+def without_constants(jaxpr: Any) -> Any:
+    """With its constants as its first inputs."""
     if hasattr(partial_eval, "convert_constvars_jaxpr"):
         return partial_eval.convert_constvars_jaxpr(jaxpr)
     return jaxpr.replace(
@@ -107,14 +127,21 @@ def _without_constants(jaxpr: Any) -> Any:
     )
 
 
-def inline(jaxpr: Any, inputs: Sequence[Any], wanted: Callable[[Operation], bool]) -> list[Any]:
-    """Run a jaxpr with the calls, branches and short loops around `wanted` operations opened."""
+def inline(
+    jaxpr: Any, inputs: Sequence[Any], wanted: Callable[[Operation], bool], searches: bool = True
+) -> list[Any]:
+    """Run a jaxpr with the calls, branches and short loops around `wanted` operations opened.
+
+    Without `searches`, each `searchsorted` is left whole.
+    """
 
     def run(closed: Any, operands: Sequence[Any]) -> list[Any]:
         return interpret(open_jaxpr(closed), [*getattr(closed, "consts", ()), *operands], rule)
 
     def rule(operation: Operation, *operands: Any) -> Sequence[Any]:
         name, params = operation.name, operation.params
+        if operation.is_search and not searches:
+            return operation(*operands)
         if name == "SearchSorted":
             return run(jax.make_jaxpr(params["_prim"].expand)(*operands), operands)
         if not any(wanted(inner) or inner.name == "SearchSorted" for inner in operation.inner()):

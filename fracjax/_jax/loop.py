@@ -16,6 +16,7 @@ Fallback: none; the tests show if a table has moved.
 import dataclasses
 import functools
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol, runtime_checkable
 
@@ -35,8 +36,13 @@ Indices = tuple[int, ...]
 class Loop(Protocol):
     """A hashable function of flat inputs. `active` lists the inputs being differentiated."""
 
-    def forward(self, inputs: Sequence[Array], active: Sequence[int]) -> tuple[Array, Any]:
-        """The output, and a pytree of extras that have no derivative."""
+    def forward(
+        self, inputs: Sequence[Array], active: Sequence[int], tangents: int = 1
+    ) -> tuple[Array, Any]:
+        """The output, and a pytree of extras that have no derivative.
+
+        `tangents` is how many will be pushed through it side by side.
+        """
 
     def shapes(self, inputs: Sequence[Array]) -> tuple[Any, Any]:
         """What `forward` returns, as shapes, without the cost of tracing it."""
@@ -120,7 +126,8 @@ class _Form:
         def base(inputs: list[Array]) -> list[Array]:
             if self.wanted is not None:
                 return self.loop.pull_back(inputs, active, cotangent[0], self.wanted)
-            output, extras = self.loop.forward(inputs, active)
+            tangents = math.prod(size for size, mapped in self.batches if not any(mapped))
+            output, extras = self.loop.forward(inputs, active, tangents)
             return [output, *jax.tree.leaves(extras)] if self.is_value else [output]
 
         return functools.reduce(_along, directions, base)(inputs)

@@ -21,3 +21,8 @@ def is_tracer(value: Any) -> bool:
 def under_trace() -> bool:
     """Whether the caller is inside `jit`, `vmap`, a derivative or another transformation."""
     return get_opaque_trace_state() != _NO_TRACE
+
+
+def under_jit() -> bool:
+    """Whether the caller is being compiled, so that any number it knows is a constant."""
+    return under_trace() and is_tracer(jax.lax.iota(int, 1))

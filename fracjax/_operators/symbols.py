@@ -153,6 +153,18 @@ class Caputo(Operator):
         return [Limit("order", "above 0 and at most 4", holds)]
 
 
+class Ordinary(Operator):
+    """The ordinary derivative, for a program that will never be given another order."""
+
+    per_component: ClassVar[tuple[str, ...]] = ()
+
+    def symbol(self, s: Array) -> Array:
+        return s
+
+    def mode_density(self) -> float:
+        return 0.0
+
+
 class AtanganaBaleanu(Operator):
     """The Atangana-Baleanu derivative in Caputo's sense, Φ(s) = B s^a / ((1 − a) s^a + a).
 

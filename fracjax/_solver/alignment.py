@@ -7,7 +7,13 @@ import numpy as np
 
 from fracjax._numerics.arrays import is_traced
 from fracjax._operators.composite import Blockwise, FractalFractional, TimeScaled
-from fracjax._operators.symbols import MultiTerm, Operator, check_limits, has_named_numbers
+from fracjax._operators.symbols import (
+    MultiTerm,
+    Operator,
+    Ordinary,
+    check_limits,
+    has_named_numbers,
+)
 from fracjax._solver.state import StateLayout
 
 
@@ -84,4 +90,4 @@ def _bounded(node: Any) -> Any:
 
 def for_complex_state(operator: Operator, size: int) -> Operator:
     """The operator on the real parts, then on the imaginary."""
-    return Blockwise([operator, operator], [size, size])
+    return operator if type(operator) is Ordinary else Blockwise([operator] * 2, [size] * 2)

@@ -95,8 +95,8 @@ def with_conditions(rates: Array, events: Sequence[Event], t: Array, y: Any, arg
             )
     if not conditions:
         return rates
-    # A condition that reads neither t nor y must keep its place among the switches.
-    margins = jnp.stack([x.reshape(()).astype(t.dtype) for x in conditions]) + 0 * t
+    # A condition that is constant, or straight in t, must keep its place among the switches.
+    margins = jnp.stack([x.reshape(()).astype(t.dtype) for x in conditions]) + 0 * jnp.tanh(t)
     return rates + jnp.sum(jnp.where(margins > 0, 0, jnp.zeros_like(margins)))
 
 
@@ -127,7 +127,6 @@ def trace_events(events: Sequence[Event], args: Any, layout: StateLayout, y0: Ar
         capacity = times[-1].size if event.when is None and not periodic else event.max_firings
         kinds.append(Kind(event.when is None, event.stop, 1 if event.stop else capacity, periodic))
     changes = [
-        None if x.stop or x.change is None else traced(flat(x.change), y0, "change", stepped=False)
-        for x in events
+        None if x.stop or x.change is None else traced(flat(x.change), y0, "change") for x in events
     ]
     return Events(tuple(times), tuple(changes), tuple(kinds))

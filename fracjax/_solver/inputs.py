@@ -9,10 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from fracjax._jax.compatibility import check_manual_axes
+from fracjax._numerics.rates import with_breaks, with_switches
 from fracjax._operators.symbols import Operator
 from fracjax._solver.alignment import for_complex_state
 from fracjax._solver.delays import checked_lags, with_history
 from fracjax._solver.events import Event, trace_events, with_conditions
+from fracjax._solver.options import is_default
 from fracjax._solver.rates import Snapshot, check_signature, traced
 from fracjax._solver.state import StateLayout
 from fracjax.methods._base import Method, Problem
@@ -106,6 +108,10 @@ class Inputs(NamedTuple):
             return with_conditions(rates, events, t, state, args)
 
         rates = traced(flat, seen, "f")
+        if is_default(self.method):
+            rates, found = with_breaks(rates, seen, t0, jnp.max(jnp.append(ts, t0)))
+            breaks = jnp.append(breaks, found) if found.size else breaks
+        rates = with_switches(rates, seen)
         if directions := tuple(event.direction for event in events if event.when is not None):
             assert rates.switches is not None
             rates = dataclasses.replace(rates, switches=rates.switches.with_events(directions))

@@ -10,6 +10,7 @@ import numpy as np
 from fracjax._numerics.arrays import is_traced
 from fracjax._solver.state import StateLayout
 from fracjax.methods._base import Method, Settings
+from fracjax.methods._radau import Radau
 
 DEFAULT_MAX_STEPS = 100_000
 # By precision in bits: the default `rtol`, and the least that can be met.
@@ -19,6 +20,10 @@ _LEAST_RTOL = {64: 1e-13, 32: 1e-5}
 _RANGE_UNIT = 8
 _WIDEST_RANGE = 64
 _ENABLE_64_BIT = 'Add this line at the start: jax.config.update("jax_enable_x64", True)'
+
+
+def is_default(method: Method | None) -> bool:
+    return method is None or type(method) is Radau
 
 
 def check_method(method: Any) -> None:

@@ -118,12 +118,10 @@ def check_signature(function: Any, name: str, arguments: str) -> None:
         ) from None
 
 
-def traced(
-    flat: Callable[[Array, Array], Array], y: Array, name: str, stepped: bool = True
-) -> Rates:
+def traced(flat: Callable[[Array, Array], Array], y: Array, name: str) -> Rates:
     """`trace_flat`, with JAX's errors in the terms of the user's function of this name."""
     try:
-        return trace_flat(flat, y, stepped)
+        return trace_flat(flat, y)
     except jax.errors.TracerBoolConversionError as error:
         raise TypeError(
             f"`{name}` branches on t, y or args with a Python `if`, `min` or `max`, which JAX "

@@ -13,12 +13,12 @@ from fracjax._jax.compatibility import without_explicit_axes
 from fracjax._jax.settings import own_settings
 from fracjax._jax.single_kernel import whole_or_else
 from fracjax._jax.stored import stored_jit
-from fracjax._jax.tracing import under_trace
+from fracjax._jax.tracing import under_jit, under_trace
 from fracjax._numerics.arrays import is_traced
 from fracjax._numerics.status import SolveError, Status
-from fracjax._operators.symbols import Operator
+from fracjax._operators.symbols import Caputo, Operator, Ordinary
 from fracjax._solver.events import Event
-from fracjax._solver.options import DEFAULT_MAX_STEPS
+from fracjax._solver.options import DEFAULT_MAX_STEPS, is_default
 from fracjax._solver.request import Call, Request, check_call
 from fracjax._solver.solution import Solution, TracedProblem
 from fracjax.methods._base import Method, Outcome, Problem
@@ -72,11 +72,21 @@ def _solve_untraced(request: Request) -> tuple[Array, Outcome]:
     return whole_or_else(values_only, _run, request)
 
 
+def _without_idle_modes(call: Call) -> Call:
+    """Under `jit` a known order of 1 cannot change, so the program need not hold any memory."""
+    operator = call.inputs.operator
+    if type(operator) is not Caputo or is_traced(operator):
+        return call
+    if np.all(np.asarray(operator.order) == 1) and is_default(call.inputs.method) and under_jit():
+        return call._replace(inputs=call.inputs._replace(operator=Ordinary()))
+    return call
+
+
 def _program_for(call: Call) -> Callable:
     inputs = call.inputs
-    default = inputs.method is None or type(inputs.method) is Radau
     # A single kernel cannot sort.
-    plain = default and call.settings.in_order and inputs.breaks.size <= 1 and inputs.ts.size > 0
+    plain = call.settings.in_order and inputs.breaks.size <= 1 and inputs.ts.size > 0
+    plain &= is_default(inputs.method)
     return _solve_untraced if plain and not under_trace() and jax.device_count() == 1 else _solve
 
 
@@ -164,6 +174,7 @@ def solve(
         d2y0=d2y0,
         d3y0=d3y0,
     )
+    call = _without_idle_modes(call)
     request, (times, outcome) = call_with_request(without_explicit_axes(_program_for(call)), call)
     status = outcome.status
     if throw and is_traced(outcome.ys):

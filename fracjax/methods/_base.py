@@ -26,7 +26,8 @@ class Problem(eqx.Module):
     t0: Array
     #: At least one time, none before `t0`; in any order, with repeats.
     ts: Array
-    #: In any order, perhaps outside the span; of length 0 if there are none.
+    #: In any order, perhaps outside the span; of length 0 if there are none. For the default
+    #: method, those of f's own `pieces` follow the caller's.
     breaks: Array
     operator: Operator
     #: The rest are None unless the method is the default. The second and third derivatives at t0.

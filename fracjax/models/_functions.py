@@ -34,7 +34,7 @@ def _sigmoid(xp: Any, x: Any) -> Any:
 
 
 def _step(xp: Any, x: Any) -> Any:
-    return xp.where(x > 0, 1.0, xp.where(x <= 0, 0.0, x))
+    return xp.where(x > 0, 1.0, xp.where(x <= 0, 0.0, xp.nan))
 
 
 def _plain(name: str) -> Function:

@@ -24,6 +24,7 @@ from fracjax.methods._radau.step import (
     after_events,
     complete,
     on_branch,
+    on_piece,
     past_for,
     seen_by_f,
     shortest_step,
@@ -152,14 +153,9 @@ def _take_step(
 ) -> tuple[_Reached, tuple[Trial, Crossing | None, SolvedStep, Array]]:
     """Where the next step leads, which the probe differentiates; and how it was found."""
     (step, closes, place, *_), hold = proposal, switching.hold_for(equation, tracking)
-    held = on_branch(equation, state, hold, place)
+    held = on_branch(on_piece(equation, step.segment), state, hold, place)
     fixed, before = lax.stop_gradient((held, state))
-    wait = control.wait_for_output(fixed, step.segment, step.start, output)
-    if before.opening is not None:
-        wait = jnp.maximum(
-            wait,
-            jnp.minimum(LEAST_WAIT * fixed.timeline.span, (output - before.opening) - step.start),
-        )
+    wait = _wait(fixed, before, proposal, output)
     past = past_for(held, state, step, place, recalled)
     assembled = stage_equations(held, state, step, tracking.controller.next_share, past)
     equations = lax.stop_gradient(assembled[0])
@@ -187,6 +183,20 @@ def _take_step(
         solved,
         closes,
     )
+
+
+def _wait(equation: Equation, before: State, proposal: Proposal, output: Array) -> Array:
+    """The time by which the error of a step must have faded."""
+    (step, closes, place, *_), timeline = proposal, equation.timeline
+    wait = control.wait_for_output(equation, step.segment, step.start, output)
+    if before.opening is None and timeline.pieces is None:
+        return wait
+    left = (output - timeline.bounds(step.segment)[0]) - step.start
+    wait = jnp.maximum(wait, jnp.minimum(LEAST_WAIT * timeline.span, left))
+    if timeline.pieces is None:
+        return wait
+    # As at a switch, only the step that ends on one of f's breaks need be accurate there.
+    return jnp.where(closes if place is None else closes | (place.lead >= 0), wait, left)
 
 
 def _moved(after: State, polynomial: Polynomial, ends: Array) -> Array:

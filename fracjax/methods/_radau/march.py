@@ -21,8 +21,8 @@ from fracjax.methods._radau.past import Recalled
 from fracjax.methods._radau.polynomial import interpolate
 from fracjax.methods._radau.probe import Leaves, Probe
 from fracjax.methods._radau.rules import Rules
-from fracjax.methods._radau.step import Equation, State, initial_state, on_branch
-from fracjax.methods._radau.timeline import Step, entry, slack
+from fracjax.methods._radau.step import Equation, State, initial_state, on_branch, on_piece
+from fracjax.methods._radau.timeline import LEEWAY, Step, entry, slack
 from fracjax.methods._radau.tracking import Tracking, digits_lost
 
 #: Outputs are read off a step this many at a time.
@@ -94,7 +94,8 @@ def start(task: Task, direction: Leaves, rules: Rules) -> Position:
     output = entry(task.ts, task.skipped)
     controller = control.open_segment(task.equation, jnp.int32(0), output, rules.settings.rtol)
     probe = Probe.start(task.equation, direction, rules.cuts) if direction else None
-    tracking = Tracking.start(task.equation, controller, task.status, probe)
+    first = on_piece(task.equation, controller.segment)
+    tracking = Tracking.start(first, controller, task.status, probe)
     differentiable = jnp.int32(task.ts.size) if task.equation.f.hides_jumps else None
     agenda = (
         Agenda.start(task.equation, rules, bool(direction)) if task.equation.has_moments else None
@@ -116,10 +117,12 @@ def _outputs_passed(task: Task, position: Position, tried: Attempt) -> Array:
         step.segment
     )
     if cut is None or cut.lead is None:
-        length, leeway = step.length, 1
+        length, leeway = step.length, 1 if task.equation.f.pieces is None else LEEWAY
     else:
         # A switch is found a few rounding errors early, and an output on it lies before it.
-        length, leeway = cut.fraction * step.length, 4
+        length, leeway = cut.fraction * step.length, LEEWAY
+    if place is None:
+        closing = task.equation.timeline.next_edge(step.segment)
     end = jnp.where(tried.closes, closing - opening, step.start + length)
     reach = end + leeway * slack(opening + end)
     if place is not None:
@@ -227,7 +230,7 @@ def summary(task: Task, last: Position, mesh: Step | None, rules: Rules) -> Summ
         lost, (jnp.int32(Status.KERNEL_INACCURATE), timeline.edges[0]), (status, t_reached)
     )
     counts = (tracking.accepted, tracking.rejected, tracking.iterations)
-    cuts = tracking.watch and tracking.watch.cuts
+    cuts = jnp.int32(0) if tracking.watch is None else tracking.watch.cuts
     events = event_counts(task.equation.f, cuts, tracking.unlocated)
     return Summary(status, t_reached, *counts, events, mesh)
 
@@ -276,5 +279,5 @@ def march(
 
 
 def event_counts(f: Rates, crossings: Any, unlocated: Any) -> dict[str, Any]:
-    counts = {"crossings": crossings} if f.switches else {}
+    counts = {"crossings": crossings} if f.switches or f.pieces else {}
     return counts | ({"unlocated_jumps": unlocated} if f.hides_jumps else {})

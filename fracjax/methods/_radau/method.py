@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from fracjax._jax.loop import run_loop
 from fracjax._numerics.arrays import as_count
-from fracjax._numerics.rates import Rates, trace_flat
+from fracjax._numerics.rates import Rates, trace_flat, with_switches
 from fracjax._numerics.status import Status
 from fracjax._operators.symbols import Operator
 from fracjax.methods._base import Method, Outcome, Problem, Settings
@@ -20,7 +20,7 @@ from fracjax.methods._radau.attempt import Attempt
 from fracjax.methods._radau.march import WINDOW, Task, march, parted
 from fracjax.methods._radau.program import RadauLoop, prepare
 from fracjax.methods._radau.rules import Rules
-from fracjax.methods._radau.step import Equation, State, defect, on_branch
+from fracjax.methods._radau.step import Equation, State, defect, on_branch, on_piece
 from fracjax.methods._radau.tableau import stage_count
 from fracjax.methods._radau.timeline import Timeline, entry, slack
 
@@ -71,7 +71,8 @@ class Radau(Method):
 
     def residual(self, problem: Problem, settings: Settings, data: Any, ts: Array) -> Array:
         def read(before: State, tried: Attempt, ts: Array) -> Array:
-            equation = on_branch(task.equation, before, tried.solved.hold, tried.solved.place)
+            equation = on_piece(task.equation, tried.solved.step.segment)
+            equation = on_branch(equation, before, tried.solved.hold, tried.solved.place)
             return defect(equation, before, tried.solved.step, tried.seen, ts)
 
         problem = _read_again(problem, ts)
@@ -101,7 +102,7 @@ def rules_of(
     # Responses hold the square of the fastest rate.
     reach = min(reach, math.log(np.finfo(dtype).max) / 2 - 2)
     past_steps = 1 << (method.past_steps - 1).bit_length()
-    return Rules(settings, method.bandwidth, reach, cuts=switches, past_steps=past_steps)
+    return Rules(settings, method.bandwidth, reach, past_steps=past_steps)
 
 
 def _softening_depth(operator: Operator, dimension: Any, settings: Settings) -> Any:
@@ -116,9 +117,10 @@ def _task_of(method: Radau, problem: Problem, settings: Settings, ts: Array) -> 
     """The task of reaching the sorted times `ts`."""
     t0, dtype, operator, events = problem.t0, problem.y0.dtype, problem.operator, problem.events
     end = lax.stop_gradient(jnp.maximum(ts[-1], t0))
-    timeline = Timeline.build(t0, end, problem.breaks)
+    f = problem.f
+    f = f if isinstance(f, Rates) else with_switches(trace_flat(f, problem.y0), problem.y0)
+    timeline = Timeline.build(t0, end, problem.breaks, f.pieces.times.size if f.pieces else 0)
     first = lax.stop_gradient(entry(timeline.edges, timeline.next_live[0]))
-    f = problem.f if isinstance(problem.f, Rates) else trace_flat(problem.f, problem.y0)
     status = jnp.where(problem.is_valid(), jnp.int32(0), jnp.int32(Status.INVALID_INPUT))
     if events is not None:
         # A time may be infinite, and the probe moves each in proportion to its size.
@@ -128,7 +130,7 @@ def _task_of(method: Radau, problem: Problem, settings: Settings, ts: Array) -> 
     cuts = bool(f.switches) or events is not None or problem.lags is not None
     softening, dimension = None, operator.fractal_dimension()
     least = 0 if dimension is None else _softening_depth(operator, _LEAST_DIMENSION, settings) + 6
-    rules = rules_of(method, settings, dtype, cuts, least)
+    rules = rules_of(method, settings, dtype, cuts or f.pieces is not None, least)
     if dimension is not None:
         depth = _softening_depth(operator, lax.stop_gradient(jnp.min(dimension)), settings)
         softening = lax.stop_gradient(timeline.span * jnp.exp(-depth))
@@ -174,6 +176,7 @@ def run_radau(
     at_start = jnp.arange(ts.size)[:, None] < task.skipped
     ys = jnp.where(at_start, problem.y0, rows[: ts.size])
     stats = stats_of(summary.accepted, summary.rejected, summary.iterations, ts.dtype)
+    stats |= with_breaks_crossed(summary.events, problem, summary.t_reached)
     fired = (
         () if log is None or not problem.events else jnp.split(log, problem.events.offsets[1:-1])
     )
@@ -181,10 +184,26 @@ def run_radau(
         ys[restore],
         summary.status,
         summary.t_reached,
-        stats | summary.events,
+        stats,
         summary.mesh,
         tuple(fired),
     )
+
+
+def breaks_crossed(problem: Problem, until: Array) -> Array | int:
+    """At how many times f has passed a break of its own that the caller did not list."""
+    if (pieces := getattr(problem.f, "pieces", None)) is None:
+        return 0
+    times, listed = pieces.times, problem.breaks[: -pieces.times.size]
+    fresh = times - slack(times) > jnp.maximum(jnp.append(problem.t0, times[:-1]), problem.t0)
+    fresh &= ~jnp.any(abs(times - listed[:, None]) <= slack(times), axis=0)
+    return jnp.sum(fresh & (times < until), dtype=jnp.int32)
+
+
+def with_breaks_crossed(counts: dict[str, Array], problem: Problem, until: Array) -> dict:
+    if "crossings" not in counts:
+        return counts
+    return counts | {"crossings": counts["crossings"] + breaks_crossed(problem, until)}
 
 
 def in_order(ts: Array, already: bool) -> tuple[Array, Array | slice]:

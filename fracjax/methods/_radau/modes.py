@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from fracjax._jax.fusion import computed_once
 from fracjax._operators.symbols import Operator
+from fracjax.methods._radau.lanes import tangent_count
 from fracjax.methods._radau.tableau import Tableau
 
 T = TypeVar("T")
@@ -96,6 +97,8 @@ def _hyperbola(
 def build_modes(operator: Operator, span: Array, rtol: float, reach: float) -> Modes:
     """Modes that hold the kernel to `rtol` at lags from about span·exp(−reach) to `span`."""
     dtype = span.dtype
+    if not operator.mode_density():
+        return _no_modes(dtype)
     growth, jump = operator.growth(), operator.jump()
     # A growing kernel multiplies the error of the sum by exp(σ span), so take all there is.
     error = max(rtol / 4 if growth is None else 0.0, finest_error(dtype))
@@ -168,6 +171,13 @@ def build_modes(operator: Operator, span: Array, rtol: float, reach: float) -> M
     )
 
 
+def _no_modes(dtype: np.dtype) -> Modes:
+    """Those of the ordinary derivative, whose kernel is 1."""
+    none, zero, one = jnp.zeros(0, dtype), jnp.zeros((), dtype), jnp.ones(1, dtype)
+    weights, rates = Pair(none[None], none[None]), Pair(none, none)
+    return Modes(weights, rates, one, one > 0, zero, zero, zero == 0, one < 0, one)
+
+
 def _polynomial_part(
     nodes: np.ndarray, quadrature: np.ndarray, weights: Array, exact: Array
 ) -> Array:
@@ -189,6 +199,8 @@ def empty_memory(modes: Modes, y0: Array) -> Memory:
 
 def unless_idle(modes: Modes, work: Callable[[], T], without_modes: T) -> T:
     """`work()`, or what it comes to when no component has memory."""
+    if not modes.rates.re.size:
+        return without_modes
     return work() if modes.idle is None else lax.cond(modes.idle, lambda: without_modes, work)
 
 
@@ -211,9 +223,9 @@ def _columns(values: np.ndarray) -> Pair:
 
 def mix(matrix: np.ndarray | Array, rows: Array) -> Array:
     """A small matrix times `rows`, written so that XLA fuses it with its neighbours."""
-    if rows.ndim == 2:
+    if rows.ndim == 2 and tangent_count() == 1:
         return jnp.sum(matrix[:, :, None] * rows, axis=1)
-    # With a last axis of members, a written-out sum vectorises along it and a reduction does not.
+    # With an axis of members or tangents, a written-out sum vectorises and a reduction does not.
     columns = matrix.reshape(*matrix.shape, *[1] * (rows.ndim + 1 - matrix.ndim))
     return functools.reduce(jnp.add, (columns[:, k] * row for k, row in enumerate(rows)))
 
@@ -222,8 +234,8 @@ def history(tableau: Tableau, modes: Modes, memory: Memory, response: Pair, h: A
     """What the past contributes at each stage of a step, with shape (stages, components)."""
     # As an increment, since the tableau's large entries multiply the rounding error of their input.
     flow = modes.rates.times(memory.modes)
-    if memory.base.size > _FEW_COMPONENTS:
-        moments = response.re @ flow.re.T - response.im @ flow.im.T
+    if memory.base.size * tangent_count() > _FEW_COMPONENTS:
+        moments = (flow.re @ response.re.T - flow.im @ response.im.T).T
     else:
         # A single kernel has no matrix product, and each product with a vector is long to compile.
         moments = lax.map(lambda row: flow.re @ row.re - flow.im @ row.im, response)

@@ -45,6 +45,10 @@ def _places(equation: Equation, part: Callable[[Equation], Any]) -> set[int]:
     return set(jax.tree.leaves(part(jax.tree.unflatten(structure, range(len(leaves))))))
 
 
+def _edges_move(equation: Equation, active: Sequence[int]) -> bool:
+    return not _places(equation, lambda e: e.timeline.edges).isdisjoint(active)
+
+
 def _linearised(
     task: Task, rules: Rules, active: Sequence[int]
 ) -> tuple[Task, Leaves, Callable[[Leaves], Leaves]]:
@@ -53,6 +57,10 @@ def _linearised(
     equation, count = task.equation, len(jax.tree.leaves(task.equation))
     inputs = some_leaves(equation, [index for index in active if index < count])
     direction = mixed_direction(lax.stop_gradient(inputs))
+    if equation.f.pieces is not None and _edges_move(equation, active):
+        timeline = equation.timeline.with_ties(equation.f.pieces.times)
+        equation = equation._replace(timeline=timeline, ties=())
+        task = task._replace(equation=equation)
     if _places(equation, lambda equation: equation.operator).isdisjoint(active):
         return prepare(task, rules), direction, lambda tangents: tangents
 
@@ -84,17 +92,18 @@ class RadauLoop:
         return self.structure.unflatten(inputs[:count]), kept
 
     def _rules(self, equation: Equation, active: Sequence[int]) -> Rules:
-        edges_move = not _places(equation, lambda e: e.timeline.edges).isdisjoint(active)
-        cuts = self.rules.cuts or (edges_move and equation.timeline.segments > 1)
+        cuts = self.rules.cuts or (_edges_move(equation, active) and equation.timeline.segments > 1)
         return self.rules._replace(cuts=cuts)
 
-    def forward(self, inputs: Sequence[Array], active: Sequence[int]) -> tuple[Array, Any]:
+    def forward(
+        self, inputs: Sequence[Array], active: Sequence[int], tangents: int = 1
+    ) -> tuple[Array, Any]:
         (task, kept), active = self._unpacked(inputs), active or self.taping
         if not active:
             return march(prepare(task, self.rules), self.rules)
         rules = self._rules(task.equation, active)
         task, direction, _ = _linearised(task, rules, active)
-        rows, summary, block = tape.sweep_forwards(task, kept, direction, rules)
+        rows, summary, block = tape.sweep_forwards(task, kept, direction, rules, tangents)
         return rows, (summary, block)
 
     def shapes(self, inputs: Sequence[Array]) -> tuple[Any, Any]:

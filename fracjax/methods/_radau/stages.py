@@ -1,13 +1,11 @@
-"""The collocation equations of one step, Y = history + W f(t, Y): their root and its derivative."""
+"""The collocation equations of one step, Y = history + W f(t, Y), and their root."""
 
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
 from fracjax.methods._radau.linear import Linearisation
 from fracjax.methods._radau.modes import mix
@@ -15,7 +13,6 @@ from fracjax.methods._radau.past import Past
 from fracjax.methods._radau.tableau import radau_tableau
 
 _MAX_ITERATIONS = 12
-_MAX_LINEAR_ITERATIONS = 30
 
 
 class StageEquations(NamedTuple):
@@ -33,6 +30,11 @@ class StageEquations(NamedTuple):
             self.times, values if self.past is None else self.past.seen(values)[1:]
         )
         return rates if self.factors is None else self.factors * rates
+
+    def jacobians(self, values: Array) -> Array:
+        """Of each stage's rate in its own y, for equations without lags."""
+        found = jax.vmap(jax.jacfwd(self.f, 1))(self.times, values)
+        return found if self.factors is None else self.factors[..., None] * found
 
     def near_stage(self, stage: int, values: Array) -> Callable[[Array], Array]:
         """A stage's rate as a function of its y, were all the stages to move with it."""
@@ -121,82 +123,3 @@ def newton(
     )
     # Evaluating f again would multiply the remaining error by the stiffness. This F gives back Y.
     return Stages(values, rates + linearisation.times(change), linearisation), convergence
-
-
-def _refine(
-    operator: Callable[[Array], Array],
-    right: Array,
-    precondition: Callable[[Array], Array],
-    rtol: float,
-) -> Array:
-    """Solve operator(x) = right by iterative refinement; NaN if it does not converge."""
-
-    def iterate(state: tuple) -> tuple:
-        x, defect, _, count = state
-        change = precondition(defect)
-        x = x + change
-        return x, right - operator(x), jnp.max(abs(change), axis=0), count + 1
-
-    def unfinished(state: tuple) -> Array:
-        x, _, change, count = state
-        return (count < _MAX_LINEAR_ITERATIONS) & jnp.any(change > rtol * jnp.max(abs(x), axis=0))
-
-    start = (jnp.zeros_like(right), right, jnp.full_like(right[0], jnp.inf), 0)
-    x, _, change, _ = lax.while_loop(unfinished, iterate, start)
-    # A component that is all rounding error never settles, so the verdict is on the whole.
-    return jnp.where(jnp.max(change) <= max(100 * rtol, 1e-7) * jnp.max(abs(x)), x, jnp.nan)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def differentiable_root(
-    rtol: float, again: bool, equations: StageEquations, root: Stages
-) -> tuple[Array, Array]:
-    """The root's values and rates, with the derivatives that the equations imply.
-
-    Higher derivatives come from the equations too if `again`, and else from `root` itself.
-    """
-    return root.values, root.rates
-
-
-def jvp_where_perturbed(function: Callable, primals: Any, tangents: Any) -> Any:
-    """The tangent of function(primals), leaving out symbolic zeros, since 0 · ∞ is NaN."""
-    leaves, structure = jax.tree.flatten(primals)
-    moving = {
-        index: tangent
-        for index, tangent in enumerate(jax.tree.leaves(tangents))
-        if not isinstance(tangent, SymbolicZero)
-    }
-
-    def partial(changed: dict[int, Array]) -> Any:
-        return function(jax.tree.unflatten(structure, [changed.get(*x) for x in enumerate(leaves)]))
-
-    return jax.jvp(partial, ({index: leaves[index] for index in moving},), (moving,))[1]
-
-
-def _root_jvp(rtol: float, again: bool, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    equations, root = primals
-    values, rates = differentiable_root(rtol, again, equations, root) if again else root[:2]
-
-    def explicit(moved: StageEquations) -> tuple[Array, Array]:
-        forcing = moved.rates(values)
-        image = moved.gains * to_eigen(rates) + equations.gains * to_eigen(forcing)
-        return moved.history + from_eigen(image), forcing
-
-    def precondition(defect: Array) -> Array:
-        return from_eigen(root.linearisation.solve(to_eigen(defect)))
-
-    def precondition_transposed(defect: Array) -> Array:
-        return jax.linear_transpose(precondition, values)(defect)[0]
-
-    _, jacobian_times = jax.linearize(equations.rates, values)
-    right, d_forcing = jvp_where_perturbed(explicit, equations, tangents[0])
-    d_values = lax.custom_linear_solve(
-        lambda x: x - convolve(equations.gains, jacobian_times(x)),
-        right,
-        solve=functools.partial(_refine, precondition=precondition, rtol=rtol),
-        transpose_solve=functools.partial(_refine, precondition=precondition_transposed, rtol=rtol),
-    )
-    return (values, rates), (d_values, d_forcing + jacobian_times(d_values))
-
-
-differentiable_root.defjvp(_root_jvp, symbolic_zeros=True)

@@ -15,15 +15,10 @@ from fracjax.methods._radau.modes import Memory, Pair
 from fracjax.methods._radau.moments import Place, moving_closing
 from fracjax.methods._radau.past import Past, Recalled, past_of
 from fracjax.methods._radau.polynomial import Polynomial, fractions_of, lagrange, values_at
-from fracjax.methods._radau.stages import (
-    StageEquations,
-    Stages,
-    differentiable_root,
-    from_eigen,
-    to_eigen,
-)
+from fracjax.methods._radau.stages import StageEquations, Stages, from_eigen, to_eigen
 from fracjax.methods._radau.tableau import radau_tableau
-from fracjax.methods._radau.timeline import Step, Timeline, motion, slack
+from fracjax.methods._radau.tangents import differentiable_root
+from fracjax.methods._radau.timeline import Step, Timeline, entry, motion, slack
 
 
 class Equation(NamedTuple):
@@ -42,10 +37,12 @@ class Equation(NamedTuple):
     softening: Array | None
     #: `Modes`, built inside the loop's program so that they move with the operator's numbers.
     modes: Any
+    #: () if breaks that fall together are passed one at a time, and else None. Neither is a leaf.
+    ties: tuple[()] | None = None
 
     @property
     def has_moments(self) -> bool:
-        return self.events is not None or self.lags is not None
+        return any(part is not None for part in (self.events, self.lags, self.ties))
 
     def jump(self) -> Any:
         """κ, where a step can have length 0; else None."""
@@ -93,6 +90,13 @@ class SolvedStep(NamedTuple):
 def initial_state(equation: Equation, cuts: bool) -> State:
     y0, opening = equation.y0, equation.timeline.edges[0] if cuts else None
     return State(mode_sums.empty_memory(equation.modes, y0), y0, jnp.zeros_like(y0), opening)
+
+
+def on_piece(equation: Equation, segment: Array) -> Equation:
+    """The equation on one segment, where the comparisons of t with constants are settled."""
+    if (pieces := equation.timeline.pieces) is None:
+        return equation
+    return equation._replace(f=equation.f.on_piece(entry(pieces, segment)))
 
 
 def on_branch(
@@ -253,7 +257,7 @@ def replay(
 ) -> tuple[State, Polynomial, Array]:
     """`complete` and its events, for a step that has been taken, to differentiate it."""
     step, place = solved.step, solved.place
-    equation = on_branch(equation, state, solved.hold, place)
+    equation = on_branch(on_piece(equation, step.segment), state, solved.hold, place)
     past = past_for(equation, state, step, place, recalled)
     assembled = stage_equations(equation, state, step, past=past)
     after, polynomial, rates = complete(equation, state, solved, assembled, recalled, rtol, again)

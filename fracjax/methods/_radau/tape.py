@@ -5,6 +5,7 @@ here, and an adjoint follows them backwards, each with the factors that Newton's
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,14 +13,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fracjax._numerics.arrays import no_derivative
-from fracjax.methods._radau import march, past
+from fracjax.methods._radau import lanes, march, past
 from fracjax.methods._radau.firings import blank_log
 from fracjax.methods._radau.march import Position, Summary, Task, blank, fetch, store
 from fracjax.methods._radau.past import Recalled
 from fracjax.methods._radau.polynomial import Polynomial, interpolate
 from fracjax.methods._radau.probe import Leaves, some_leaves
 from fracjax.methods._radau.rules import Rules
-from fracjax.methods._radau.stages import jvp_where_perturbed
 from fracjax.methods._radau.step import (
     Equation,
     SolvedStep,
@@ -29,6 +29,7 @@ from fracjax.methods._radau.step import (
     polynomial_of,
     replay,
 )
+from fracjax.methods._radau.tangents import jvp_where_perturbed
 
 # A block that fits in the first of these is handed from the value's pass to the derivative's.
 _KEPT_BYTES, _MOST_BYTES = 2**21, 2**26
@@ -136,61 +137,92 @@ def _search(
     )
 
 
-def _numbers(records: Record) -> tuple:
-    """The parts of the records that have derivatives."""
-    stages = records.solved.stages
-    return records.state, stages.values, stages.rates, records.recalled, records.fired
-
-
 #: What one block hands to the next: the state, and the ring of earlier steps or None.
 Carried = tuple[State, Any]
+#: It takes the equation, the output times, a step's record, its index and what has been taken down
+#: so far, and takes that step down too.
+Scribe = Callable[[Task, Record, Array, Any], Any]
 
 
 def _carried(position: Position) -> Carried:
     return position.state, position.agenda and position.agenda.ring
 
 
+def _numbers(records: Record) -> tuple:
+    """The parts of the records that have derivatives."""
+    stages = records.solved.stages
+    return records.state, stages.values, stages.rates, records.recalled, records.fired
+
+
+def _with_numbers(records: Record, numbers: tuple) -> Record:
+    state, values, rates, recalled, fired = numbers
+    solved = records.solved
+    solved = solved._replace(stages=solved.stages._replace(values=values, rates=rates))
+    return records._replace(state=state, solved=solved, recalled=recalled, fired=fired)
+
+
+def _keep_numbers(task: Task, record: Record, index: Array, numbers: tuple) -> tuple:
+    return store(numbers, _numbers(record), index)
+
+
+def _write_outputs(task: Task, record: Record, index: Array, written: tuple) -> tuple:
+    rows, log = written
+    read = functools.partial(interpolate, record.polynomial(task.equation))
+    rows = march.write(rows, task.ts, record.first_output, record.next_output, read)
+    return rows, march.with_firings(task, log, record.solved.place, record.fired)
+
+
 def _replayed(
-    rules: Rules, equation: Equation, first: Carried, block: Block
-) -> tuple[Carried, tuple]:
+    rules: Rules, scribe: Scribe, task: Task, first: Carried, before: Any, block: Block
+) -> tuple[Carried, Any]:
+    equation = task.equation
+
     def step(index: Array, carry: tuple) -> tuple:
-        (state, ring), numbers = carry
-        solved = fetch(block.records.solved, index)
+        (state, ring), taken = carry
+        record = fetch(block.records, index)
+        solved = record.solved
         recalled = None if ring is None else past.recall(ring, solved.place.reading)
         after, polynomial, rates = replay(
             equation, state, recalled, solved, rules.settings.rtol, True
         )
         if ring is not None:
             ring = past.with_row(ring, solved.place.reading.number, past.as_row(polynomial))
-        found = (
-            _kept(state, rules),
-            polynomial.values[1:],
-            rates,
-            recalled,
-            equation.events and after.opening,
-        )
-        return (after, ring), store(numbers, found, index)
+        fired = equation.events and after.opening
+        numbers = _kept(state, rules), polynomial.values[1:], rates, recalled, fired
+        return (after, ring), scribe(task, _with_numbers(record, numbers), index, taken)
 
-    return lax.fori_loop(jnp.int32(0), block.steps, step, (first, _numbers(block.records)))
+    return lax.fori_loop(jnp.int32(0), block.steps, step, (first, before))
+
+
+class _Sweep(NamedTuple):
+    rules: Rules
+    scribe: Scribe
+    tangents: int = 1
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _as_functions(
-    rules: Rules, equation: Equation, first: Carried, block: Block, end: Carried
+    sweep: _Sweep, task: Task, first: Carried, before: Any, block: Block, found: Any
 ) -> Any:
-    """The block's end and its numbers, as functions of the equation and of its beginning."""
-    return end, _numbers(block.records)
+    """`found` is the block's end and what the scribe has taken down. It gains its derivatives."""
+    return found
 
 
-def _as_functions_jvp(rules: Rules, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
-    block = primals[2]
-    moved = jvp_where_perturbed(
-        lambda x: _replayed(rules, x[0], x[1], block), primals[:2], tangents[:2]
-    )
-    return _as_functions(rules, *primals), moved
+def _as_functions_jvp(sweep: _Sweep, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    def replayed(given: tuple) -> Any:
+        return _replayed(sweep.rules, sweep.scribe, *given, block=primals[3])
+
+    with lanes.carrying(sweep.tangents):
+        moved = jvp_where_perturbed(replayed, primals[:3], tangents[:3])
+    return _as_functions(sweep, *primals), moved
 
 
 _as_functions.defjvp(_as_functions_jvp, symbolic_zeros=True)
+
+
+def _at_end(position: Position, end: Carried) -> Position:
+    agenda = position.agenda and position.agenda._replace(ring=end[1])
+    return position._replace(state=end[0], agenda=agenda)
 
 
 def next_block(
@@ -198,39 +230,43 @@ def next_block(
 ) -> tuple[Position, Block]:
     """The steps from `position` on, written over `block`; or `block`, if it is the last."""
     moved, block = _search(*lax.stop_gradient((task, position, block, direction)), rules)
-    (end, ring), (state, values, rates, recalled, fired) = _as_functions(
-        rules, task.equation, _carried(position), block, _carried(moved)
-    )
-    solved = block.records.solved
-    solved = solved._replace(stages=solved.stages._replace(values=values, rates=rates))
-    records = block.records._replace(state=state, solved=solved, recalled=recalled, fired=fired)
-    agenda = moved.agenda and moved.agenda._replace(ring=ring)
-    return moved._replace(state=end, agenda=agenda), block._replace(records=records)
+    numbers = _numbers(block.records)
+    sweep, found = _Sweep(rules, _keep_numbers), (_carried(moved), numbers)
+    end, numbers = _as_functions(sweep, task, _carried(position), numbers, block, found)
+    return _at_end(moved, end), block._replace(records=_with_numbers(block.records, numbers))
 
 
 def sweep_forwards(
-    task: Task, tape: Block | None, direction: Leaves, rules: Rules
+    task: Task, tape: Block | None, direction: Leaves, rules: Rules, tangents: int
 ) -> tuple[Array, Summary, Block]:
-    """The solution at the outputs, how the solve went unless `tape` held it, and its tape."""
-    origin, empty = start(*lax.stop_gradient((task, direction)), rules)
+    """The solution at the outputs, how the solve went unless `tape` held it, and its tape.
+
+    Tangents go straight to the outputs, so each needs room for one state and not for a block.
+    """
+    fixed = lax.stop_gradient(task)
+    origin, empty = start(fixed, lax.stop_gradient(direction), rules)
     origin = origin._replace(state=initial_state(task.equation, rules.cuts))
+    whole = tape is not None and is_whole(tape, rules)
 
     def visit(carry: tuple) -> tuple:
-        position, block, written, count = carry
-        position, block = next_block(task, position, block, direction, rules)
-
-        def write(index: Array, written: tuple) -> tuple:
-            record, (rows, log) = fetch(block.records, index), written
-            read = functools.partial(interpolate, record.polynomial(task.equation))
-            rows = march.write(rows, task.ts, record.first_output, record.next_output, read)
-            return rows, march.with_firings(task, log, record.solved.place, record.fired)
-
-        return position, block, lax.fori_loop(jnp.int32(0), block.steps, write, written), count + 1
+        position, block, before, count = carry
+        moved = lax.stop_gradient(position)
+        if not whole:
+            moved, block = _search(fixed, moved, *lax.stop_gradient((block, direction)), rules)
+        written = lax.fori_loop(
+            jnp.int32(0),
+            block.steps,
+            lambda index, rows: _write_outputs(fixed, fetch(block.records, index), index, rows),
+            lax.stop_gradient(before),
+        )
+        sweep, found = _Sweep(rules, _write_outputs, tangents), (_carried(moved), written)
+        end, written = _as_functions(sweep, task, _carried(position), before, block, found)
+        return _at_end(moved, end), block, written, count + 1
 
     blanks = march.blank_rows(task), blank_log(task.equation.events, task.ts.dtype)
     first = origin, empty if tape is None else tape, blanks, 0
     last, block, (rows, log), count = lax.while_loop(
-        lambda c: (c[3] == 0) | ~c[1].last, visit, first
+        lambda c: (c[3] == 0) | (~c[1].last & (not whole)), visit, first
     )
     rows = march.blanked_from(rows, block.reached)
     if task.equation.f.hides_jumps and direction:

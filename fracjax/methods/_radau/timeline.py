@@ -7,7 +7,11 @@ digits however large t is. Steps move with that opening and keep their lengths.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+
+#: A time that is worked out from f may be off by this many times the `slack`.
+LEEWAY = 4
 
 
 class Step(NamedTuple):
@@ -37,6 +41,11 @@ def entry(values: Array, index: Array) -> Array:
     return lax.dynamic_index_in_dim(values, index, keepdims=False, allow_negative_indices=False)
 
 
+def _next_of(live: Array) -> Array:
+    index = jnp.arange(live.size + 1, dtype=jnp.int32)
+    return lax.cummin(jnp.where(jnp.append(live, True), index, live.size), reverse=True)
+
+
 class Timeline(NamedTuple):
     #: t0, the breaks in order, and the last output time.
     edges: Array
@@ -46,19 +55,35 @@ class Timeline(NamedTuple):
     opening: Array | None = None
     #: Where the steps must end next, if a moment can come before the edge.
     closing: Array | None = None
+    #: For each segment, the piece of f that it lies on. None unless f has breaks of its own.
+    pieces: Array | None = None
 
     @classmethod
-    def build(cls, t0: Array, end: Array, breaks: Array) -> "Timeline":
-        inner = jnp.where(breaks > t0, jnp.where(breaks < end, breaks, end), t0)
-        inner = jnp.sort(inner) if breaks.size > 1 else inner
+    def build(cls, t0: Array, end: Array, breaks: Array, own: int = 0) -> "Timeline":
+        """The last `own` of the breaks are those of f."""
+        begun, pieces = breaks > t0, None
+        if own:
+            order = jnp.argsort(lax.stop_gradient(breaks))
+            breaks, is_own = breaks[order], order >= breaks.size - own
+            # One of these that falls on t0 can still move into the span.
+            begun = (breaks > t0) | (is_own & (breaks == t0))
+            pieces = jnp.pad(jnp.cumsum(is_own, dtype=jnp.int32), (1, 0))
+        inner = jnp.where(begun, jnp.where(breaks < end, breaks, end), t0)
+        inner = jnp.sort(inner) if breaks.size > 1 and not own else inner
         edges = jnp.concatenate([t0[None], inner, end[None]])
-        count = breaks.size + 1
-        live = jnp.diff(edges) > slack(edges[:-1])
-        index = jnp.arange(count + 1, dtype=jnp.int32)
-        return cls(
-            edges,
-            lax.cummin(jnp.where(jnp.append(live, True), index, count), reverse=True),
-        )
+        live = jnp.diff(edges) > (LEEWAY if own else 1) * slack(edges[:-1])
+        return cls(edges, _next_of(live), pieces=pieces)
+
+    def with_ties(self, times: Array) -> "Timeline":
+        """With a segment, of length 0 if need be, before each of f's own breaks at these `times`.
+
+        Breaks that fall together may move apart, and then f takes the piece between them.
+        """
+        assert self.pieces is not None
+        within = (times >= self.edges[0]) & (times < self.edges[-1] - slack(self.edges[-1]))
+        before_own = (jnp.diff(self.pieces) > 0) & jnp.append(within, False)[self.pieces[:-1]]
+        live = self.next_live[:-1] == np.arange(self.segments)
+        return self._replace(next_live=_next_of(live | jnp.append(before_own, False)))
 
     @property
     def segments(self) -> int:

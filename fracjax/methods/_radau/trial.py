@@ -94,7 +94,7 @@ def solve_stages(
             wait, jnp.maximum(_ECHO_WAIT * jnp.max(equation.lags), LEAST_WAIT * span)
         )
     # Above order 1 the terms that the history sums outgrow the solution.
-    slowest = equation.modes.inexact * abs(before.memory.modes.re[:, 0])
+    slowest = equation.modes.inexact * jnp.sum(abs(before.memory.modes.re[:, :1]), axis=1)
     ahead, diagonal = error.kernel_weights(equation, step, patience), linearisation.diagonal()
     weights = error.weigh_errors(
         ahead,

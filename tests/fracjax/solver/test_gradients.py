@@ -131,3 +131,23 @@ def test_long_solves_reverse_through_checkpoints():
     slope, stats = jax.grad(lambda x: ((s := final(x)).ys[0], s.stats), has_aux=True)(jnp.ones(1))
     assert stats["steps"] > 4 * 64
     assert slope[0] == pytest.approx(float(jax.grad(exact)(1.0)), rel=1e-6)
+
+
+def _exchange(t, y, rates):
+    """Five states with a flow between each two, in both directions, that crowding slows."""
+    flows = rates[:25].reshape(5, 5) * y / (1 + y[:, None])
+    return jnp.where(t > rates[25], 0.5, 1) * (flows.sum(axis=1) - flows.sum(axis=0))
+
+
+@pytest.mark.parametrize("order", [1.0, 0.8])
+def test_many_tangents_side_by_side_are_each_as_alone(order):
+    """The order of 1 is known under `jit`, so that program holds no memory."""
+    x = np.r_[np.random.default_rng(0).uniform(0.1, 30, 25) ** 0.5, 0.7]
+
+    def solved(x):
+        return solve(_exchange, np.arange(5.0), [0.5, 2], Caputo(order), x, rtol=1e-10).ys
+
+    direction = np.random.default_rng(1).standard_normal(len(x))
+    along = differences(jax.jit(lambda step: solved(x + step[0] * direction)), np.zeros(1))
+    found = jax.jit(jax.jacfwd(solved))(x) @ direction
+    np.testing.assert_allclose(found, np.reshape(along, found.shape), rtol=1e-6, atol=1e-8)
