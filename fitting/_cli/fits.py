@@ -224,12 +224,11 @@ def _changes(pairs: list[str]) -> dict[str, Any]:
 
 def _show_fit(result: "FitResult") -> None:
     from fitting._reports.summaries import estimates
-    from fitting._reports.wording import estimate_rows, summary
+    from fitting._reports.wording import estimate_rows, notes, summary
 
     show_table(*estimates(result))
-    for row in estimate_rows({**result.parameters, **result.derived}, result.study.start):
-        if row.note:
-            say(f"{row.name}: {row.note}")
+    for note in notes(estimate_rows({**result.parameters, **result.derived}, result.study.start)):
+        say(note)
     say(f"Log-likelihood {result.log_likelihood:.3f}, AIC {result.aic:.2f}.")
     say(summary(result)[0])
     if result.memory_test is not None:

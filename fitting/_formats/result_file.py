@@ -16,7 +16,7 @@ from fitting._inference.result import FitResult, Noise
 from fitting._studies.resolution import resolve
 from fracjax.models import Model, quoted
 
-FORMAT = 2
+FORMAT = 3
 FILE_NAME = "result.json"
 MAX_BYTES = 2**30
 _SEE_ALSO = ("format", "rmse", "files")

@@ -14,6 +14,8 @@ from fitting._inference.uncertainty.profiles import in_region
 from fitting._inference.uncertainty.ridges import Ridge
 from fitting._studies.plan import infection_of, with_formulas
 
+# So many starts must end within the intervals' threshold of the best fit to confirm it.
+_CONFIRMED = 3
 NO_ALLOWANCE = (
     "The model could not be solved near the estimate, so intervals and bands do not allow for "
     "correlated errors or chance."
@@ -24,14 +26,14 @@ def about_search(optimum: Optimum) -> Iterator[str]:
     search, objective = optimum.summary(), optimum.objective
     if not optimum.converged:
         yield f"The search did not converge, so these are not estimates. {search.message}"
-    # Starts stop at different corners of a date, and with only one, its scan has tried them all.
-    if search.agreed < min(2, search.starts) and len(optimum.scans) != 1:
+    near = sum(end is not None and end < optimum.ceiling for end in optimum.ends)
+    if near < min(_CONFIRMED, search.starts):
         yield (
-            f"{search.agreed} of {search.starts} starts reached this optimum, so there may be a "
-            "better one. Raise fit.starts."
+            f"Only {near} of {search.starts} starts came near this fit, so there may be a better "
+            f"one. More would be wise: try fit.starts = {max(16, 4 * search.starts)}."
         )
     if search.log_likelihoods[0] is None:
-        yield "The solve fails at the given start values; only random starts near them were used."
+        yield "The solve fails at the given start values; only the random starts were used."
     if len(optimum.x) >= objective.size:
         yield f"There are {len(optimum.x)} fitted parameters and only {objective.size} data."
     resolved = objective.resolved
@@ -46,34 +48,39 @@ def about_search(optimum: Optimum) -> Iterator[str]:
 
 
 def about_estimates(parameters: Mapping[str, Estimate]) -> Iterator[str]:
-    bounded = {name: found for name, found in parameters.items() if found.on_bound}
-    for name, found in bounded.items():
-        value = "" if found.is_time else f", {found.estimate:g}"
-        yield f"{name} is on its {'lower' if found.on_bound == 'min' else 'upper'} bound{value}."
+    for end, side in (("min", "lower"), ("max", "upper")):
+        names = [name for name, found in parameters.items() if found.on_bound == end]
+        if len(names) > 1:
+            yield f"These are on their {side} bounds: {', '.join(names)}."
+        elif names:
+            found = parameters[names[0]]
+            value = "" if found.is_time else f", {found.estimate:g}"
+            yield f"{names[0]} is on its {side} bound{value}."
 
 
 def about_ridges(optimum: Optimum, ridges: Sequence[Ridge]) -> Iterator[str]:
-    for ridge in ridges:
-        names = ", ".join(optimum.objective.names[index] for index in ridge.members)
-        if len(ridge.members) == 1:
-            yield f"{names} has no effect on the fit to these data; its value is arbitrary."
-            continue
-        yield (
-            f"The data cannot tell apart {names}: other values fit "
-            f"{'equally' if ridge.exact else 'nearly as'} well, along a ridge. They fix only "
-            f"{listed(ridge.fixed) or 'a combination of them'}. Fix one of them, give it a prior, "
-            "or add data."
-        )
+    groups = [[optimum.objective.names[index] for index in ridge.members] for ridge in ridges]
+    if len(idle := [group[0] for group in groups if len(group) == 1]) > 1:
+        yield f"These have no effect on the fit, so their values are arbitrary: {', '.join(idle)}."
+    elif idle:
+        yield f"{idle[0]} has no effect on the fit to these data; its value is arbitrary."
+    for ridge, group in zip(ridges, groups, strict=True):
+        if len(group) > 1:
+            yield (
+                f"The data cannot tell apart {', '.join(group)}: other values fit "
+                f"{'equally' if ridge.exact else 'nearly as'} well, along a ridge. They fix only "
+                f"{listed(ridge.fixed) or 'a combination of them'}. Fix one of them, give it a "
+                "prior, or add data."
+            )
 
 
 def about_uncertainty(optimum: Optimum, shape: Curvature, draws: Draws | None) -> Iterator[str]:
-    names, options = optimum.objective.names, optimum.objective.study.options
+    options = optimum.objective.study.options
     if options.intervals == "none":
         return
     if shape.on_bound.any() and not shape.on_bound.all():
-        held = ", ".join(np.array(names)[shape.on_bound])
         yield (
-            f"Standard errors take {held} as fixed on the bound. Intervals and bands do not, so "
+            "Standard errors take an estimate on a bound as fixed. Intervals and bands do not, so "
             "read those."
         )
     if not shape.observed:

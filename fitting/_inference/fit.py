@@ -22,8 +22,8 @@ from fitting._inference.search.objective import Objective
 from fitting._inference.search.optimum import AGREEMENT, Optimum, best_of
 from fitting._inference.search.scans import scanned
 from fitting._inference.search.starts import search
-from fitting._inference.search.steps import compile_steps
 from fitting._inference.search.transmission import basic_numbers, courses
+from fitting._inference.search.trust_region import compile_steps
 from fitting._inference.uncertainty import estimates
 from fitting._inference.uncertainty.curvature import Curvature, curvature
 from fitting._inference.uncertainty.draws import LEAST_DRAWS, Draws, draw
@@ -91,7 +91,9 @@ def restarted(result: FitResult, values: Mapping[str, float]) -> FitResult:
     if (found := best_of(objective, take(points, [1]), to_beat)).value > to_beat:
         return result
     ends = tuple(None if end is None else -end for end in result.search.log_likelihoods)
-    explored = _explore(scanned(found._replace(ends=ends), silent), silent)
+    explored = _explore(
+        scanned(found._replace(ends=ends, endings=result.search.endings), silent), silent
+    )
     return _result(explored, None, False, silent)
 
 

@@ -155,10 +155,12 @@ class Search:
         agreed: How many ended within 0.01 of the best log-likelihood.
         log_likelihoods: Where each ended, with any log-prior added; None if it could not begin.
             One that came within a standard error of a better one has ended with that.
-        iterations: Adam's and L-BFGS's steps in the best search.
+        iterations: The steps of the best search.
         evaluations: Solves in all the searches.
         decrement: The squared distance left to the optimum, in standard errors.
         message: Why the best search stopped.
+        endings: For each start, `converged`; `dropped` for others that were doing better; `stopped`
+            without converging; or `failed` to begin. Empty in results of formats 1 and 2.
     """
 
     starts: int
@@ -168,6 +170,7 @@ class Search:
     evaluations: int
     decrement: float
     message: str
+    endings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

@@ -54,6 +54,7 @@ def report_page(
         ordinary=summaries.beside_order_1(result),
         fixed=summaries.fixed_values(result),
         correlations=_correlations(result),
+        starts=summaries.starts(result),
         flows=summaries.flows(study),
         events=[
             wording.event_sentence(study, result.values, number)

@@ -9,6 +9,7 @@ import numpy as np
 from fitting._base.clock import to_clock
 from fitting._base.words import NONE, counted, moment, number
 from fitting._inference.result import Estimate, FitResult
+from fitting._inference.search.descent import AGREEMENT
 from fitting._reports.latex import Table
 from fitting._reports.wording import EstimateRow, estimate_rows
 from fitting._studies.resolution import resolve
@@ -162,3 +163,25 @@ def of_sweep(result: "Sweep") -> Table:
         if (result.status == 0).any()
     ]
     return Table(["", "peak", "at", "final"], rows)
+
+
+def starts(result: FitResult) -> Table:
+    """How the starts ended, best first. Those that agree share a row, and so do all the dropped."""
+    search = result.search
+    fates = zip(search.log_likelihoods, search.endings or ["ended"] * search.starts, strict=True)
+    begun = sorted(((end, fate) for end, fate in fates if end is not None), reverse=True)
+    groups: list[tuple[str, list[float]]] = []
+    for end, fate in begun:
+        alike = (
+            e for f, e in groups if f == fate and (fate == "dropped" or e[0] - end < AGREEMENT)
+        )
+        if (ends := next(alike, None)) is None:
+            groups.append((fate, ends := []))
+        ends.append(end)
+    rows = [
+        [f"{ends[0]:,.2f}" + " or less" * (ends[0] - ends[-1] > AGREEMENT), str(len(ends)), fate]
+        for fate, ends in groups
+    ]
+    if failed := search.starts - len(begun):
+        rows.append([NONE, str(failed), "could not begin"])
+    return Table(["Log-likelihood", "Starts", "How they ended"], rows)

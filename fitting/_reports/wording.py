@@ -2,7 +2,7 @@
 
 import datetime
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from fitting._base.words import NONE, counted, listed, moment, number
@@ -61,6 +61,18 @@ def _row(name: str, estimate: Estimate, start: datetime.date | float) -> Estimat
         interval = f"above {show(low)}" if math.isfinite(low) else f"below {show(high)}"
     method = (estimate.method or "") if interval != NONE else ""
     return EstimateRow(name, show(estimate.estimate), stderr, interval, method, note.strip())
+
+
+def notes(rows: Sequence[EstimateRow]) -> list[str]:
+    """Each note once, after the estimates that it is about."""
+    about: dict[str, list[str]] = {}
+    for row in rows:
+        about.setdefault(row.note, []).append(row.name)
+    return [
+        f"{names[0] if len(names) == 1 else 'Each of ' + listed(names)}: {note}"
+        for note, names in about.items()
+        if note
+    ]
 
 
 def summary(result: FitResult) -> list[str]:

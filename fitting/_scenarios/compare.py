@@ -12,7 +12,7 @@ from fitting._base.errors import InputError
 from fitting._base.progress import Progress, shown
 from fitting._inference.fit import fit, restarted
 from fitting._inference.order_one import is_ordinary
-from fitting._inference.search.optimum import AGREEMENT
+from fitting._inference.search.descent import AGREEMENT
 from fitting._scenarios import rivals
 from fitting._scenarios.backtest import MODEL, NAIVE
 from fitting._scenarios.backtest import backtest as run_backtest

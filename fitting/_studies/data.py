@@ -199,8 +199,8 @@ class FitOptions:
 
     Attributes:
         seed: Seeds the starts, the draws and the bootstrap.
-        starts: How many searches to run. The first begins at the given starting values. From 8
-            on, each of the others begins at the best of several points, scored in one batch.
+        starts: How many searches to run. The first begins at the given starting values. The
+            others spread over the range of each parameter that has both bounds.
         intervals: `auto` widens the intervals of the profile likelihood to allow for correlated
             errors and the epidemic's own chance. `profile`, `hessian` and `bootstrap` take the
             likelihood at its word, and `none` gives estimates only.
@@ -208,7 +208,7 @@ class FitOptions:
         bootstrap: How many simulated data sets to refit.
         draws: How many parameter draws to keep, for bands, derived quantities and forecasts.
         compare: Whether to fit the same model at order 1 too.
-        max_iterations: The most L-BFGS iterations of one search.
+        max_iterations: The most steps of one search.
     """
 
     seed: int = 0

@@ -54,22 +54,25 @@ def over_live(function: Callable[[Any], Any], block: Any, count: Array) -> Any:
             function(row),
         )
 
-    blank = jax.tree.map(lambda one: jnp.zeros((_BLOCK, *one.shape), one.dtype), shapes)
+    size = len(jax.tree.leaves(block)[0])
+    blank = jax.tree.map(lambda one: jnp.zeros((size, *one.shape), one.dtype), shapes)
     return lax.fori_loop(0, count, visit, blank)
 
 
-def in_blocks(program: Callable[[Any, Any], Any], batch: Any, workers: int = 1) -> Any:
-    """`program(block, count)` over all the rows of a batch, as NumPy arrays."""
-    size = len(jax.tree.leaves(batch)[0])
-    parts = min(size, workers * -(-size // (workers * _BLOCK)))
+def in_blocks(
+    program: Callable[[Any, Any], Any], batch: Any, workers: int = 1, size: int = _BLOCK
+) -> Any:
+    """`program(block, count)` over all the rows of a batch, `size` at a time, as NumPy arrays."""
+    total = len(jax.tree.leaves(batch)[0])
+    parts = min(total, workers * -(-total // (workers * size)))
 
     def run(rows: np.ndarray) -> Any:
-        filled = rows[np.minimum(np.arange(_BLOCK), len(rows) - 1)]
+        filled = rows[np.minimum(np.arange(size), len(rows) - 1)]
         block = jax.tree.map(lambda field: field[filled], batch)
         found = program(block, np.int32(len(rows)))
         return jax.tree.map(lambda field: np.asarray(field)[: len(rows)], found)
 
-    blocks = np.array_split(np.arange(size), parts)
+    blocks = np.array_split(np.arange(total), parts)
     if min(workers, parts) == 1:
         found = list(map(run, blocks))
     else:

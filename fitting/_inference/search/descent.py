@@ -1,4 +1,10 @@
-"""A batch of searches by optax's L-BFGS, each in its own trust region."""
+"""A batch of searches by Fisher's scoring, each in its own trust region.
+
+Two standard parts make up for what the information leaves out. Where a valley bends, a step is
+brought back to its floor by geodesic acceleration (Transtrum and Sethna, 2012). Where the model
+misses the data, the rest of the Hessian is learnt from the gradients as in NL2SOL (Dennis, Gay and
+Welsch, 1981).
+"""
 
 import enum
 from collections.abc import Callable
@@ -7,33 +13,31 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fitting._inference.search.batches import put, take
-from fitting._inference.search.information import Guides, information, linearise
+from fitting._inference.search.information import Linearisations, Roots, linearise
 from fitting._inference.search.objective import Objective, Points, Problems
-from fitting._inference.search.steps import (
-    FIRST_RADIUS,
-    MEMORY,
-    Models,
-    Proposals,
-    propose,
-)
+from fitting._inference.search.trust_region import Models, Steps, propose
 
 #: The squared distance to the optimum, in standard errors, at which a search has converged.
 TIGHT = 1e-8
 #: The same, where only a few digits of the objective or of the spread of estimates matter.
 LOOSE = 1e-3
-# Where the solver's own error stops a search, or it only creeps, this is near enough.
-_ACCEPTABLE = 1e-3
+#: Searches whose log-likelihoods are this close have found the same optimum.
+AGREEMENT = 0.01
 
-# The rest was tuned by experiment, on the reference fits and on SIDARTHE. Lengths are in x.
-_WIDEST_RADIUS = 2.0
-_STALE = 0.05
-_PAIR_REACH = 0.15
-_STEADY_SCALE = 0.1
-_CREEP = 10
-_LEAST_STEP = 1e-7
-_AT_CORNER = 1e-5
-# Above a ceiling, the share of the excess that a search may leave, and the excess that is hopeless.
-_SLACK, _HOPELESS = 0.02, 50.0
+# The trust region's first and greatest radius, in x.
+_FIRST_RADIUS, _WIDEST_RADIUS = 1.0, 4.0
+# The usual shares of the promised gain at which a trust region shrinks and grows.
+_POOR, _GOOD = 0.25, 0.75
+_MOST_CORRECTIONS = 4
+# What a step costs, with its gradient and its corrections.
+_SOLVES_A_STEP = 4
+# A search that has gained less than `AGREEMENT` in so many steps can gain nothing more.
+_PATIENCE = 20
+# Successive halving (Jamieson and Talwalkar, 2016): rivals are halved after so many rounds, after
+# twice as many and so on, down to so many finalists.
+_FIRST_CUT, _FINALISTS = 20, 8
+# Above a ceiling, the share of the excess that a search may leave.
+_SLACK = 0.02
 
 
 class Ending(enum.IntEnum):
@@ -46,6 +50,7 @@ class Ending(enum.IntEnum):
     FLAT = enum.auto()
     STALLED = enum.auto()
     EXHAUSTED = enum.auto()
+    DROPPED = enum.auto()
     FAILED = enum.auto()
 
 
@@ -53,7 +58,7 @@ class Descents(NamedTuple):
     """Where each search ended, and why."""
 
     points: Points
-    guides: Guides
+    linearised: Linearisations
     ending: np.ndarray
     iterations: np.ndarray
     decrement: np.ndarray
@@ -70,7 +75,7 @@ def descend(
     objective: Objective,
     problems: Problems,
     points: Points,
-    guides: Guides | None,
+    linearised: Linearisations | None,
     tolerance: Any,
     *,
     limit: int | None = None,
@@ -79,27 +84,32 @@ def descend(
     last_step: bool = False,
     report: Callable[[int], None] = lambda done: None,
 ) -> Descents:
-    """L-BFGS from each point. A search that has ended takes no more solves.
+    """A search from each point. One that has ended takes no more solves.
 
     Args:
         objective: What to minimise, with each member's own `problems`.
         problems: A row for each member.
         points: Where each begins.
-        guides: The model linearised near there, if that is at hand.
+        linearised: The model near there, if that is at hand.
         tolerance: The squared distance, in standard errors, that may be left; one, or one each.
         limit: The most steps, if fewer than the study allows.
         ceiling: The further a search is above this value, the more roughly it may end.
-        rivals: Whether all have the same problem, so that one that meets a better can end with it.
+        rivals: Whether all have the same problem, so that hopeless ones can be dropped, and
+            one that meets a better can end with it.
         last_step: Whether to take the step that is left unsolved, with the gain that it promises.
         report: Called with the number that have ended.
     """
-    searches = _Searches(objective, problems, points, guides, tolerance, ceiling)
+    searches = _Searches(objective, problems, points, linearised, tolerance, ceiling)
     limit = min(objective.study.options.max_iterations, limit or np.iinfo(int).max)
+    rounds, next_cut = 0, _FIRST_CUT
     while (live := np.flatnonzero(searches.ending == 0)).size:
         report(len(searches.ending) - len(live))
         searches.advance(live, limit)
         if rivals:
             searches.join()
+        if rivals and (rounds := rounds + 1) == next_cut:
+            searches.halve()
+            next_cut *= 2
     report(len(searches.ending))
     if last_step:
         searches.extrapolate()
@@ -107,12 +117,24 @@ def descend(
 
 
 class _Searches:
+    """Each attribute has a row for each member.
+
+    Attributes:
+        fresh: Whether the model was linearised at the point. `age` counts the trials since it last
+            was, and `due` says whether it is to be again.
+        secant: What the gradients have shown of the Hessian less the information.
+        trusts_secant: Whether that would have foretold the last step better.
+        move_limit: How far a parameter with corners may move, as in Rprop: half as far after it
+            has overshot, and twice as far otherwise.
+        history: The values after the last steps, oldest first.
+    """
+
     def __init__(
         self,
         objective: Objective,
         problems: Problems,
         points: Points,
-        guides: Guides | None,
+        linearised: Linearisations | None,
         tolerance: Any,
         ceiling: float,
     ):
@@ -122,169 +144,206 @@ class _Searches:
         self.searched = ~problems.held & ~objective.solvable
         self.ending = np.where(self.searched.any(axis=1), 0, Ending.NOTHING)
         self.ending[np.isinf(points.value)] = Ending.FAILED
-        self.guides = take(guides or linearise(objective, points), np.arange(count))
-        self.guide_age, self.iterations = np.zeros(count, int), np.zeros(count, int)
-        self.matrix, self.signal = np.zeros((count, width, width)), np.zeros(count)
-        self.origins, self.moves, self.changes = np.zeros((3, count, MEMORY, width))
-        self.radius, self.stiffness = np.full(count, FIRST_RADIUS), np.zeros((count, width))
-        self.history = np.full((count, _CREEP), np.inf)
+        self.linearised = take(
+            linearised or linearise(objective, points, problems), np.arange(count)
+        )
+        self.fresh = (self.linearised.x == points.x).all(axis=1)
+        self.due, self.trusts_secant = np.zeros((2, count), bool)
+        self.information, self.secant = np.zeros((2, count, width, width))
+        self.radius, self.move_limit = (
+            np.full(count, _FIRST_RADIUS),
+            np.full((count, width), np.inf),
+        )
+        self.history = np.full((count, _PATIENCE + 1), np.inf)
         self.history[:, -1] = points.value
-        self.step, self.decrement = np.zeros((count, width)), np.zeros(count)
+        self.next_x, self.decrement = points.x.copy(), np.zeros(count)
+        self.iterations, self.age = np.zeros((2, count), int)
         self.leader = np.arange(count)
-        # A new guide costs about one gradient for every four parameters.
-        self.guide_cost = int(np.sum(~objective.scale_of.any(axis=1))) // 4
-        self.stale = _STALE * np.where(self.tolerance < LOOSE, 1, max(1, self.guide_cost))
 
     def result(self) -> Descents:
         while (self.leader != self.leader[self.leader]).any():
             self.leader = self.leader[self.leader]
-        found = Descents(self.points, self.guides, self.ending, self.iterations, self.decrement)
+        found = Descents(self.points, self.linearised, self.ending, self.iterations, self.decrement)
         return found.take(self.leader)
 
     def advance(self, live: np.ndarray, limit: int) -> None:
         """End each of these searches, or try one step."""
-        self._refresh(live[self._is_stale(live) & (self.guide_age[live] >= self.guide_cost)])
-        proposed = self._propose(live)
-        ending = self._ending(live, proposed)
-        # Only a fresh guide can say that a search has ended.
-        doubted = (ending != 0) & self._is_stale(live) & (self._excess(live) < _HOPELESS)
-        if doubted.any():
-            self._refresh(live[doubted])
-            put(proposed, doubted, self._propose(live[doubted]))
-            ending = self._ending(live, proposed)
+        if (rows := live[self.due[live]]).size:
+            there = take(self.points, rows), take(self.problems, rows)
+            put(self.linearised, rows, linearise(self.objective, *there))
+            self.fresh[rows], self.due[rows], self.age[rows] = True, False, 0
+        here, problems = take(self.points, live), take(self.problems, live)
+        roots = Roots.of(self.objective, take(self.linearised, live), here, problems)
+        self.information[live] = roots.matrix
+        secant = self.secant[live] * self.trusts_secant[live, None, None]
+        steps = propose(self._models(live, self.information[live] + secant, self.radius[live]))
+        self.next_x[live], self.decrement[live] = steps.x, 2 * steps.gain
+        ending = self._ending(live, steps, roots.signal)
         ending[(ending == 0) & (self.iterations[live] >= limit)] = Ending.EXHAUSTED
-        self.ending[live], self.decrement[live] = ending, 2 * proposed.gain
-        self.step[live] = proposed.step
+        self.ending[live] = ending
         if (going := ending == 0).any():
-            self._try(live[going], take(proposed, going))
+            self._try(live[going], take(steps, going), take(roots, going))
+
+    def _models(self, rows: np.ndarray, curvature: np.ndarray, radius: np.ndarray) -> Models:
+        x, coordinates = self.points.x[rows], self.objective.coordinates
+        reach = np.where(self.searched[rows], self.move_limit[rows], 0)
+        lower, upper = coordinates.clip(x - reach), coordinates.clip(x + reach)
+        return Models(x, self.points.gradient[rows], curvature, lower, upper, radius)
+
+    def _ending(self, rows: np.ndarray, steps: Steps, signal: np.ndarray) -> np.ndarray:
+        points, resolution = take(self.points, rows), 10 * self.objective.accuracy
+        excess = np.maximum(2 * (points.plain - self.ceiling), 0)
+        tolerance = np.maximum(self.tolerance[rows], _SLACK * excess)
+        stuck = np.abs(steps.x - points.x).max(axis=1) < resolution / 10
+        spent = self.history[rows, 0] - points.value < AGREEMENT
+        slowed, ending = 2 * steps.gain <= tolerance, np.zeros(len(rows), int)
+        if not (asked := np.flatnonzero(stuck | spent | slowed)).size:
+            return ending
+        # A small radius or the secant may hide what is left, so the information alone is asked.
+        rows, tolerance, x = rows[asked], tolerance[asked], points.x[asked]
+        plain = propose(self._models(rows, self.information[rows], np.ones(len(rows))))
+        left, moves = 2 * plain.gain, np.abs(plain.x - x)
+        vanished = left <= tolerance
+        # With next to no noise in the data, the solver's own error is many standard errors.
+        near = left < np.maximum(1, (resolution * signal[asked]) ** 2)
+        endings = {
+            Ending.CORNER: vanished & (moves >= 0.99 * self.move_limit[rows]).any(axis=1),
+            Ending.VANISHED: vanished,
+            Ending.RESOLVED: moves.max(axis=1) <= resolution,
+            Ending.FLAT: (stuck | spent)[asked] & near,
+            Ending.STALLED: stuck[asked],
+        }
+        ending[asked] = np.select(list(endings.values()), list(endings))
+        self.next_x[rows], self.decrement[rows] = plain.x, left
+        return ending
+
+    def _try(self, rows: np.ndarray, steps: Steps, roots: Roots) -> None:
+        objective, here = self.objective, take(self.points, rows)
+        step, noise = steps.x - here.x, 10 * objective.accuracy * roots.signal
+        # Only a corner has anything to teach from a step that fails.
+        bar = here.value + (np.inf if objective.rough.any() else noise)
+        trial = objective(steps.x, take(self.problems, rows), bar)
+        foretold = np.abs(_gain(here, trial, noise) - steps.gain) < _POOR * steps.gain
+        self._correct(rows, steps, roots, trial, noise)
+        gain = _gain(here, trial, noise)
+        cornered = self._limit_moves(rows, steps, trial, gain)
+        self._learn(rows, step, gain, roots, trial)
+
+        length, better = np.linalg.norm(step, axis=1), gain > 0
+        grown = np.clip(2 * length, self.radius[rows], _WIDEST_RADIUS)
+        # An old Jacobian is to blame before the radius is.
+        poor = gain <= _POOR * steps.gain
+        choices = (
+            [poor & (self.fresh[rows] | cornered), gain > _GOOD * steps.gain],
+            [length / 2, grown],
+        )
+        self.radius[rows] = np.select(*choices, self.radius[rows])
+        moved = rows[better]
+        put(self.points, moved, take(trial, better))
+        self.history[moved] = np.column_stack([self.history[moved, 1:], trial.value[better]])
+        self.iterations[moved] += 1
+        self.fresh[moved] = False
+        # A Jacobian is kept until a step fails with it, or until the steps that it has foretold
+        # only roughly have cost as much as a new one.
+        self.age[rows] += 1
+        worn = ~foretold & (self.age[rows] * _SOLVES_A_STEP >= step.shape[1])
+        self.due[rows] = ~self.fresh[rows] & (worn | (poor & ~cornered))
+
+    def _correct(
+        self, rows: np.ndarray, steps: Steps, roots: Roots, trial: Points, noise: np.ndarray
+    ) -> None:
+        """Move each poor trial on towards the predictions that its step was meant to have."""
+        objective, here = self.objective, take(self.points, rows)
+        step, going = steps.x - here.x, np.isfinite(trial.value)
+        bar = here.value + (np.inf if objective.rough.any() else noise)
+        for _ in range(_MOST_CORRECTIONS):
+            going &= _gain(here, trial, noise) < _GOOD * steps.gain
+            pull = roots.pull(objective, here, trial) - _times(self.information[rows], step)
+            x = objective.coordinates.clip(trial.x - _times(steps.preconditioner, pull))
+            bend = np.linalg.norm((x - steps.x) * self.searched[rows], axis=1)
+            going &= (bend > 0) & (bend < _GOOD * np.linalg.norm(step, axis=1))
+            if not going.any():
+                break
+            tried = np.flatnonzero(going)
+            found = objective(x[tried], take(self.problems, rows[tried]), bar[tried])
+            going[tried] = better = found.value < trial.value[tried]
+            put(trial, tried[better], take(found, better))
+
+    def _limit_moves(
+        self, rows: np.ndarray, steps: Steps, trial: Points, gain: np.ndarray
+    ) -> np.ndarray:
+        """Which steps overshot a corner. The parameters to blame may next move as far as that."""
+        step, information = steps.x - self.points.x[rows], self.information[rows]
+        onward = -_times(steps.preconditioner, trial.gradient)
+        # The preconditioner leaves out one that was stopped, so its slope tells.
+        onward = np.where(onward == 0, -trial.gradient - _times(information, onward), onward)
+        jump = (trial.gradient - self.points.gradient[rows] - _times(information, step)) * step
+        lost = (steps.gain - gain)[:, None]
+        blamed = self.objective.rough & (onward * step < 0) & (jump > lost / 4)
+        blamed &= (gain < _GOOD * steps.gain)[:, None]
+        # The loss is the jump of the slope times the share of the step that lay past the corner.
+        past = np.divide(lost, jump, out=np.zeros_like(jump), where=blamed)
+        share = np.clip(np.where(gain[:, None] > 0, past, 1 - past), 0.05, 0.9)
+        kept = np.maximum(self.move_limit[rows], 2 * np.abs(step))
+        self.move_limit[rows] = np.where(blamed, share * np.abs(step), kept)
+        return blamed.any(axis=1)
+
+    def _learn(
+        self, rows: np.ndarray, step: np.ndarray, gain: np.ndarray, roots: Roots, trial: Points
+    ) -> None:
+        """NL2SOL's choice between its two models, and its update of the secant."""
+        here, secant = take(self.points, rows), self.secant[rows]
+        plain = -np.sum(step * (here.gradient + _times(self.information[rows], step) / 2), axis=1)
+        learnt = plain - np.sum(step * _times(secant, step), axis=1) / 2
+        self.trusts_secant[rows] = np.abs(learnt - gain) < np.abs(plain - gain)
+        free = self.searched[rows]
+        move, change = (trial.x - here.x) * free, (trial.gradient - here.gradient) * free
+        bend = np.sum(move * change, axis=1)
+        if not (kept := (gain > 0) & (bend > 0)).any():
+            return
+        wanted = (change - roots.pull(self.objective, here, trial) * free)[kept]
+        move, secant, along = move[kept], secant[kept], change[kept] / bend[kept, None]
+        sizes = (np.abs(np.sum(move * part, axis=1)) for part in (wanted, _times(secant, move)))
+        seen, held = sizes
+        secant *= np.divide(seen, held, out=np.ones_like(seen), where=held > seen)[:, None, None]
+        missed = wanted - _times(secant, move)
+        missed -= np.sum(missed * move, axis=1, keepdims=True) * along / 2
+        half = missed[:, :, None] * along[:, None]
+        self.secant[rows[kept]] = secant + half + half.mT
 
     def extrapolate(self) -> None:
-        points, problems = self.points, self.problems
-        x = points.x + self.step
-        rows = (self.ending == Ending.VANISHED) & (self.objective.coordinates.clip(x) == x).all(1)
-        points.x[rows] = x[rows]
+        points, rows = self.points, self.ending == Ending.VANISHED
+        points.derived[rows] += _times(
+            self.linearised.derived[rows], (self.next_x - points.x)[rows]
+        )
+        points.x[rows] = self.next_x[rows]
         points.value[rows] -= self.decrement[rows] / 2
-        points.derived[rows] += (self.guides.derived[rows] @ self.step[rows, :, None])[..., 0]
-        points.plain[rows] = (points.value - problems.added(points.x, points.derived))[rows]
+        points.plain[rows] = (points.value - self.problems.added(points.x, points.derived))[rows]
+
+    def halve(self) -> None:
+        """Drop the worse half of the searches that go on, but never the first."""
+        live = np.flatnonzero(self.ending == 0)
+        worse = live[np.argsort(self.points.value[live])][max(_FINALISTS, len(live) // 2) :]
+        self.ending[worse[worse > 0]] = Ending.DROPPED
 
     def join(self) -> None:
         """End each search that is within a standard error of a better one."""
         x, values = self.points.x, self.points.value
         for member in np.flatnonzero(self.ending == 0):
             apart = (x - x[member]) * self.searched[member]
-            near = np.sum(apart @ self.matrix[member] * apart, axis=1) < 1
+            near = np.sum(apart @ self.information[member] * apart, axis=1) < 1
             near &= (values < values[member]) & (values > values[member] - 1)
             near &= (np.abs(apart).max(axis=1) < 1) & (self.ending <= Ending.FLAT)
             if (near := near & (self.leader == np.arange(len(x)))).any():
                 self.leader[member], self.ending[member] = near.argmax(), Ending.FLAT
 
-    def _excess(self, rows: np.ndarray) -> np.ndarray:
-        return np.maximum(2 * (self.points.plain[rows] - self.ceiling), 0)
 
-    def _is_stale(self, rows: np.ndarray) -> np.ndarray:
-        drift = (self.points.x[rows] - self.guides.x[rows]) * ~self.objective.scale_of.any(axis=1)
-        return np.abs(drift).max(axis=1) > self.stale[rows]
-
-    def _refresh(self, rows: np.ndarray) -> None:
-        if rows.size:
-            put(self.guides, rows, linearise(self.objective, take(self.points, rows)))
-            self.guide_age[rows] = 0
-            distances = np.abs(self.origins[rows] - self.points.x[rows, None]).max(axis=2)
-            self.moves[rows] *= (distances < _PAIR_REACH)[..., None]
-
-    def _propose(self, rows: np.ndarray) -> Proposals:
-        points, coordinates = take(self.points, rows), self.objective.coordinates
-        matrix, self.signal[rows] = information(
-            self.objective, take(self.guides, rows), points, take(self.problems, rows)
-        )
-        self.matrix[rows] = matrix
-        walls = 1.0 * (points.x >= coordinates.upper) - (points.x <= coordinates.lower)
-        own = (self.radius, self.moves, self.changes, self.stiffness)
-        free = self.searched[rows]
-        return propose(Models(matrix, points.gradient, free, walls, *(part[rows] for part in own)))
-
-    def _ending(self, rows: np.ndarray, proposed: Proposals) -> np.ndarray:
-        resolution = 10 * self.objective.accuracy
-        least_step = min(resolution, _LEAST_STEP)
-        cornered = (self.stiffness[rows] > self.matrix[rows].diagonal(0, 1, 2)).any(axis=1)
-        tolerance = np.maximum(self.tolerance[rows], _SLACK * self._excess(rows))
-        tolerance = np.maximum(tolerance, _AT_CORNER * cornered)
-        decrement, plain = 2 * proposed.gain, 2 * proposed.plain_gain
-        stalled = self.radius[rows] < resolution / 10
-        creeping = self.history[rows, 0] - self.history[rows, -1] < _ACCEPTABLE / 10
-        moving = (np.abs(proposed.step).max(axis=1) > least_step) & ~stalled & ~creeping
-        # L-BFGS's memory can overrate the curvature, so the information alone must agree.
-        vanished = (decrement <= tolerance) & (plain < np.maximum(_ACCEPTABLE, 2 * tolerance))
-        # A peak on a corner moves in tiny jumps from cell to cell of its grid, which stop a step.
-        on_peak = self.problems.weight[rows, : 2 * len(self.objective.times)].any(axis=1)
-        vanished |= on_peak & self.objective.rough.any() & (decrement <= tolerance / 10)
-        # With next to no noise in the data, the solver's own error is many standard errors.
-        acceptable = np.maximum(_ACCEPTABLE, (least_step * self.signal[rows]) ** 2)
-        endings = [
-            (moving & (decrement > tolerance), 0),
-            (vanished & cornered, Ending.CORNER),
-            (vanished, Ending.VANISHED),
-            (proposed.plain_length <= resolution, Ending.RESOLVED),
-            (stalled & (plain < acceptable), Ending.FLAT),
-            (creeping & (plain < 10 * acceptable), Ending.FLAT),
-            (stalled, Ending.STALLED),
-        ]
-        return np.select([when for when, _ in endings], [ending for _, ending in endings])
-
-    def _try(self, rows: np.ndarray, proposed: Proposals) -> None:
-        objective, here, step = self.objective, take(self.points, rows), proposed.step
-        walls = np.where(step > 0, objective.coordinates.upper, objective.coordinates.lower)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            room = np.where(step != 0, (walls - here.x) / step, np.inf)
-        share = np.minimum(1.0, room.min(axis=1))
-        slope = -np.sum(here.gradient * step, axis=1)
-        promised = share * slope - share**2 * (slope - proposed.gain)
-        step = share[:, None] * step
-        x = np.where(room <= share[:, None] * (1 + 1e-12), walls, here.x + step)
-        trial = objective(x, take(self.problems, rows))
-        solved, length = np.isfinite(trial.value), np.linalg.norm(step, axis=1)
-        # Gains below the noise in the objective are measured by the gradients.
-        gained = here.value - trial.value
-        by_gradients = -np.sum(step * (here.gradient + trial.gradient), axis=1) / 2
-        noise = 10 * objective.accuracy * self.signal[rows]
-        gained = np.where(np.maximum(abs(gained), abs(by_gradients)) < noise, by_gradients, gained)
-        better, change = gained > 0, trial.gradient - here.gradient
-        # While a scale is still falling, so is the size of the gradient, which is no curvature.
-        steady = solved & (np.abs(trial.x - x).max(axis=1) < _STEADY_SCALE)
-        crossed = self._stiffen(rows, step, change, steady)
-        kept = steady & ~crossed & (better | (length < _PAIR_REACH))
-        for memory, new in ((self.origins, here.x), (self.moves, step), (self.changes, change)):
-            _push(memory, rows[kept], new[kept])
-        put(self.points, rows[better], take(trial, better))
-        _push(self.history, rows[better], trial.value[better])
-        radius = self.radius[rows]
-        shrunk = np.minimum(radius, length) * np.where(better, 0.5, 0.3)
-        grown = np.minimum(np.maximum(radius, 2 * length), _WIDEST_RADIUS)
-        poor, good = (gained <= promised / 4) & ~crossed, gained > 0.6 * promised
-        self.radius[rows] = np.select([poor, good], [shrunk, grown], radius)
-        self.iterations[rows] += 1
-        self.guide_age[rows] += 1
-
-    def _stiffen(
-        self, rows: np.ndarray, step: np.ndarray, change: np.ndarray, steady: np.ndarray
-    ) -> np.ndarray:
-        """Which steps crossed a corner, as a break does when it passes a datum.
-
-        The jump in that parameter's slope counts as its curvature, so it alone takes shorter steps.
-        """
-        if not self.objective.rough.any():
-            return np.zeros(len(rows), bool)
-        expected = (self.matrix[rows] @ step[..., None])[..., 0]
-        surprise, stiffness = (change - expected) * step, self.stiffness[rows]
-        jumps = np.where(self.objective.rough, np.maximum(surprise, 0), 0)
-        total = jumps.sum(axis=1)
-        crossed = steady & (total > 0.7 * np.abs(surprise).sum(axis=1))
-        crossed &= total > 0.7 * np.sum(expected * step + stiffness * step**2, axis=1)
-        blamed = crossed[:, None] & (jumps > 0.2 * total[:, None])
-        secant = jumps / np.where(blamed, step**2, 1)
-        self.stiffness[rows] = np.where(blamed, np.maximum(secant, 2 * stiffness), stiffness / 2)
-        return crossed
+def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    return (matrices @ vectors[..., None])[..., 0]
 
 
-def _push(memory: np.ndarray, rows: np.ndarray, new: np.ndarray) -> None:
-    memory[rows] = np.concatenate([memory[rows, 1:], new[:, None]], axis=1)
+def _gain(here: Points, trial: Points, noise: np.ndarray) -> np.ndarray:
+    """Gains below the noise in the objective are measured by the gradients."""
+    gain = here.value - trial.value
+    by_gradients = np.sum((here.x - trial.x) * (here.gradient + trial.gradient), axis=1) / 2
+    return np.where(np.maximum(abs(gain), abs(by_gradients)) < noise, by_gradients, gain)

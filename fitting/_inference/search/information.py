@@ -1,4 +1,4 @@
-"""Fisher's information, which guides the search and shows what the data cannot tell apart."""
+"""Fisher's information, which steers the search and shows what the data cannot tell apart."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from fitting._inference.search.objective import Objective, Points, Problems
 from fitting._prediction.likelihood import SMALLEST_MEAN, noise_sd
 
 
-class Guides(NamedTuple):
+class Linearisations(NamedTuple):
     """The model, linearised at `x`.
 
     Attributes:
@@ -24,33 +24,55 @@ class Guides(NamedTuple):
     derived: np.ndarray
 
 
-def linearise(objective: Objective, points: Points, central: bool = False) -> Guides:
-    """By differences of forward solves, which cost far less than one gradient for each datum."""
-    coordinates, (count, width), size = objective.coordinates, points.x.shape, objective.size
+def linearise(
+    objective: Objective, points: Points, problems: Problems, central: bool = False
+) -> Linearisations:
+    """By tangents where the objective has them, and else by differences of solves."""
     here = np.hstack([points.predicted, points.derived])
+    slopes = np.zeros((*points.x.shape, here.shape[1]))
+    wanted = np.tile(~objective.scale_of.any(axis=1), (len(here), 1))
+    # Tangents leave out the derived quantities.
+    rows = np.flatnonzero(~problems.weight.any(axis=1) & np.isfinite(points.value) & (not central))
+    if rows.size and (columns := np.flatnonzero(objective.by_tangents)).size:
+        found = objective.tangents(points.x[rows], problems.observed[rows], columns)
+        slopes[rows[:, None], columns, : found.shape[2]] = found
+        wanted[rows[:, None], columns] = ~np.isfinite(found).all(axis=2)
+    slopes[wanted] = _differences(objective, points.x, here, problems, wanted, central)[wanted]
+    slopes = np.clip(np.nan_to_num(slopes.swapaxes(1, 2), posinf=0, neginf=0), -1e100, 1e100)
+    jacobian, derived = np.split(slopes, [points.predicted.shape[1]], axis=1)
+    jacobian[:, objective.size :] += (
+        objective.scale_of.T * objective.coordinates.slope(points.x)[:, None]
+    )
+    return Linearisations(points.x.copy(), points.predicted.copy(), jacobian, derived)
+
+
+def _differences(
+    objective: Objective,
+    x: np.ndarray,
+    here: np.ndarray,
+    problems: Problems,
+    wanted: np.ndarray,
+    central: bool,
+) -> np.ndarray:
+    """By member, parameter and entry of `here`. Where a solve fails, the other side is taken."""
+    coordinates = objective.coordinates
     step = np.sqrt(objective.accuracy) * (1.0 if central else 0.1)
-    signs = np.where(coordinates.upper - points.x >= points.x - coordinates.lower, 1.0, -1.0)
-    wanted = np.broadcast_to(~objective.scale_of.any(axis=1), points.x.shape)
-    rises, runs = np.zeros((count, width, here.shape[1])), np.zeros((count, width))
+    signs = np.where(coordinates.upper - x >= x - coordinates.lower, 1.0, -1.0)
+    rises, runs = np.zeros((*x.shape, here.shape[1])), np.zeros(x.shape)
     for side in (1, -1):
         rows, columns = np.nonzero(wanted)
         if not rows.size:
             break
-        moves = side * step * signs[rows] * np.eye(width)[columns]
-        moved = coordinates.clip(points.x[rows] + moves)
-        problems = objective.problems(len(rows))
-        there = objective(moved, problems._replace(held=~problems.held), gradient=False)
+        moved = coordinates.clip(x[rows] + side * step * signs[rows] * np.eye(x.shape[1])[columns])
+        as_given = take(problems, rows)._replace(held=np.ones(moved.shape, bool))
+        there = objective(moved, as_given, -np.inf)
         solved = np.isfinite(there.predicted).all(axis=1)
         at = rows[solved], columns[solved]
         with np.errstate(invalid="ignore"):
             rises[at] += side * (np.hstack([there.predicted, there.derived]) - here[rows])[solved]
-        runs[at] += side * (moved - points.x[rows])[solved].sum(axis=1)
+        runs[at] += side * (moved - x[rows])[solved].sum(axis=1)
         wanted = wanted & (central | (runs == 0))
-    slopes = (rises / np.where(runs == 0, 1, runs)[..., None]).swapaxes(1, 2)
-    slopes = np.clip(np.nan_to_num(slopes, posinf=0, neginf=0), -1e100, 1e100)
-    jacobian, derived = np.split(slopes, [points.predicted.shape[1]], axis=1)
-    jacobian[:, size:] += objective.scale_of.T * coordinates.slope(points.x)[:, None]
-    return Guides(points.x.copy(), points.predicted.copy(), jacobian, derived)
+    return rises / np.where(runs == 0, 1, runs)[..., None]
 
 
 def noise_weights(objective: Objective, predicted: np.ndarray) -> np.ndarray:
@@ -83,59 +105,85 @@ def prior_weights(objective: Objective, x: np.ndarray) -> np.ndarray:
     return objective.coordinates.slope(x) / np.array(spreads, float)
 
 
-def information(
-    objective: Objective, guides: Guides, points: Points, problems: Problems
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each member's matrix, with its priors and its penalty; and its signal in units of noise.
+class Roots(NamedTuple):
+    """The square root of each member's information, with its penalty and its priors.
 
-    Scales need no solve, so they are taken from the points.
+    Attributes:
+        factor: A column for each parameter, and a row for each prediction and derived quantity.
+        weights: What turns a change of each of those into units of noise.
+        priors: As `prior_weights`.
+        signal: The size of the expected values, in units of noise.
     """
-    size, slope = objective.size, objective.coordinates.slope
-    predicted = np.hstack([guides.predicted[:, :size], points.predicted[:, size:]])
-    weights = noise_weights(objective, predicted)
-    stretch = np.where(objective.scale_of.any(axis=1), slope(points.x) / slope(guides.x), 1.0)
-    factor = np.concatenate(
-        [
-            weights[..., None] * guides.jacobian,
-            np.sqrt(problems.weight)[..., None] * guides.derived,
-        ],
-        axis=1,
-    )
-    factor = np.clip(np.nan_to_num(factor * stretch[:, None]), -1e100, 1e100)
-    priors = prior_weights(objective, points.x)[..., None] ** 2 * np.eye(points.x.shape[1])
-    signal = np.linalg.norm((weights * predicted)[:, :size], axis=1)
-    return factor.swapaxes(1, 2) @ factor + priors, signal
+
+    factor: np.ndarray
+    weights: np.ndarray
+    priors: np.ndarray
+    signal: np.ndarray
+
+    @classmethod
+    def of(
+        cls, objective: Objective, linearised: Linearisations, points: Points, problems: Problems
+    ) -> "Roots":
+        """Scales need no solve, so they are taken from the points."""
+        size, slope = objective.size, objective.coordinates.slope
+        predicted = np.hstack([linearised.predicted[:, :size], points.predicted[:, size:]])
+        weights = np.hstack([noise_weights(objective, predicted), np.sqrt(problems.weight)])
+        stretch = np.where(objective.scale_of.any(axis=1), slope(points.x) / slope(linearised.x), 1)
+        slopes = np.concatenate([linearised.jacobian, linearised.derived], axis=1)
+        factor = np.clip(
+            np.nan_to_num(weights[..., None] * slopes * stretch[:, None]), -1e100, 1e100
+        )
+        signal = np.linalg.norm(weights[:, :size] * predicted[:, :size], axis=1)
+        return cls(factor, weights, prior_weights(objective, points.x), signal)
+
+    @property
+    def matrix(self) -> np.ndarray:
+        identity = np.eye(self.priors.shape[1])
+        return self.factor.mT @ self.factor + self.priors[..., None] ** 2 * identity
+
+    @np.errstate(all="ignore")
+    def pull(self, objective: Objective, here: Points, there: Points) -> np.ndarray:
+        """The matrix times the move, with each prediction's true change for its linear one."""
+        before, after = (np.hstack([at.predicted, at.derived]) for at in (here, there))
+        change = after - before
+        for observation, part in zip(objective.study.observations, objective.slices, strict=True):
+            if observation.likelihood != "normal":
+                old, new = (np.maximum(means[:, part], SMALLEST_MEAN) for means in (before, after))
+                change[:, part] = old * np.log(new / old)
+        change = np.nan_to_num(self.weights * change, posinf=0, neginf=0)
+        return (change[:, None] @ self.factor)[:, 0] + self.priors**2 * (there.x - here.x)
 
 
 class Information(NamedTuple):
     """The information at one point, with the priors' precision added.
 
     Attributes:
-        guide: The model, linearised there.
+        linearised: The model, linearised there.
         weights: The `noise_weights`.
         factor: Its square root, one column for each parameter: the data's rows, then the rest.
         signal: The size of the expected values, in the same units of noise.
     """
 
-    guide: Guides
+    linearised: Linearisations
     weights: np.ndarray
     factor: np.ndarray
     signal: float
 
     @classmethod
-    def of(cls, objective: Objective, guide: Guides) -> "Information":
+    def of(cls, objective: Objective, linearised: Linearisations) -> "Information":
         weights, priors = (
-            noise_weights(objective, guide.predicted),
-            prior_weights(objective, guide.x),
+            noise_weights(objective, linearised.predicted),
+            prior_weights(objective, linearised.x),
         )
-        factor = np.vstack([weights[:, None] * guide.jacobian, np.diag(priors)])
-        signal = float(np.linalg.norm((weights * guide.predicted)[: objective.size]))
-        return cls(guide, weights, np.clip(np.nan_to_num(factor), -1e100, 1e100), signal)
+        factor = np.vstack([weights[:, None] * linearised.jacobian, np.diag(priors)])
+        signal = float(np.linalg.norm((weights * linearised.predicted)[: objective.size]))
+        return cls(linearised, weights, np.clip(np.nan_to_num(factor), -1e100, 1e100), signal)
 
     @classmethod
     def at(cls, objective: Objective, point: Points) -> "Information":
         """By central differences, which can tell a ridge from a weak direction."""
-        return cls.of(objective, take(linearise(objective, take(point, None), central=True), 0))
+        found = linearise(objective, take(point, None), objective.problems(1), central=True)
+        return cls.of(objective, take(found, 0))
 
     @property
     def matrix(self) -> np.ndarray:

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from fitting._base.clock import origin, to_clock
+from fitting._inference.order_one import is_ordinary
 from fitting._inference.search import programs, switches
 from fitting._inference.search.batches import in_blocks
 from fitting._inference.search.coordinates import TIME_UNITS_PER_SPAN, Coordinates
@@ -25,6 +26,9 @@ _DEFAULT_RTOL = 1e-8
 _R0_STEP = 1e-7
 # A steeper slope would overflow a step, so it counts as a failure, as one that is not finite does.
 _STEEPEST = 1e100
+# Differences take a solve for each parameter at each step, and a search takes some five steps for
+# each parameter. From this many starts × parameters², that costs more than compiling tangents.
+_TANGENTS_PAY = 4000
 
 
 class Problems(NamedTuple):
@@ -89,6 +93,7 @@ class Objective:
         rough: In which the objective can have corners.
         scale_of: For each of them (rows), the stream (columns) whose scale it is, if its errors
             are independent. Other scales move the expected values, as any parameter does.
+        by_tangents: In which Jacobians are from forward mode, and not from differences.
         accuracy: The relative noise in a prediction.
         derives: Whether points carry derived quantities, so that these can be profiled.
         operator_moves: Whether the program differentiates the operator. Passing True lets a study
@@ -136,7 +141,12 @@ class Objective:
         self._visited: list[Visited] = []
         self._own_data = True
         self._solves: list[int] = []
-        self._plans = programs.plans_to_try(plan)
+        in_operator = plan.sources(ref for region in plan.regions for ref in region.operator_refs)
+        ordinary = plan.operator == "caputo" and not self.operator_moves
+        ordinary &= is_ordinary(study, self.resolved)
+        self.by_tangents = ~np.isin(self.places, list(in_operator)) & ~self.scale_of.any(axis=1)
+        self.by_tangents &= study.options.starts * self.by_tangents.sum() ** 2 >= _TANGENTS_PAY
+        self._plans = programs.plans_to_try(plan._replace(ordinary=ordinary))
 
     def _read_parameters(self) -> None:
         plan, values = self.resolved.plan, self._values
@@ -194,7 +204,7 @@ class Objective:
         problems: Problems,
         solved: Any,
         curves: bool,
-        gradient: bool,
+        bar: Any,
         head_starts: np.ndarray | None = None,
     ) -> tuple[programs.Outputs, np.ndarray]:
         count, streams = len(fitted), len(self.times)
@@ -214,15 +224,9 @@ class Objective:
             if head_starts is None
             else head_starts
         )
-        inputs = programs.Inputs(values, observed, bounds, penalty, factors)
+        inputs = programs.Inputs(values, observed, bounds, penalty, factors, np.full(count, bar))
         schedule = self.grid.schedule if curves else self.grid.data_only
-        fixed = (
-            self.operator_moves,
-            self._overdispersed,
-            schedule,
-            self._scoring,
-            np.bool_(gradient),
-        )
+        fixed = self.operator_moves, self._overdispersed, schedule, self._scoring
         while True:
             program = functools.partial(programs.evaluate, self._plans[0], *fixed)
             outputs, slopes = in_blocks(program, inputs, workers)
@@ -230,10 +234,13 @@ class Objective:
                 return outputs, slopes
             del self._plans[0]
 
-    def __call__(self, x: np.ndarray, problems: Problems, gradient: bool = True) -> Points:
-        """The value at each row and, if asked, its gradient by backpropagation."""
+    def __call__(self, x: np.ndarray, problems: Problems, bar: Any = np.inf) -> Points:
+        """The value at each row and, where that is below `bar`, its gradient by backpropagation."""
         fitted, solved = self.coordinates.to_values(x), self.solvable & ~problems.held
-        outputs, slopes = self._run(fitted, problems, solved, self.derives, gradient)
+        # What the program does not add to the value can only raise it, but for the tilt.
+        bar = bar - np.sum(problems.tilt * x, axis=1)
+        outputs, slopes = self._run(fitted, problems, solved, self.derives, bar)
+        sloped = outputs.objective < bar
         scales = outputs.prediction.scales
         fitted = np.where(solved, scales @ self.scale_of.T, fitted)
         x = np.where(solved, self.coordinates.to_x(fitted), x)
@@ -243,18 +250,39 @@ class Objective:
             derived = np.hstack([outputs.peaks, self._log_r0(fitted)])
         value = outputs.objective + problems.added(x, derived)
         r0_pulls = (problems.weight * problems.misses(derived))[:, 2 * len(self.times) :]
-        if gradient and (rows := np.flatnonzero(r0_pulls.any(axis=1) & np.isfinite(value))).size:
+        if (rows := np.flatnonzero(r0_pulls.any(axis=1) & np.isfinite(value) & sloped)).size:
             r0_slopes = self._r0_slopes(x[rows], derived[rows, 2 * len(self.times) :])
             pulled = r0_pulls[rows, None]
             slopes[rows] += np.where(pulled != 0, pulled * r0_slopes, 0.0).sum(axis=2)
         slopes[solved] = 0.0
         sound = np.isfinite(value) & (np.abs(slopes) < _STEEPEST).all(axis=1)
         plain = np.where(sound, outputs.objective, np.inf)
-        if gradient and self._own_data:
-            self._visited.append(Visited(fitted[sound], plain[sound], derived[sound]))
+        if self._own_data:
+            kept = sound & sloped
+            self._visited.append(Visited(fitted[kept], plain[kept], derived[kept]))
         predicted = np.hstack([*self.at_data(outputs.ahead[0]), outputs.ahead[1]])
         slopes = np.where(sound[:, None], slopes, 0.0)
         return Points(x.copy(), np.where(sound, value, np.inf), plain, slopes, predicted, derived)
+
+    def tangents(self, x: np.ndarray, observed: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The slopes of `Points.predicted` in these columns of x, by member, column and entry."""
+        count, streams = len(x), len(self.times)
+        values = self.all_values(self.coordinates.to_values(x))
+        inputs = programs.Inputs(
+            values,
+            observed[:, self._padding],
+            np.full((count, 2, streams), np.nan),
+            np.zeros((count, 2, 2 * streams)),
+            np.ones((count, len(self.resolved.plan.regions))),
+            np.zeros(count),
+        )
+        directions = np.eye(values.shape[1])[self.places[columns]]
+        fixed = self._plans[0], self.grid.data_only, self._scoring, directions
+        found = in_blocks(
+            functools.partial(programs.differentiate, *fixed), inputs, runtime.cores(), 4
+        )
+        kept = np.append(np.diff(self._padding, prepend=-1) > 0, np.ones(streams, bool))
+        return found[..., kept] * self.coordinates.slope(x)[:, columns, None]
 
     def at(self, fitted: np.ndarray) -> Points:
         """The study's own objective at each row of fitted values."""
@@ -276,7 +304,7 @@ class Objective:
     ) -> programs.Outputs:
         """The whole solution for each row of fitted values, with the scales as given."""
         problems = self.problems(len(fitted))
-        return self._run(fitted, problems, problems.held, True, False, head_starts)[0]
+        return self._run(fitted, problems, problems.held, True, -np.inf, head_starts)[0]
 
     def visited(self) -> Visited:
         """Less those with breaks that have passed each other, which only swaps their names."""

@@ -7,11 +7,9 @@ import numpy as np
 
 from fitting._inference.result import Search
 from fitting._inference.search.batches import put, take
-from fitting._inference.search.descent import LOOSE, TIGHT, Descents, Ending, descend
+from fitting._inference.search.descent import AGREEMENT, LOOSE, TIGHT, Descents, Ending, descend
 from fitting._inference.search.objective import Objective, Points, Problems
 
-#: Searches whose log-likelihoods are this close have found the same optimum.
-AGREEMENT = 0.01
 #: Half of a 95% interval, in standard deviations; its square is the deviance at an end.
 Z95 = 1.959963984540054
 # The solver's absolute error, as a share of a state's peak, at its default tolerance.
@@ -21,12 +19,19 @@ _MESSAGES = {
     Ending.VANISHED: "The gradient vanishes.",
     Ending.RESOLVED: "The step left is below the solver's accuracy.",
     Ending.CORNER: "The best fit is on a corner of the likelihood, where a switch meets a datum.",
-    Ending.FLAT: "The likelihood is flat to within the solver's accuracy.",
+    Ending.FLAT: "The search can gain nothing more, as on a ridge of the likelihood.",
     Ending.STALLED: (
         "No step improves the fit, though the gradient does not vanish. The solve may fail just "
         "beyond this point, or be too coarse: see model.rtol."
     ),
     Ending.EXHAUSTED: "Stopped after fit.max_iterations = {} steps.",
+    Ending.DROPPED: "It was dropped for searches that were doing better.",
+}
+_FATES = {
+    Ending.STALLED: "stopped",
+    Ending.EXHAUSTED: "stopped",
+    Ending.DROPPED: "dropped",
+    Ending.FAILED: "failed",
 }
 
 
@@ -36,12 +41,14 @@ class Optimum(NamedTuple):
     Attributes:
         descent: That one search.
         ends: Where each start ended; None if it could not begin.
+        endings: How each did, as in `Search`.
         scans: For each date, the best fits with it held across its range.
     """
 
     objective: Objective
     descent: Descents
     ends: tuple[float | None, ...]
+    endings: tuple[str, ...]
     evaluations: int
     scans: Mapping[int, list[Descents]] = {}
 
@@ -80,7 +87,7 @@ class Optimum(NamedTuple):
         spent = self.evaluations + objective.solves - before
         if found.value > self.value - AGREEMENT / 10:
             return self._replace(evaluations=spent)
-        return found._replace(ends=self.ends, evaluations=spent)
+        return found._replace(ends=self.ends, endings=self.endings, evaluations=spent)
 
     def summary(self) -> Search:
         descent, options = self.descent, self.objective.study.options
@@ -98,6 +105,7 @@ class Optimum(NamedTuple):
             evaluations=self.evaluations,
             decrement=float(descent.decrement),
             message=message,
+            endings=self.endings,
         )
 
 
@@ -105,10 +113,9 @@ def best_of(
     objective: Objective,
     points: Points,
     to_beat: float = np.inf,
-    steps: np.ndarray | None = None,
     report: Callable[[int], None] = lambda done: None,
 ) -> Optimum:
-    """The best of a search from each point, after `steps` already taken. One must have solved."""
+    """The best of a search from each point. One must have solved."""
     begun = np.flatnonzero(np.isfinite(points.value))
     problems, failed = objective.problems(len(begun)), len(points.value) - len(begun)
     found = descend(
@@ -116,12 +123,12 @@ def best_of(
         problems,
         take(points, begun),
         None,
-        LOOSE if len(begun) > 1 or np.isfinite(to_beat) else TIGHT,
+        LOOSE,
         ceiling=to_beat,
         rivals=True,
         report=lambda done: report(failed + done),
     )
-    iterations = found.iterations + (0 if steps is None else steps[begun])
+    iterations = found.iterations
     ends = np.full(len(points.value), np.inf)
     for _ in range(4):
         ends[begun] = found.points.value
@@ -139,13 +146,15 @@ def best_of(
         iterations = iterations + found.iterations
     winner, iterations = found.take([best]), iterations[[best]]
     if winner.converged[0] and winner.points.value[0] < to_beat + LOOSE:
-        winner = descend(objective, take(problems, [best]), winner.points, winner.guides, TIGHT)
+        winner = descend(objective, take(problems, [best]), winner.points, None, TIGHT)
         iterations = iterations + winner.iterations
         ends[ends == found.points.value[best]] = winner.points.value[0]
     reached = tuple(float(end) if np.isfinite(end) else None for end in ends)
-    return Optimum(
-        objective, winner._replace(iterations=iterations).take(0), reached, objective.solves
-    )
+    endings = np.full(len(ends), Ending.FAILED)
+    endings[begun] = found.ending
+    fates = tuple(_FATES.get(ending, "converged") for ending in endings)
+    descent = winner._replace(iterations=iterations).take(0)
+    return Optimum(objective, descent, reached, fates, objective.solves)
 
 
 def first_solved(objective: Objective, problems: Problems, candidates: np.ndarray) -> Points:

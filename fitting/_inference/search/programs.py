@@ -1,4 +1,4 @@
-"""The one program that solves in a fit. Data and values are arguments, so refits reuse it."""
+"""The programs that solve in a fit. Data and values are arguments, so refits reuse them."""
 
 from typing import Any, NamedTuple
 
@@ -47,6 +47,8 @@ class Inputs(NamedTuple):
     #: For each of `Outputs.peaks`, the target and the weight of a penalty on missing it.
     penalty: Any
     head_starts: Any
+    #: The gradient is wanted only if the objective with its penalty is below this.
+    bar: Any
 
 
 class Outputs(NamedTuple):
@@ -125,7 +127,6 @@ def evaluate(
     overdispersed: bool,
     schedule: Schedule,
     scoring: Scoring,
-    with_gradient: Array,
     block: Inputs,
     count: Array,
 ) -> tuple[Outputs, Array]:
@@ -146,8 +147,30 @@ def evaluate(
             return outputs.objective + jnp.sum(weight * misses**2) / 2, outputs
 
         value, pull, outputs = jax.vjp(penalised, inputs.values, has_aux=True)
-        wanted = with_gradient & jnp.isfinite(value)
+        wanted = (value < inputs.bar) & jnp.isfinite(value)
         zeros = jnp.zeros_like(inputs.values)
         return outputs, lax.cond(wanted, lambda: pull(1.0)[0], lambda: zeros)
+
+    return over_live(member, block, count)
+
+
+@quick_jit(0)
+def differentiate(
+    plan: Plan, schedule: Schedule, scoring: Scoring, directions: Array, block: Inputs, count: Array
+) -> Array:
+    """How `Outputs.ahead`, all in one vector, changes along each direction (rows) of the values.
+
+    The operator is held, which spares the work of memory at order 1.
+    """
+
+    def member(inputs: Inputs) -> Array:
+        def ahead(values: Array) -> Array:
+            prediction = predict(plan, schedule, values, False, inputs.head_starts)
+            means, scales = _score(
+                plan, scoring, inputs._replace(values=values), prediction, False
+            ).ahead
+            return jnp.concatenate([*means, scales])
+
+        return jax.vmap(lambda along: jax.jvp(ahead, (inputs.values,), (along,))[1])(directions)
 
     return over_live(member, block, count)

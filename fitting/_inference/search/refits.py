@@ -8,9 +8,9 @@ import numpy as np
 from fitting._base.progress import Progress
 from fitting._inference.search.batches import repeated, stacked
 from fitting._inference.search.descent import LOOSE, Descents, descend
-from fitting._inference.search.information import Guides, Information
+from fitting._inference.search.information import Information, Linearisations
 from fitting._inference.search.optimum import Optimum, first_solved
-from fitting._inference.search.steps import MEMORY, Models, propose
+from fitting._inference.search.trust_region import Models, propose
 from fitting._prediction.likelihood import standardised
 
 Answer = TypeVar("Answer")
@@ -22,7 +22,7 @@ _MOST_ENTRIES = 2**23
 
 
 def _most_members(optimum: Optimum) -> int:
-    return max(4, _MOST_ENTRIES // max(optimum.descent.guides.jacobian.size, 1))
+    return max(4, _MOST_ENTRIES // max(optimum.descent.linearised.jacobian.size, 1))
 
 
 class Refits(NamedTuple):
@@ -58,7 +58,7 @@ def refit(
         report: Called with the number that have ended.
     """
     objective, found = optimum.objective.for_other_data(), []
-    guide = optimum.descent.guides._replace(derived=np.empty((0, len(optimum.x))))
+    guide = optimum.descent.linearised._replace(derived=np.empty((0, len(optimum.x))))
     for first in range(0, len(observed), most := _most_members(optimum)):
         rows = slice(first, first + most)
         problems = objective.problems(len(observed[rows]))._replace(observed=observed[rows])
@@ -86,7 +86,9 @@ def _scored(optimum: Optimum, observed: np.ndarray, tilt: np.ndarray) -> np.ndar
     objective, x, predicted = optimum.objective, optimum.x, optimum.point.predicted
     if not len(x):
         return tilt
-    information = Information.of(objective, optimum.descent.guides._replace(predicted=predicted))
+    information = Information.of(
+        objective, optimum.descent.linearised._replace(predicted=predicted)
+    )
     streams = zip(
         objective.study.observations, objective.slices, predicted[objective.size :], strict=True
     )
@@ -96,13 +98,12 @@ def _scored(optimum: Optimum, observed: np.ndarray, tilt: np.ndarray) -> np.ndar
     )
     gradient = optimum.point.gradient + tilt
     gradient -= (misses[1:] - misses[0]) @ information.factor[: objective.size]
-    walls = 1.0 * (x >= objective.coordinates.upper) - (x <= objective.coordinates.lower)
-    memory = np.zeros((MEMORY, len(x)))
-    model = Models(
-        information.matrix, x, ~objective.solvable, walls, np.ones(()), memory, memory, 0 * x
+    coordinates = objective.coordinates
+    lower, upper = (
+        np.where(objective.solvable, x, end) for end in (coordinates.lower, coordinates.upper)
     )
-    step = propose(repeated(model, len(observed))._replace(gradient=gradient)).step
-    return objective.coordinates.clip(x + step)
+    model = Models(x, x, information.matrix, lower, upper, 1.0)
+    return propose(repeated(model, len(observed))._replace(gradient=gradient)).x
 
 
 class Request(NamedTuple):
@@ -162,13 +163,13 @@ def _searched(optimum: Optimum, requests: Sequence[Request]) -> list[Descents]:
             problems.target[row, request.quantity - width] = request.target
             problems.weight[row, request.quantity - width] = request.weight
     points = first_solved(objective, problems, objective.coordinates.clip(candidates))
-    guides: Guides = stacked([request.near.guides for request in requests])
+    linearised: Linearisations = stacked([request.near.linearised for request in requests])
     tolerance = width * np.array([request.tolerance for request in requests])
     ended = descend(
         objective,
         problems,
         points,
-        guides,
+        linearised,
         tolerance,
         limit=_MOST_STEPS,
         ceiling=optimum.ceiling,

@@ -65,7 +65,7 @@ def curvature(optimum: Optimum, hessian: bool) -> Curvature:
     """Without `hessian`, only the ridges are to be relied on."""
     objective = optimum.objective
     on_bound = objective.coordinates.on_bound(optimum.x)
-    information = Information.of(objective, optimum.descent.guides)
+    information = Information.of(objective, optimum.descent.linearised)
     strengths = Spectrum.of(information, np.ones_like(on_bound)).strengths
     if hessian or not optimum.converged or (strengths < _CLEARLY_SEEN).any():
         information = Information.at(objective, optimum.point)

@@ -45,7 +45,10 @@ def _basics(optimum: Optimum, index: int) -> dict:
 def _ridge_reason(names: list[str], index: int, group: list[int]) -> str:
     if len(group) < 2:
         return "It has no effect on the fit to these data." * len(group)
-    return f"The data cannot tell it apart from {', '.join(names[i] for i in group if i != index)}."
+    others = [names[other] for other in group if other != index]
+    # The warning on its ridge names them all.
+    named = " and ".join(others) if len(others) < 3 else "the others on its ridge"
+    return f"The data cannot tell it apart from {named}."
 
 
 def estimates(

@@ -52,7 +52,7 @@ class Side(NamedTuple):
 
 def slopes_of(shape: Curvature) -> np.ndarray:
     """The gradient (rows) of each entry of `position`, at the optimum."""
-    return np.vstack([np.eye(len(shape.root)), shape.information.guide.derived])
+    return np.vstack([np.eye(len(shape.root)), shape.information.linearised.derived])
 
 
 class Walk:
@@ -71,7 +71,7 @@ class Walk:
         self.room = max(sign * (self.wall - self.origin), 0.0)
         self.limit = self.room if self.room < 3 * _FARTHEST else _FARTHEST
         #: By the distance from the optimum that was asked for.
-        self.samples = {0.0: optimum.descent._replace(guides=shape.information.guide)}
+        self.samples = {0.0: optimum.descent._replace(linearised=shape.information.linearised)}
         for sample in optimum.scans.get(quantity, ()):
             if (distance := self._landed(sample)) > 0:
                 self.samples[distance] = sample
