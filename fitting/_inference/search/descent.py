@@ -23,6 +23,8 @@ TIGHT = 1e-8
 LOOSE = 1e-3
 #: Searches whose log-likelihoods are this close have found the same optimum.
 AGREEMENT = 0.01
+#: Half of a 95% interval, in standard deviations; its square is the deviance at an end.
+Z95 = 1.959963984540054
 
 # The trust region's first and greatest radius, in x.
 _FIRST_RADIUS, _WIDEST_RADIUS = 1.0, 4.0
@@ -107,6 +109,7 @@ def descend(
         searches.advance(live, limit)
         if rivals:
             searches.join()
+            searches.drop_laggards(limit)
         if rivals and (rounds := rounds + 1) == next_cut:
             searches.halve()
             next_cut *= 2
@@ -325,6 +328,14 @@ class _Searches:
         live = np.flatnonzero(self.ending == 0)
         worse = live[np.argsort(self.points.value[live])][max(_FINALISTS, len(live) // 2) :]
         self.ending[worse[worse > 0]] = Ending.DROPPED
+
+    def drop_laggards(self, limit: int) -> None:
+        """Drop those that at their pace would end with nothing to say about the best fit."""
+        live = np.flatnonzero(self.ending == 0)
+        values = self.points.value[live]
+        pace = (self.history[live, 0] - values) / _PATIENCE
+        last = values - pace * np.maximum(limit - self.iterations[live], 1)
+        self.ending[live[last > self.points.value.min() + Z95**2 / 2]] = Ending.DROPPED
 
     def join(self) -> None:
         """End each search that is within a standard error of a better one."""

@@ -7,11 +7,9 @@ import numpy as np
 
 from fitting._inference.result import Search
 from fitting._inference.search.batches import put, take
-from fitting._inference.search.descent import AGREEMENT, LOOSE, TIGHT, Descents, Ending, descend
+from fitting._inference.search.descent import AGREEMENT, LOOSE, TIGHT, Z95, Descents, Ending, descend
 from fitting._inference.search.objective import Objective, Points, Problems
 
-#: Half of a 95% interval, in standard deviations; its square is the deviance at an end.
-Z95 = 1.959963984540054
 # The solver's absolute error, as a share of a state's peak, at its default tolerance.
 _RESOLVED = 1e-14
 _MESSAGES = {
