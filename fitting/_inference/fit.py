@@ -26,12 +26,12 @@ from fitting._inference.search.transmission import basic_numbers, courses
 from fitting._inference.search.trust_region import compile_steps
 from fitting._inference.uncertainty import estimates
 from fitting._inference.uncertainty.curvature import Curvature, curvature
-from fitting._inference.uncertainty.draws import LEAST_DRAWS, Draws, draw
+from fitting._inference.uncertainty.draws import Draws, draw
 from fitting._inference.uncertainty.profiles import Profiled, extremes, profiles
 from fitting._inference.uncertainty.ridges import far_ridges
 from fitting._inference.uncertainty.summaries import Summaries
 from fitting._prediction.grid import padded
-from fitting._studies.data import StudyError
+from fitting._studies.data import LEAST_DRAWS, StudyError
 from fitting._studies.study import Study, with_options
 from fracjax import runtime
 

@@ -11,6 +11,8 @@ from fracjax.models import Model
 
 #: A date, or a number on the model's clock. With a dated `start` the clock counts days from it.
 Time: TypeAlias = datetime.date | float
+#: Fewer draws than this give no 95% interval.
+LEAST_DRAWS = 20
 
 
 class StudyError(InputError):

@@ -27,8 +27,9 @@ _R0_STEP = 1e-7
 # A steeper slope would overflow a step, so it counts as a failure, as one that is not finite does.
 _STEEPEST = 1e100
 # Differences take a solve for each parameter at each step, and a search takes some five steps for
-# each parameter. From this many starts × parameters², that costs more than compiling tangents.
-_TANGENTS_PAY = 4000
+# each parameter. From this many searches × parameters², that costs more than compiling tangents.
+# The refits for intervals are worth a few searches, however few the starts.
+_TANGENTS_PAY, _LEAST_SEARCHES = 4000, 4
 
 
 class Problems(NamedTuple):
@@ -145,7 +146,8 @@ class Objective:
         ordinary = plan.operator == "caputo" and not self.operator_moves
         ordinary &= is_ordinary(study, self.resolved)
         self.by_tangents = ~np.isin(self.places, list(in_operator)) & ~self.scale_of.any(axis=1)
-        self.by_tangents &= study.options.starts * self.by_tangents.sum() ** 2 >= _TANGENTS_PAY
+        searches = max(study.options.starts, _LEAST_SEARCHES)
+        self.by_tangents &= searches * self.by_tangents.sum() ** 2 >= _TANGENTS_PAY
         self._plans = programs.plans_to_try(plan._replace(ordinary=ordinary))
 
     def _read_parameters(self) -> None:

@@ -7,7 +7,15 @@ import numpy as np
 
 from fitting._inference.result import Search
 from fitting._inference.search.batches import put, take
-from fitting._inference.search.descent import AGREEMENT, LOOSE, TIGHT, Z95, Descents, Ending, descend
+from fitting._inference.search.descent import (
+    AGREEMENT,
+    LOOSE,
+    TIGHT,
+    Z95,
+    Descents,
+    Ending,
+    descend,
+)
 from fitting._inference.search.objective import Objective, Points, Problems
 
 # The solver's absolute error, as a share of a state's peak, at its default tolerance.

@@ -16,10 +16,9 @@ from fitting._inference.uncertainty.curvature import Curvature
 from fitting._inference.uncertainty.normal import Normal, normal_draws
 from fitting._inference.uncertainty.profiles import Profiled
 from fitting._prediction.persistence import draw_series, gaps_of
+from fitting._studies.data import LEAST_DRAWS
 from fitting._studies.plan import with_formulas
 
-#: Fewer draws than this give no 95% interval.
-LEAST_DRAWS = 20
 # Normal draws will not do if more than this share fit far worse than they ought to, or if they
 # span less than that share of a profile's interval.
 _MOST_STRAYS, _LEAST_SPAN = 0.05, 0.7

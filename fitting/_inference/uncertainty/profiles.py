@@ -12,6 +12,7 @@ from fitting._inference.search.refits import run_together
 from fitting._inference.uncertainty.branches import position
 from fitting._inference.uncertainty.curvature import Curvature
 from fitting._inference.uncertainty.walks import Side, Walk, slopes_of
+from fitting._studies.data import LEAST_DRAWS
 
 # With more parameters, `auto` profiles only those whose curves it keeps.
 _MOST_PROFILED = 50
@@ -109,9 +110,12 @@ def _chosen(optimum: Optimum, shape: Curvature) -> dict[int, bool]:
         int(i): bool((curves | named)[i]) for i in np.flatnonzero(wanted & shape.identified | named)
     }
     for place, slopes in enumerate(slopes_of(shape)[width:]):
+        curve = options.intervals == "profile" or place >= 2 * streams
         moves = np.abs(slopes).max(initial=0) > 1e-6 and np.isfinite(optimum.point.derived[place])
-        if moves and (np.abs(shape.flat @ slopes) < SENSITIVE).all():
-            chosen[width + place] = options.intervals == "profile" or place >= 2 * streams
+        # Under `auto` a peak's interval is from the draws, if there are any.
+        asked = curve or options.draws < LEAST_DRAWS
+        if asked and moves and (np.abs(shape.flat @ slopes) < SENSITIVE).all():
+            chosen[width + place] = curve
     return chosen
 
 
