@@ -93,7 +93,7 @@ def about_uncertainty(optimum: Optimum, shape: Curvature, draws: Draws | None) -
     if draws is not None and draws.retreated > len(draws.values) / 10:
         yield (
             f"The valley of good fits is too curved for {draws.retreated} of {len(draws.values)} "
-            "draws to be followed to their ends, so bands may be too narrow. Intervals are not."
+            "draws to be followed to their ends, so bands and peaks' intervals may be too narrow."
         )
     if draws is None or draws.method != "bootstrap":
         return

@@ -83,8 +83,11 @@ def _with_prior(linear: Linear, products: np.ndarray) -> np.ndarray:
 
 
 def _inverse(precision: np.ndarray) -> np.ndarray:
-    scales = np.outer(*[precision.diagonal() ** -0.5] * 2)
-    return np.linalg.inv(precision * scales) * scales
+    """As a root times its transpose, which rounding cannot make indefinite on a ridge."""
+    scales = precision.diagonal() ** -0.5
+    values, axes = np.linalg.eigh(scales[:, None] * precision * scales)
+    root = scales[:, None] * axes / np.sqrt(np.maximum(values, np.finfo(float).eps * values[-1]))
+    return root @ root.T
 
 
 def law_of(linear: Linear, errors: AllErrors) -> Quadratic:

@@ -66,7 +66,7 @@ def _within_bounds(
 ) -> tuple[Array, Array]:
     """The step and its preconditioner. Each parameter that meets a bound on the way stays there."""
 
-    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def advance(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         step, free, _, _ = state
         held, both = jnp.where(free, 0, step), free & free[:, None]
         left = jnp.sqrt(jnp.maximum(radius**2 - held @ held, 1e-4 * radius**2))

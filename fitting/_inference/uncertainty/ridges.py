@@ -74,18 +74,23 @@ def ridges(optimum: Optimum, information: Information) -> tuple[np.ndarray, list
     axes, strengths, sizes = spectrum
     sizes = np.where(np.isfinite(sizes), sizes, 1.0)
     null = axes[strengths <= noise]
-    joined = np.abs(null.T @ null) > _ON_RIDGE**2
+    joined = _connected(np.abs(null.T @ null) > _ON_RIDGE**2)
     directions = np.linalg.svd(null * joined.diagonal() / sizes, full_matrices=False)[2]
     # The root of the covariance of the values, were no direction weaker than the noise.
     root = (axes / np.maximum(strengths, noise)[:, None] / sizes).T
     root *= objective.coordinates.slope(optimum.x)[:, None]
+    # A ridge brushes parameters that are well known, and adds less to their error than the rest.
+    on_ridge = 2 * np.sum(root[:, strengths <= noise] ** 2, axis=1) > np.sum(root**2, axis=1)
+    on_ridge |= np.linalg.norm(null, axis=0) > _ON_RIDGE
+    joined &= np.outer(on_ridge, on_ridge)
     weak = root[:, strengths < _WEAK]
     errors = np.linalg.norm(weak, axis=1)
     loose = (Z95 * errors > np.abs(optimum.values)) & ~objective.coordinates.linear
     loose &= ~joined.diagonal()
     tied = np.abs(weak @ weak.T) > _CORRELATED * np.outer(errors, errors)
     found = [(group, True) for group in _groups(joined)]
-    found += [(group, False) for group in _groups(tied & np.outer(loose, loose)) if len(group) > 1]
+    tied = _connected(tied & np.outer(loose, loose))
+    found += [(group, False) for group in _groups(tied) if len(group) > 1]
     return directions, [
         Ridge(group, exact, list(_fixed(optimum, root, group))) for group, exact in found
     ]
@@ -108,10 +113,14 @@ def far_ridges(optimum: Optimum) -> list[Ridge]:
     return [ridge._replace(exact=False) for ridge in found if len(ridge.members) > 1]
 
 
-def _groups(joined: np.ndarray) -> list[list[int]]:
-    """The connected sets of those that are joined to themselves."""
+def _connected(joined: np.ndarray) -> np.ndarray:
+    """Whether each pair is joined, directly or through others."""
     while ((further := joined | (joined @ joined)) != joined).any():
         joined = further
+    return joined
+
+
+def _groups(joined: np.ndarray) -> list[list[int]]:
     groups = {tuple(np.flatnonzero(row).tolist()) for row in joined[joined.diagonal()]}
     return sorted(map(list, groups))
 

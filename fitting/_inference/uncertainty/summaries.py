@@ -48,10 +48,9 @@ class Summaries:
         self.optimum, self.objective, objective = optimum, optimum.objective, optimum.objective
         self.study, self.draws, self.missing = objective.study, draws, missing
         coordinates, plan = objective.coordinates, objective.resolved.plan
-        nudged = [optimum.x + sign * _NUDGE * ridge for ridge in flat for sign in (-1, 1)]
-        # Leaving a bound in one parameter alone would be a step off the ridge.
-        inside = [x for x in nudged if np.abs(coordinates.clip(x) - x).max() < _NUDGE * 1e-4]
-        rows = np.array([optimum.values, *map(coordinates.to_values, inside)])
+        # Bounds do not count, since to stop one parameter at its own would be to leave the ridge.
+        nudges = _NUDGE * flat * coordinates.slope(optimum.x)
+        rows = optimum.values + np.vstack([np.zeros_like(optimum.x), nudges, -nudges])
         self.first_extreme = len(rows)
         if draws is not None:
             ends = [values for found in profiled.values() for values in found.ends]
@@ -74,17 +73,24 @@ class Summaries:
 
     def _on_ridge(self, rows: np.ndarray, size: float | None = None) -> bool:
         size = np.abs(rows[0]).max() if size is None else size
-        changes = np.abs(rows[1 : self.first_extreme] - rows[0])
+        # Past a bound the model may have no solution, and then the other side tells.
+        nudged = rows[1 : self.first_extreme]
+        ahead, behind = np.split(np.where(np.isfinite(nudged), nudged, rows[0]), 2)
+        changes = np.abs(ahead - behind) / 2
         return bool((changes > SENSITIVE * _NUDGE * size).any())
+
+    def _is_finite(self, rows: np.ndarray) -> bool:
+        return bool(np.isfinite(rows[0]).all() and np.isfinite(rows[self.first_extreme :]).all())
 
     def _range(self, rows: np.ndarray) -> np.ndarray:
         """The middle 95% of the draws, and whatever a good fit gives beyond it."""
-        ends = np.concatenate([central_range(rows[self.first_draw :]), rows[: self.first_draw]])
+        good = rows[[0, *range(self.first_extreme, self.first_draw)]]
+        ends = np.concatenate([central_range(rows[self.first_draw :]), good])
         return np.array([ends.min(axis=0), ends.max(axis=0)])
 
     def _curve(self, times: np.ndarray, rows: np.ndarray) -> Curve:
         rows = rows[:, : len(times)]
-        if self.draws is None or self._on_ridge(rows) or not np.isfinite(rows).all():
+        if self.draws is None or self._on_ridge(rows) or not self._is_finite(rows):
             return Curve(times, rows[0])
         return Curve(times, rows[0], *self._range(rows))
 
@@ -105,7 +111,7 @@ class Summaries:
             return dataclasses.replace(found, reason=_ON_RIDGE, identified=False)
         fields: dict[str, Any] = {}
         reason = self.missing
-        if self.draws is not None and not np.isfinite(rows).all():
+        if self.draws is not None and not self._is_finite(rows):
             reason = "It is not finite for some of the draws."
         elif self.draws is not None:
             method = "bootstrap" if self.draws.method == "bootstrap" else "draws"

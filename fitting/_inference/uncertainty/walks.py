@@ -69,7 +69,7 @@ class Walk:
             ends = date_range(optimum.objective, optimum.values, quantity)
             self.wall = ends[sign > 0] / coordinates.unit[quantity]
         self.room = max(sign * (self.wall - self.origin), 0.0)
-        self.limit = self.room if self.room < 3 * _FARTHEST else _FARTHEST
+        self.limit = self.room if np.isfinite(self.room) else _FARTHEST
         #: By the distance from the optimum that was asked for.
         self.samples = {0.0: optimum.descent._replace(linearised=shape.information.linearised)}
         for sample in optimum.scans.get(quantity, ()):
@@ -218,7 +218,8 @@ class Walk:
         if aim > Z95 - self.stride / 3:
             aim = _BEYOND if roots[-1] > Z95 - _CLOSE else Z95
         last, rise = distances[-1] - distances[-2], max(roots[-1] - roots[-2], 1e-12)
-        step = min(last * (aim - roots[-1]) / rise, max(3 * last, self.first), _LONGEST_STEP)
+        longest = max(_LONGEST_STEP, distances[-1] / 3)
+        step = min(last * (aim - roots[-1]) / rise, max(3 * last, self.first), longest)
         if self.leapt:
             step = min(self.first / self.stride * (aim - roots[-1]), _LONGEST_STEP)
         return min(distances[-1] + step, self.limit)

@@ -78,13 +78,14 @@ def _side_by_side(
 def _shared_solve(rtol: float) -> Callable[..., Array]:
     """`_side_by_side` for one tangent, which `vmap` turns into one solve for them all."""
 
-    def one(*arrays: Array) -> Array:
-        return _side_by_side(rtol, *arrays[:3], arrays[3][..., None])[..., 0]
+    def one(jacobians: Array, gains: Array, inverses: Array, right: Array) -> Array:
+        return _side_by_side(rtol, jacobians, gains, inverses, right[..., None])[..., 0]
 
     def many(_: int, mapped: list[bool], *arrays: Array) -> tuple[Array, bool]:
         if any(mapped[:3]):
             return jax.vmap(one, [0 if flag else None for flag in mapped])(*arrays), True
-        found = _side_by_side(rtol, *arrays[:3], jnp.moveaxis(arrays[3], 0, -1))
+        jacobians, gains, inverses, right = arrays
+        found = _side_by_side(rtol, jacobians, gains, inverses, jnp.moveaxis(right, 0, -1))
         return jnp.moveaxis(found, -1, 0), True
 
     solve = jax.custom_batching.custom_vmap(one)

@@ -210,7 +210,8 @@ def _as_functions(
 
 def _as_functions_jvp(sweep: _Sweep, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
     def replayed(given: tuple) -> Any:
-        return _replayed(sweep.rules, sweep.scribe, *given, block=primals[3])
+        task, first, before = given
+        return _replayed(sweep.rules, sweep.scribe, task, first, before, primals[3])
 
     with lanes.carrying(sweep.tangents):
         moved = jvp_where_perturbed(replayed, primals[:3], tangents[:3])
