@@ -7,8 +7,8 @@ import sys
 from pathlib import Path
 
 FOLDER = Path(__file__).parent
-# It takes a case file from the user, so it runs only as `python -m benchmarks.italy`.
-_NEEDS_A_FILE = {"italy"}
+# They take files from the user, so they run only by name, as `python -m benchmarks.italy`.
+_NEEDS_A_FILE = {"italy", "published"}
 
 
 def scripts() -> list[str]:

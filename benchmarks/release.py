@@ -1,4 +1,4 @@
-"""This checkout beside the first release, as whole processes that take turns.
+"""This checkout beside the last release, as whole processes that take turns.
 
 The release is unpacked from git's history, and runs on the same packages. The Italian example
 needs its case file: set ITALY_CSV, or FRACJAX_CASE_FILES to its folder.
@@ -24,9 +24,9 @@ import numpy as np
 from benchmarks._measure import installed, timed
 from benchmarks._script import Run, duration, error_text, megabytes, run_script, table, verdict
 
-RELEASE = "3c9146b"
+RELEASE = "a74d259"
 ROOT = Path(__file__).parents[1]
-MOST_MEMORY = 1.25
+MOST_TIME, MOST_MEMORY = 1, 1.25
 _ITALY = "dpc-covid19-ita-andamento-nazionale.csv"
 _HEADER = ["", "The release", "Now", "Share", "At most", "", "Peak memory, then", "Now"]
 _HEADER += [f"At most {MOST_MEMORY} times"]
@@ -105,12 +105,12 @@ def _both(
     return list(zip(then, now, strict=True))
 
 
-def _row(title: str, then: Cost, now: Cost, most: float) -> list[str]:
+def _row(title: str, then: Cost, now: Cost) -> list[str]:
     share = now.seconds / then.seconds
-    times = [duration(then.seconds), duration(now.seconds), f"{share:.2f}", f"{most:.2f}"]
+    times = [duration(then.seconds), duration(now.seconds), f"{share:.2f}", f"{MOST_TIME:.2f}"]
     memory = [megabytes(then.memory), megabytes(now.memory)]
     lean = now.memory <= MOST_MEMORY * then.memory
-    return [title, *times, verdict(share <= most), *memory, verdict(lean)]
+    return [title, *times, verdict(share <= MOST_TIME), *memory, verdict(lean)]
 
 
 def _difference(one: Cost, other: Cost) -> str:
@@ -122,7 +122,7 @@ def gradient(run: Run) -> str:
     pairs = _both(
         run, 3, lambda source: [_process(run, source, "gradient", a) for a in orders], compiles=True
     )
-    rows = [_row(f"Order {order}", *pair, 0.5) for order, pair in zip(orders, pairs, strict=True)]
+    rows = [_row(f"Order {order}", *pair) for order, pair in zip(orders, pairs, strict=True)]
     note = (
         "A script that takes SEQIR's value and its gradient in 12 rates, with no cache. The two "
         f"differ by {' and '.join(_difference(*pair) for pair in pairs)} of the largest entry."
@@ -153,7 +153,7 @@ def school(run: Run) -> str:
         return _commands(run, source, 2, lambda out: ["fit", example / "study.toml", "--out", out])
 
     cold, second = _both(run, 3, measure)
-    rows = [_row("Cold", *cold, 0.5), _row("A second time", *second, 0.5)]
+    rows = [_row("Cold", *cold), _row("A second time", *second)]
     note = f"`fracjax {'data' if run.quick else 'fit'}` on the boarding school."
     return f"{table(_HEADER, rows)}\n\n{note}"
 
@@ -167,12 +167,13 @@ def italy(run: Run) -> str:
     def measure(source: Path) -> list[Cost]:
         study = source / "notebooks" / "italy.toml"
         if run.quick:
-            return _commands(run, source, 1, lambda _: ["data", data, "--column", "deceduti"])
-        return _commands(run, source, 1, lambda out: ["fit", study, "--data", data, "--out", out])
+            return _commands(run, source, 2, lambda _: ["data", data, "--column", "deceduti"])
+        return _commands(run, source, 2, lambda out: ["fit", study, "--data", data, "--out", out])
 
-    (pair,) = _both(run, 1, measure)
+    cold, second = _both(run, 1, measure)
+    rows = [_row("Cold", *cold), _row("A second time", *second)]
     note = f"`fracjax {'data' if run.quick else 'fit'}` on the Italian example, once."
-    return f"{table(_HEADER, [_row('Cold', *pair, 1 / 3)])}\n\n{note}"
+    return f"{table(_HEADER, rows)}\n\n{note}"
 
 
 def warm(run: Run) -> str:
@@ -183,7 +184,7 @@ def warm(run: Run) -> str:
         return [Cost(cost.found[0], cost.memory, cost.found[1:]) for cost in costs]
 
     pairs = _both(run, 3, measure, compiles=True)
-    rows = [_row(f"Order {order}", *pair, 1) for order, pair in zip(orders, pairs, strict=True)]
+    rows = [_row(f"Order {order}", *pair) for order, pair in zip(orders, pairs, strict=True)]
     differences = " and ".join(_difference(*pair) for pair in pairs)
     return f"{table(_HEADER, rows)}\n\nOne warm solve of SEQIR. The two differ by {differences}."
 

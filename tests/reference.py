@@ -12,6 +12,7 @@ import fracjax
 DATA = Path(__file__).parent / "data"
 # Publishers' case files are not part of the project; tests that read them skip without them.
 CASE_FILES = Path(os.environ.get("FRACJAX_CASE_FILES") or DATA / "absent").resolve()
+PUBLISHED = Path(os.environ.get("FRACJAX_PUBLISHED") or DATA / "absent").resolve()
 
 _ANSWERS = json.loads((DATA / "solutions.json").read_text())
 CASES = {case["name"]: case for case in _ANSWERS["solutions"]}

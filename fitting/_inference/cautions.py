@@ -14,7 +14,7 @@ from fitting._inference.uncertainty.profiles import in_region
 from fitting._inference.uncertainty.ridges import Ridge
 from fitting._studies.plan import infection_of, with_formulas
 
-# So many starts must end within the intervals' threshold of the best fit to confirm it.
+# So many starts must reach the best fit to confirm it.
 _CONFIRMED = 3
 NO_ALLOWANCE = (
     "The model could not be solved near the estimate, so intervals and bands do not allow for "
@@ -26,10 +26,12 @@ def about_search(optimum: Optimum) -> Iterator[str]:
     search, objective = optimum.summary(), optimum.objective
     if not optimum.converged:
         yield f"The search did not converge, so these are not estimates. {search.message}"
+    # A scan goes on from the corner at which a start has ended, so then it is enough to be near.
     near = sum(end is not None and end < optimum.ceiling for end in optimum.ends)
+    near = near if optimum.scans else search.agreed
     if near < min(_CONFIRMED, search.starts):
         yield (
-            f"Only {near} of {search.starts} starts came near this fit, so there may be a better "
+            f"Only {near} of {search.starts} starts led to this fit, so there may be a better "
             f"one. More would be wise: try fit.starts = {max(16, 4 * search.starts)}."
         )
     if search.log_likelihoods[0] is None:

@@ -92,7 +92,7 @@ def test_a_saved_result_is_strict_json_with_the_promised_keys(tmp_path):
     assert fitting.save_result(result, tmp_path) == tmp_path / "report.html"
     saved = json.loads((tmp_path / "result.json").read_text(), parse_constant=pytest.fail)
     promised = {key: saved[key] for key in ("format", "converged", "log_likelihood", "aic", "rmse")}
-    assert list(promised.values()) == [2, True, -60.0, 128.0, {"in_bed": 1.5}]
+    assert list(promised.values()) == [3, True, -60.0, 128.0, {"in_bed": 1.5}]
     order = saved["parameters"]["order"]
     assert [order["estimate"], order["stderr"], order["interval"]] == [0.9, 0.1, [0.7, 1.1]]
     assert_same(result, fitting.load_result(tmp_path))
@@ -203,14 +203,21 @@ def test_a_result_of_format_2_still_opens():
     assert (result.study.fitted_start.min.day, result.study.max_steps) == (20, 5000)
     data = result.study.observations[0].data
     assert (data.values.sum(), data.lengths.sum()) == (16468, 49)
+    assert result.search.endings == ()
+
+
+def test_a_result_of_format_3_still_opens():
+    result = fitting.load_result(DATA / "result-format-3.json")
+    assert result.parameters["beta"].estimate == pytest.approx(1.669226, rel=1e-5)
+    assert len(result.search.endings) == 16 and result.search.endings[0] == "converged"
 
 
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"format": 2', '"format": 3', "of format 3, and this fracjax reads up to format 2"),
-        ('"format": 2', '"format": true', "not a fracjax result"),
-        ('"format": 2,', '"format": 2', "not JSON"),
+        ('"format": 3', '"format": 4', "of format 4, and this fracjax reads up to format 3"),
+        ('"format": 3', '"format": true', "not a fracjax result"),
+        ('"format": 3,', '"format": 3', "not JSON"),
         ('"aic": 128.0,', "", "aic: is missing"),
         ('"converged": true', '"converged": "yes"', "converged: must be true or false"),
         ('"stderr"', '"sterr"', "'sterr' is not known"),
