@@ -17,6 +17,7 @@ def multistart(path: str, seconds: float) -> tuple[float, list[tuple[float, floa
     import pypesto.optimize
     import pypesto.petab
 
+    logging.disable(logging.WARNING)
     np.random.seed(0)  # noqa: NPY002 (pyPESTO draws its starts from this generator)
     optimizer = pypesto.optimize.FidesOptimizer(verbose=logging.ERROR)
     with tempfile.TemporaryDirectory() as folder:

@@ -73,7 +73,7 @@ def waves(frequency):
 
 def test_many_starts_find_the_deepest_valley_and_the_report_ranks_them():
     study = waves(Fitted(0.5, 0.1, 3))
-    few, many = (fit(study, starts=count, intervals="none") for count in (4, 48))
+    few, many = (fit(study, starts=count, intervals="none") for count in (4, 96))
     exact = optimize.least_squares(lambda w: np.sin(w * TIMES) - np.sin(2.3 * TIMES) - NOISE, 2.3)
     assert many.converged and many.values["w"] == pytest.approx(exact.x[0], rel=1e-6)
     assert few.log_likelihood < many.log_likelihood - 10
@@ -81,7 +81,7 @@ def test_many_starts_find_the_deepest_valley_and_the_report_ranks_them():
     assert not any("More would be wise" in warning for warning in many.warnings)
     ends, counts, fates = zip(*starts(many).rows, strict=True)
     ends = [float(end.split()[0]) for end in ends]
-    assert ends == sorted(ends, reverse=True) and sum(map(int, counts)) == 48
+    assert ends == sorted(ends, reverse=True) and sum(map(int, counts)) == 96
     assert (int(counts[0]), fates[0]) == (many.search.agreed, "converged")
 
 
