@@ -148,7 +148,9 @@ class Objective:
         self.by_tangents = ~np.isin(self.places, list(in_operator)) & ~self.scale_of.any(axis=1)
         searches = max(study.options.starts, _LEAST_SEARCHES)
         self.by_tangents &= searches * self.by_tangents.sum() ** 2 >= _TANGENTS_PAY
-        self._plans = programs.plans_to_try(plan._replace(ordinary=ordinary))
+        plan = plan._replace(ordinary=ordinary)
+        # A search so large is sure to meet a solve of many steps, and would then compile twice.
+        self._plans = [plan] if self.by_tangents.any() else programs.plans_to_try(plan)
 
     def _read_parameters(self) -> None:
         plan, values = self.resolved.plan, self._values
