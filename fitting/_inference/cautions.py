@@ -31,8 +31,8 @@ def about_search(optimum: Optimum) -> Iterator[str]:
     near = near if optimum.scans else search.agreed
     if near < min(_CONFIRMED, search.starts):
         yield (
-            f"Only {near} of {search.starts} starts led to this fit, so there may be a better "
-            f"one. More would be wise: try fit.starts = {max(16, 4 * search.starts)}."
+            "Few starts led to this fit, so there may be a better one. "
+            f"More would be wise: try fit.starts = {max(16, 4 * search.starts)}."
         )
     if search.log_likelihoods[0] is None:
         yield "The solve fails at the given start values; only the random starts were used."
@@ -67,12 +67,14 @@ def about_ridges(optimum: Optimum, ridges: Sequence[Ridge]) -> Iterator[str]:
     elif idle:
         yield f"{idle[0]} has no effect on the fit to these data; its value is arbitrary."
     for ridge, group in zip(ridges, groups, strict=True):
+        fixed = listed(ridge.fixed)
+        if len(ridge.fixed) < len(group) - 1:
+            fixed = f"combinations of them, such as {fixed}" if fixed else "a combination of them"
         if len(group) > 1:
             yield (
                 f"The data cannot tell apart {', '.join(group)}: other values fit "
                 f"{'equally' if ridge.exact else 'nearly as'} well, along a ridge. They fix only "
-                f"{listed(ridge.fixed) or 'a combination of them'}. Fix one of them, give it a "
-                "prior, or add data."
+                f"{fixed}. Fix one of them, give it a prior, or add data."
             )
 
 

@@ -18,6 +18,7 @@ _ON_RIDGE = 1e-2
 _WEAK = 0.05
 _CORRELATED = 0.9
 # The data fix a combination whose error is below this share of what its terms' errors add up to.
+# Each further term gives more ways to cancel by chance, and must earn that share again.
 _FIXED = 0.1
 _MOST_TERMS = 4
 # In x; a factor of 20.
@@ -132,7 +133,7 @@ def _fixed(optimum: Optimum, root: np.ndarray, group: list[int]) -> Iterator[str
     found = sorted((*_best(optimum, root, list(subset)), subset) for subset in subsets)
     named: set[int] = set()
     for share, text, subset in found:
-        if share < _FIXED and not named.issuperset(subset):
+        if share < _FIXED ** (len(subset) - 1) and not named.issuperset(subset):
             named.update(subset)
             yield text
 
