@@ -13,7 +13,7 @@ import statistics
 import sys
 import tempfile
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,6 +26,8 @@ from benchmarks._script import Run, duration, run_script, table, verdict
 SOLVED = 1.92
 STARTS, SEEDS, NEAR = 64, 5, 3
 MOST_SHARE, MOST_FOR_STEPS = 1 / 3, 1.3
+# The CPU seconds that pyPESTO gets on a problem, unless it takes more to settle the target.
+_LEAST_BUDGET = 450
 
 
 class Problem(NamedTuple):
@@ -69,8 +71,8 @@ def moved_starts(text: str, seed: int) -> str:
     return re.sub(r"start = (\S+), min = (\S+), max = ([^\s}]+)", moved, text)
 
 
-def searches(path: str, near: int, options: dict[str, int]) -> list[Fit]:
-    """The search alone, from the study's values and then from so many sets near them."""
+def searches(path: str, near: int, options: dict[str, Any]) -> list[Fit]:
+    """Fits from the study's values and then from so many sets near them."""
     found, before = [], 0.0
     with tempfile.TemporaryDirectory() as folder:
         for data in Path(path).parent.glob("*.csv"):
@@ -78,14 +80,14 @@ def searches(path: str, near: int, options: dict[str, int]) -> list[Fit]:
         text, copy = Path(path).read_text("utf-8"), Path(folder, "study.toml")
         for seed in range(near + 1):
             copy.write_text(moved_starts(text, seed) if seed else text, "utf-8")
-            result = fitting.fit(fitting.load_study(copy), intervals="none", **options)
+            result = fitting.fit(fitting.load_study(copy), **options)
             found.append(Fit(result.log_likelihood, result.converged, cpu_seconds() - before))
             before = cpu_seconds()
     return found
 
 
-def _searched(name: str, near: int = 0, **options: int) -> list[Fit]:
-    path = str(_folder() / f"{name}.toml")
+def _searched(name: str, near: int = 0, **options: Any) -> list[Fit]:
+    path, options = str(_folder() / f"{name}.toml"), {"intervals": "none"} | options
     return [Fit(*fit) for fit in in_fresh_process(searches, path, near, options)]
 
 
@@ -135,7 +137,7 @@ def peer(run: Run) -> str:
         solved = _solved(problem, [fit.log_likelihood for fit in fits])
         ours = sum(fit.seconds for fit in fits) / solved if solved else np.inf
         path = _folder() / "petab" / problem.petab / f"{problem.petab}.yaml"
-        budget = max(900.0, fits[0].seconds / MOST_SHARE, ours / MOST_SHARE if solved else 0)
+        budget = max(_LEAST_BUDGET, 1.1 * statistics.mean(fit.seconds for fit in fits) / MOST_SHARE)
         compiling, tries = in_fresh_process(multistart, str(path), budget)
         seconds, ends = map(list, zip(*tries, strict=True))
         hits = _solved(problem, ends)
@@ -156,14 +158,20 @@ def peer(run: Run) -> str:
 
 def steps(run: Run) -> str:
     names = "giordano", "giordano-steps"
-    pieces, stepped = (_searched(name)[0] for name in names)
+    pieces, stepped = (_searched(name, intervals="auto")[0] for name in names)
     ratio = stepped.seconds / pieces.seconds
     rows = [
         [names[0], _ends([pieces]), duration(pieces.seconds), "", ""],
         [names[1], _ends([stepped]), duration(stepped.seconds), f"{ratio:.2f}"]
         + [verdict(ratio <= MOST_FOR_STEPS)],
     ]
-    header = ["Study", "Log-likelihood", "CPU time, cold", "Ratio", f"At most {MOST_FOR_STEPS}"]
+    header = [
+        "Study",
+        "Log-likelihood",
+        "CPU time with intervals",
+        "Ratio",
+        f"At most {MOST_FOR_STEPS}",
+    ]
     return table(header, rows)
 
 

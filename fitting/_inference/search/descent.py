@@ -159,7 +159,7 @@ class _Searches:
         )
         self.history = np.full((count, _PATIENCE + 1), np.inf)
         self.history[:, -1] = points.value
-        self.next_x, self.decrement = points.x.copy(), np.zeros(count)
+        self.next_x, self.decrement = points.x.copy(), 1.0 * (self.ending == 0)
         self.iterations, self.age = np.zeros((2, count), int)
         self.leader = np.arange(count)
 
@@ -191,7 +191,8 @@ class _Searches:
         x, coordinates = self.points.x[rows], self.objective.coordinates
         reach = np.where(self.searched[rows], self.move_limit[rows], 0)
         lower, upper = coordinates.clip(x - reach), coordinates.clip(x + reach)
-        return Models(x, self.points.gradient[rows], curvature, lower, upper, radius)
+        gradient, decrement = self.points.gradient[rows], self.decrement[rows]
+        return Models(x, gradient, curvature, lower, upper, radius, decrement)
 
     def _ending(self, rows: np.ndarray, steps: Steps, signal: np.ndarray) -> np.ndarray:
         points, resolution = take(self.points, rows), 10 * self.objective.accuracy

@@ -1,5 +1,6 @@
 """Fisher's information, which steers the search and shows what the data cannot tell apart."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,9 @@ import numpy as np
 from fitting._inference.search.batches import take
 from fitting._inference.search.objective import Objective, Points, Problems
 from fitting._prediction.likelihood import SMALLEST_MEAN, noise_sd
+
+# The relative change of a prediction for a unit of x, for which the step of a difference is made.
+_USUAL_ELASTICITY = 10.0
 
 
 class Linearisations(NamedTuple):
@@ -37,7 +41,14 @@ def linearise(
         found = objective.tangents(points.x[rows], problems.observed[rows], columns)
         slopes[rows[:, None], columns, : found.shape[2]] = found
         wanted[rows[:, None], columns] = ~np.isfinite(found).all(axis=2)
-    slopes[wanted] = _differences(objective, points.x, here, problems, wanted, central)[wanted]
+    differences = functools.partial(_differences, objective, points.x, here, problems, central)
+    steps = np.full(wanted.shape, np.sqrt(objective.accuracy) * (1.0 if central else 0.1))
+    slopes[wanted] = differences(steps, wanted)[wanted]
+    # Where predictions change far faster, that step's error would fill in a narrow valley.
+    excess = _elasticities(slopes[..., : objective.size], here[:, : objective.size])
+    excess /= _USUAL_ELASTICITY
+    if (wanted := wanted & (excess > 10)).any():
+        slopes[wanted] = differences(steps / np.clip(excess, 1, 1e3), wanted)[wanted]
     slopes = np.clip(np.nan_to_num(slopes.swapaxes(1, 2), posinf=0, neginf=0), -1e100, 1e100)
     jacobian, derived = np.split(slopes, [points.predicted.shape[1]], axis=1)
     jacobian[:, objective.size :] += (
@@ -46,24 +57,31 @@ def linearise(
     return Linearisations(points.x.copy(), points.predicted.copy(), jacobian, derived)
 
 
+def _elasticities(slopes: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """For each member and parameter, the greatest among the values that are not negligible."""
+    sizes = abs(expected) + 1e-3 * abs(expected).max(axis=1, keepdims=True)
+    with np.errstate(all="ignore"):
+        return (abs(slopes) / sizes[:, None]).max(axis=2)
+
+
 def _differences(
     objective: Objective,
     x: np.ndarray,
     here: np.ndarray,
     problems: Problems,
-    wanted: np.ndarray,
     central: bool,
+    steps: np.ndarray,
+    wanted: np.ndarray,
 ) -> np.ndarray:
     """By member, parameter and entry of `here`. Where a solve fails, the other side is taken."""
     coordinates = objective.coordinates
-    step = np.sqrt(objective.accuracy) * (1.0 if central else 0.1)
-    signs = np.where(coordinates.upper - x >= x - coordinates.lower, 1.0, -1.0)
+    steps = np.where(coordinates.upper - x >= x - coordinates.lower, steps, -steps)
     rises, runs = np.zeros((*x.shape, here.shape[1])), np.zeros(x.shape)
     for side in (1, -1):
         rows, columns = np.nonzero(wanted)
         if not rows.size:
             break
-        moved = coordinates.clip(x[rows] + side * step * signs[rows] * np.eye(x.shape[1])[columns])
+        moved = coordinates.clip(x[rows] + side * steps[rows] * np.eye(x.shape[1])[columns])
         as_given = take(problems, rows)._replace(held=np.ones(moved.shape, bool))
         there = objective(moved, as_given, -np.inf)
         solved = np.isfinite(there.predicted).all(axis=1)

@@ -28,6 +28,8 @@ class Models(NamedTuple):
     lower: Any
     upper: Any
     radius: Any
+    #: The squared distance to the optimum, in standard errors, by the last step's model.
+    decrement: Any
 
 
 class Steps(NamedTuple):
@@ -90,6 +92,7 @@ def _within_bounds(
 
 class ScoringState(NamedTuple):
     radius: Array
+    decrement: Array
     preconditioner: Array
 
 
@@ -99,12 +102,14 @@ def fisher_scoring() -> Any:
     import optax
 
     def init(params: Any) -> ScoringState:
-        return ScoringState(jnp.ones(()), jnp.eye(len(params)))
+        return ScoringState(jnp.ones(()), jnp.ones(()), jnp.eye(len(params)))
 
     def update(
         updates: Any, state: Any, params: Any = None, **model: Any
     ) -> tuple[Array, ScoringState]:
-        curvature = model["information"] + jnp.diag(abs(updates) / _REACH)
+        # Near the optimum the damping fades, or a narrow valley's sides would hold a search back.
+        damping = abs(updates) / _REACH * jnp.minimum(state.decrement, 1)
+        curvature = model["information"] + jnp.diag(damping)
         room = model["lower"] - params, model["upper"] - params
         step, inverse = _within_bounds(curvature, updates, *room, state.radius)
         return step, state._replace(preconditioner=inverse)
@@ -119,8 +124,8 @@ def _steps(block: Models, count: Array) -> Steps:
     scoring = fisher_scoring()
 
     def member(model: Models) -> Steps:
-        x, gradient, curvature, lower, upper, radius = model
-        state = scoring.init(x)._replace(radius=radius)
+        x, gradient, curvature, lower, upper, radius, decrement = model
+        state = scoring.init(x)._replace(radius=radius, decrement=decrement)
         step, state = scoring.update(
             gradient, state, x, information=curvature, lower=lower, upper=upper
         )
@@ -149,4 +154,4 @@ def propose(models: Models) -> Steps:
 def compile_steps(width: int) -> None:
     """Have the program ready for a search over this many parameters."""
     zeros = np.zeros((1, width))
-    propose(Models(zeros, zeros, np.zeros((1, width, width)), zeros, zeros, np.ones(1)))
+    propose(Models(zeros, zeros, np.zeros((1, width, width)), zeros, zeros, *np.ones((2, 1))))

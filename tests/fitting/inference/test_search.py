@@ -28,7 +28,8 @@ def random_models(radius, room):
     generator = np.random.default_rng(1)
     roots = generator.standard_normal((30, 5, 5)) * np.logspace(-2, 2, 5)
     x, gradient = generator.standard_normal((2, 30, 5))
-    models = Models(x, gradient, roots @ roots.mT, x - room, x + room, np.full(30, radius))
+    ones = np.ones(30)
+    models = Models(x, gradient, roots @ roots.mT, x - room, x + room, radius * ones, ones)
     return models, models.curvature + abs(gradient)[:, None] * np.eye(5) / _REACH
 
 
@@ -111,6 +112,19 @@ def test_tangents_give_the_jacobian_of_the_closed_form(monkeypatch):
     slopes = objective.coordinates.slope(objective.start)[:2]
     np.testing.assert_allclose(found[:20, :2] / slopes, exact, rtol=1e-6)
     assert objective.solves == before
+
+
+def test_differences_stay_accurate_where_a_prediction_is_very_sensitive():
+    """Growth is the small difference of two large rates, as when R0 is near 1."""
+    flows = {"birth": Flow("b * y", target="y"), "death": Flow("50 * y", "y")}
+    model = Model(["y"], flows, {"b": 50.1}, {"y": 1.0})
+    data = CaseSeries("y", TIMES, np.exp(TIMES / 10) + NOISE)
+    objective = Objective(Study(model, {"b": Fitted(50.1)}, {}, (Observation(data, level="y"),)))
+    points = objective(objective.start[None], problems := objective.problems(1))
+    exact = TIMES * np.exp(TIMES / 10) * objective.coordinates.slope(objective.start)[0]
+    for central in (False, True):
+        found = linearise(objective, points, problems, central).jacobian[0, :20, 0]
+        np.testing.assert_allclose(found, exact, rtol=1e-4)
 
 
 def test_a_profile_is_followed_to_its_end_when_a_bound_is_far_beyond():
