@@ -114,7 +114,7 @@ def _fit(study: Study, progress: Progress, noisy: bool, noisy_at_order_1: bool) 
 
     nested = order_one.nesting(study, objective.resolved)
     try:
-        ordinary = _explore(_ordinary(optimum, at_order_1), at_order_1)
+        ordinary = _explore(_ordinary(optimum, nested, at_order_1), at_order_1)
     except StudyError as error:
         result = finished(_explore(optimum, progress), noisy, progress)
         warning = f"There is no comparison with order 1, which could not be fitted. {error}"
@@ -144,11 +144,20 @@ def _compile_small_programs(objective: Objective) -> None:
     courses(plan, rows, times, np.ones(shape))
 
 
-def _ordinary(optimum: Optimum, progress: Progress) -> Optimum:
+def _ordinary(optimum: Optimum, nested: dict[str, float] | None, progress: Progress) -> Optimum:
     """The best fit at order 1. A poor one would bias the test, so it starts from the other too."""
     study = order_one.ordinary_study(optimum.objective.study)
     objective = Objective(study, optimum.objective.operator_moves)
     carried = _carried(optimum, optimum.values[None], objective)
+    values = dict(zip(optimum.objective.names, optimum.values, strict=True))
+    # If the best of all orders is at order 1, the random starts and the scans have been done.
+    if nested is not None and optimum.converged and nested.items() <= values.items():
+        points = objective.at(
+            np.vstack([carried, objective.coordinates.to_values(objective.start)])
+        )
+        if np.isfinite(points.value[0]):
+            found = best_of(objective, points)
+            return scanned(found, progress) if found.value < points.value[0] - AGREEMENT else found
     return scanned(search(objective, progress).improved(carried), progress)
 
 

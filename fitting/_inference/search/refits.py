@@ -102,7 +102,7 @@ def _scored(optimum: Optimum, observed: np.ndarray, tilt: np.ndarray) -> np.ndar
     lower, upper = (
         np.where(objective.solvable, x, end) for end in (coordinates.lower, coordinates.upper)
     )
-    model = Models(x, x, information.matrix, lower, upper, 1.0)
+    model = Models(x, x, information.matrix, lower, upper, radius=1.0, decrement=1.0)
     return propose(repeated(model, len(observed))._replace(gradient=gradient)).x
 
 
