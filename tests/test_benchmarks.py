@@ -11,6 +11,8 @@ from benchmarks._problems import SEQIR, largest_error
 from benchmarks._reference import reference
 from tests.reference import CASES
 
+SLOW = {"batches", "release", "rivals"}
+
 
 def test_the_benchmarks_reference_matches_the_independent_one():
     case = CASES["seqir-benchmark"]
@@ -19,7 +21,7 @@ def test_the_benchmarks_reference_matches_the_independent_one():
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=[pytest.mark.thorough] * (x == "rivals")) for x in scripts()]
+    "name", [pytest.param(x, marks=[pytest.mark.thorough] * (x in SLOW)) for x in scripts()]
 )
 def test_quick_mode_writes_its_tables(name, tmp_path, monkeypatch):
     sections = ["independent"] if name == "coverage" else []

@@ -249,6 +249,7 @@ np.testing.assert_allclose(scale, np.sum(rates * np.exp(rates)), rtol=1e-7)
 """
 
 
+@pytest.mark.thorough
 def test_several_devices():
     environment = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
     root = Path(__file__).parents[3]

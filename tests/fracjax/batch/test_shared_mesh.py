@@ -43,6 +43,7 @@ def solved_alone(monkeypatch):
     return counts
 
 
+@pytest.mark.thorough
 def test_gradients_with_an_order_for_each_member(solved_alone):
     weights = RNG.normal(size=(COUNT, TIMES.size))
 
