@@ -33,7 +33,9 @@ def widened_estimates(
 
 
 def _with_note(estimate: Estimate, ends: np.ndarray) -> Estimate:
-    if estimate.is_time or not (estimate.estimate < ends[0] or estimate.estimate > ends[1]):
+    low, high = ends
+    # The ends are followed one by one, and along a ridge they can cross: that is no interval.
+    if estimate.is_time or not (estimate.estimate < low <= high or low <= high < estimate.estimate):
         return estimate
-    note = f"Allowing for more noise, the data point to {number(ends[0])} to {number(ends[1])}."
+    note = f"Allowing for more noise, the data point to {number(low)} to {number(high)}."
     return dataclasses.replace(estimate, reason=f"{estimate.reason or ''} {note}".strip())

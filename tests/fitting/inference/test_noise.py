@@ -11,6 +11,8 @@ from benchmarks._outbreaks import Outbreak, _by_chance, _ordinary, _persisting, 
 from benchmarks.coverage import study_of
 from fitting import Fitted
 from fitting._inference.noise.quadratic import Quadratic
+from fitting._inference.noise.widening import _with_note
+from fitting._inference.result import Estimate
 from fracjax.models import sir
 
 pytestmark = pytest.mark.optimised
@@ -160,3 +162,11 @@ def test_an_r0_that_is_not_finite_at_the_estimate_gets_its_lower_limit(tmp_path)
     assert 1 < found.one_sided[0] < drawn.beta / drawn.gamma
     assert "R0 is inf (95% interval above 1." in fitting.save_result(result, tmp_path).read_text()
     assert fitting.load_result(tmp_path).derived["R0"] == found
+
+
+@pytest.mark.parametrize(
+    ("ends", "is_noted"),
+    [((2, 4), True), ((6, 8), True), ((4, 6), False), ((4, 2), False), ((6, 4), False)],
+)
+def test_a_note_gives_only_a_true_interval_that_misses_the_estimate(ends, is_noted):
+    assert (_with_note(Estimate(5.0), np.array(ends, float)).reason is not None) == is_noted
