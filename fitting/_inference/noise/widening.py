@@ -34,8 +34,9 @@ def widened_estimates(
 
 def _with_note(estimate: Estimate, ends: np.ndarray) -> Estimate:
     low, high = ends
-    # The ends are followed one by one, and along a ridge they can cross: that is no interval.
-    if estimate.is_time or not (estimate.estimate < low <= high or low <= high < estimate.estimate):
+    is_interval = low <= high  # Each end is found on its own, and along a ridge they can cross.
+    is_outside = estimate.estimate < low or estimate.estimate > high
+    if estimate.is_time or not (is_interval and is_outside):
         return estimate
     note = f"Allowing for more noise, the data point to {number(low)} to {number(high)}."
     return dataclasses.replace(estimate, reason=f"{estimate.reason or ''} {note}".strip())
