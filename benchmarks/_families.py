@@ -11,6 +11,7 @@ import numpy as np
 from jax.scipy.special import gamma
 
 import fracjax
+from benchmarks import _erlang
 
 
 def log_uniform(rng, low, high, size=None):
@@ -296,6 +297,7 @@ EXTRAS = {
         ]
     },
     lagging: {"delays": lambda p: [p["lag"]], "history": lambda t, p: p["before"]},
+    _erlang.MODEL: {"events": _erlang.EVENTS},
 }
 FAMILIES = {
     "relaxation, Caputo": relaxation(_caputo),
@@ -314,4 +316,5 @@ FAMILIES = {
     "fractal dimension": fractal,
     "orders from 2 to 4": high_order,
     "multi-term above 1": high_terms,
+    "dwell times": _erlang.draw,
 }

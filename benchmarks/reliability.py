@@ -32,6 +32,7 @@ def error_ratio(family, seed, rtol):
 def _total(f, rtol, x, numbers, direction, ts, weights):
     """A weighted sum of the outputs, with every number moved by the share x of its direction."""
     y0, operator, args, options = jax.tree.map(lambda a, b: a * (1 + x * b), numbers, direction)
+    operator = fracjax.Caputo(1) if getattr(f, "dwells", None) else operator
     ys = fracjax.solve(f, y0, ts, operator, args, rtol=rtol, **options, **EXTRAS.get(f, {})).ys
     return jnp.sum(weights * ys).real
 

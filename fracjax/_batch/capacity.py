@@ -44,6 +44,7 @@ def _is_plain(problems: Problems) -> bool:
             problem.higher,
             problem.events,
             problem.lags,
+            problem.dwells,
             operator.poles(),
             operator.fractal_dimension(),
         )

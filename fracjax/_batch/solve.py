@@ -24,7 +24,7 @@ from fracjax._solver.events import Event
 from fracjax._solver.options import DEFAULT_MAX_STEPS
 from fracjax._solver.request import Call, Request, check_call
 from fracjax._solver.solution import Solution
-from fracjax._solver.solve import call_with_request, without_rough_answers
+from fracjax._solver.solve import as_given, call_with_request, without_rough_answers
 from fracjax.methods._base import Method, Outcome
 
 Progress = Callable[[int, int], Any]
@@ -49,7 +49,7 @@ class Batch:
         self._max_memory, self._progress = float(max_memory), progress
         self._quick_start, layout = quick_start, call.layout
         #: The shape of one member's flat trajectory.
-        self.shape = (call.inputs.ts.size, layout.size * (1 + layout.is_complex))
+        self.shape = (call.inputs.ts.size, layout.width)
 
     @property
     def is_traced(self) -> bool:
@@ -114,7 +114,7 @@ def _gathered(batch: Batch) -> Outcome:
         ys[index] = outcome.ys
         return outcome._replace(ys=None), None  # type: ignore[arg-type]
 
-    outcome = batch.run(read, lambda _: None)._replace(ys=batch.call.layout.unflatten(ys))
+    outcome = as_given(batch.run(read, lambda _: None)._replace(ys=ys), batch.call.layout)
     return jax.device_put(outcome, member_sharding(batch.count))
 
 
@@ -186,7 +186,7 @@ def solve_batch(
     if batch.is_traced:
         outcome = batch.run_traced()
         outcome = without_rough_answers(outcome) if throw and method is not None else outcome
-        outcome = outcome._replace(ys=call.layout.unflatten(outcome.ys))
+        outcome = as_given(outcome, call.layout)
     else:
         outcome = _gathered(batch)
     times = jnp.asarray(call.inputs.ts)
@@ -199,6 +199,7 @@ def solve_batch(
         None,
         None,
         outcome.event_times,
+        outcome.outflows,
     )
     if throw and not is_traced(outcome):
         raise_first_failure(solution)

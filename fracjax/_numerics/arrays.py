@@ -15,6 +15,11 @@ def is_traced(tree: Any) -> bool:
     return any(is_tracer(leaf) for leaf in jax.tree.leaves(tree))
 
 
+def library(*arrays: Any) -> Any:
+    """JAX's NumPy if any of these is JAX's, and else NumPy, which compiles nothing."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
 def as_real(value: Any, name: str) -> Any:
     """A float array: NumPy's if the value is known, so that checks on it stay off the device."""
     try:

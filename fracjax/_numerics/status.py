@@ -31,8 +31,8 @@ _MESSAGES = {
     Status.SUCCESS: "The solve succeeded.",
     Status.INVALID_INPUT: (
         "An input is out of range: the operator's numbers, a value in `y0`, `dy0`, `ts` or "
-        "`breaks` that is not finite, a time before `t0`, a negative lag, or an event's "
-        "time or period."
+        "`breaks` that is not finite, a time before `t0`, a negative lag, an event's "
+        "time or period, or a dwell time's numbers or shares."
     ),
     Status.MAX_STEPS: "All of `max_steps` were taken. Raise `max_steps` or loosen `rtol`.",
     Status.BLOW_UP: "The solution blows up: it grows without bound.",
@@ -55,7 +55,8 @@ _MESSAGES = {
     ),
     Status.KERNEL_INACCURATE: (
         "The operator's kernel cannot be held to the tolerance this far, as happens when it grows "
-        "(omega > 0, or an order above 2). Shorten the span or loosen `rtol`."
+        "(omega > 0, or an order above 2), or a dwell time is far shorter than the span. Shorten "
+        "the span or loosen `rtol`."
     ),
     Status.TOLERANCE_NOT_MET: (
         "The method's estimate of its error exceeds the tolerance. Refine the method (its degree, "

@@ -165,6 +165,18 @@ class Ordinary(Operator):
         return 0.0
 
 
+class Outflow(Operator):
+    """It stands for a dwell time, whose modes the default method builds. Its gain is at most 1."""
+
+    per_component: ClassVar[tuple[str, ...]] = ()
+
+    def symbol(self, s: Array) -> Array:
+        return jnp.ones_like(s)
+
+    def mode_density(self) -> float:
+        return 0.0
+
+
 class AtanganaBaleanu(Operator):
     """The Atangana-Baleanu derivative in Caputo's sense, Φ(s) = B s^a / ((1 − a) s^a + a).
 

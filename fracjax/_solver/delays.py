@@ -42,6 +42,7 @@ def with_history(
 ) -> tuple[Array, Any]:
     """y and the user's `past`, from what `Problem.lags` says that f reads."""
     states = seen[: -lags.size].reshape(1 + lags.size, -1)
+    own = layout.size * (1 + layout.is_complex)
     rows = []
     for index, early in enumerate(lax.stop_gradient(seen[-lags.size :]) > 0.5):
         given = history
@@ -49,7 +50,7 @@ def with_history(
             # After t0 a history need not exist.
             time = jnp.where(early, t - lags[index], lax.stop_gradient(t0 - lags[index] / 2))
             given = layout.flatten(history(time, args), "history(t, args)", broadcast=True)
-        rows.append(jnp.where(early, jnp.asarray(given, seen.dtype), states[1 + index]))
+        rows.append(jnp.where(early, jnp.asarray(given, seen.dtype), states[1 + index, :own]))
     is_array = jax.tree_util.treedef_is_leaf(layout.structure)
     return states[0], layout.unflatten(jnp.stack(rows)) if is_array else tuple(
         map(layout.unflatten, rows)

@@ -10,6 +10,7 @@ from jax import Array
 
 from fracjax._numerics.arrays import as_above, as_count, as_real, is_traced
 from fracjax._numerics.events import Events, Kind
+from fracjax._solver.dwelling import Extension
 from fracjax._solver.rates import check_signature, traced
 from fracjax._solver.state import StateLayout
 
@@ -111,11 +112,14 @@ def _times(event: Event, args: Any, dtype: Any) -> Array:
     return jnp.append(at, jnp.asarray(every, dtype).reshape(()))
 
 
-def trace_events(events: Sequence[Event], args: Any, layout: StateLayout, y0: Array) -> Events:
+def trace_events(
+    events: Sequence[Event], args: Any, layout: StateLayout, y0: Array, extension: Extension | None
+) -> Events:
     def flat(change: Callable) -> Callable[[Array, Array], Array]:
         def changed(t: Array, y: Array) -> Array:
             new = change(t, layout.unflatten(y), args)
-            return jnp.asarray(layout.flatten(new, "change(t, y, args)"), y.dtype)
+            new = jnp.asarray(layout.flatten(new, "change(t, y, args)"), y.dtype)
+            return new if extension is None else extension.changed(t, y, new)
 
         return changed
 

@@ -10,14 +10,16 @@ from jax import Array
 
 from fracjax._jax.compatibility import check_manual_axes
 from fracjax._numerics.rates import with_breaks, with_switches
-from fracjax._operators.symbols import Operator
+from fracjax._operators.composite import Blockwise
+from fracjax._operators.symbols import Operator, Outflow
 from fracjax._solver.alignment import for_complex_state
 from fracjax._solver.delays import checked_lags, with_history
+from fracjax._solver.dwelling import Extension, dwelling_of
 from fracjax._solver.events import Event, trace_events, with_conditions
 from fracjax._solver.options import is_default
 from fracjax._solver.rates import Snapshot, check_signature, traced
 from fracjax._solver.state import StateLayout
-from fracjax.methods._base import Method, Problem
+from fracjax.methods._base import Dwells, Method, Problem
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,6 +52,10 @@ class Extras(NamedTuple):
 
     def with_functions(self, functions: Sequence[Callable]) -> "Extras":
         return jax.tree.map(lambda x: functions[x.index] if isinstance(x, _Companion) else x, self)
+
+
+def _padded(rows: Array, width: int) -> Array:
+    return jnp.pad(rows, [*[(0, 0)] * (rows.ndim - 1), (0, width - rows.shape[-1])])
 
 
 class Inputs(NamedTuple):
@@ -87,20 +93,29 @@ class Inputs(NamedTuple):
         derivatives = None
         if self.dy0 is not None or higher is not None:
             derivatives = dy0[None] if higher is None else jnp.vstack([dy0, higher])
-        lags, seen = None, y0
+        lags, history = None, y0 if history is None else history
         if delays is not None:
             lags = jnp.asarray(checked_lags(delays(args) if callable(delays) else delays), dtype)
-            seen = jnp.concatenate([jnp.tile(y0, 1 + lags.size), lags])
         f = functions.function if self.f is None else self.f
         check_signature(f, "f", "t, y, args" + ", past" * (lags is not None))
+        extension = dwells = None
+        if (stays := layout.stays) is not None and (dwelling := dwelling_of(f)) is not None:
+            extension = Extension(dwelling, stays, args)
+            y0 = extension.initial(t0, y0, None if lags is None else jnp.tile(y0, (lags.size, 1)))
+            dy0, higher = (x if x is None else _padded(x, y0.size) for x in (dy0, higher))
+            operator = Blockwise([operator, Outflow()], [stays.outflows.start, len(stays.sources)])
+            found = jax.tree.map(lambda x: jnp.asarray(x, dtype), dwelling.distributions(args))
+            dwells = Dwells(tuple(found), stays)
+        seen = y0 if lags is None else jnp.concatenate([jnp.tile(y0, 1 + lags.size), lags])
 
         def flat(t: Array, y: Array) -> Array:
             past: list[Any] = []
             if lags is not None:
-                y, *past = with_history(
-                    t, y, lags, y0 if history is None else history, t0, args, layout
-                )
+                y, *past = with_history(t, y, lags, history, t0, args, layout)
             state = layout.unflatten(y)
+            if extension is not None:
+                rates = extension.rates(t, y, past[0] if past else None, y0)
+                return with_conditions(rates, events, t, state, args)
             rates = jnp.asarray(layout.flatten(f(t, state, args, *past), "f(t, y, args)"), dtype)
             if derivatives is not None:
                 terms = operator.initial_terms(t - t0 + jnp.finfo(dtype).tiny, derivatives)
@@ -115,7 +130,9 @@ class Inputs(NamedTuple):
         if directions := tuple(event.direction for event in events if event.when is not None):
             assert rates.switches is not None
             rates = dataclasses.replace(rates, switches=rates.switches.with_events(directions))
-        flat_events = trace_events(events, args, layout, y0) if events else None
-        problem = Problem(rates, y0, dy0, t0, ts, breaks, operator, higher, flat_events, lags)
+        flat_events = trace_events(events, args, layout, y0, extension) if events else None
+        problem = Problem(
+            rates, y0, dy0, t0, ts, breaks, operator, higher, flat_events, lags, dwells
+        )
         check_manual_axes(problem)
         return problem

@@ -59,6 +59,8 @@ def _checked_atol(atol: Any, layout: StateLayout) -> float | tuple[float, ...] |
         values = np.tile(values[: layout.size], 2)
     if not np.all((values >= 0) & (values < np.inf)):
         raise ValueError(f"`atol` must be finite and not negative, got {atol!r}.")
+    if values.ndim:
+        values = np.pad(values, (0, layout.width - values.size))
     return tuple(values.tolist()) if values.ndim else float(values)
 
 

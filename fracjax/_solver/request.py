@@ -18,9 +18,10 @@ from fracjax._numerics.arrays import as_real, is_traced
 from fracjax._operators.symbols import Operator, check_classical
 from fracjax._solver.alignment import align_operator
 from fracjax._solver.delays import checked_delays
+from fracjax._solver.dwelling import dwelling_of, operator_for, stays_of
 from fracjax._solver.events import checked_events
 from fracjax._solver.inputs import Extras, Inputs
-from fracjax._solver.options import check_method, make_settings
+from fracjax._solver.options import check_method, is_default, make_settings
 from fracjax._solver.rates import Snapshot
 from fracjax._solver.state import StateLayout
 from fracjax.methods._base import Method, Settings
@@ -175,9 +176,15 @@ def check_call(
         raise ValueError("`breaks` must be times, but holds NaN.")
     check_method(method)
     operator = align_operator(operator, layout, y0, "operator" in over)
+    further = _checked_extras(layout, **extras)
+    if (dwelling := dwelling_of(f)) is not None:
+        if not is_default(method) or getattr(method, "bandwidth", None) is not None:
+            raise ValueError("Dwell times need the default method, with no `bandwidth`.")
+        stays = stays_of(dwelling, layout.size, bool(further and further.events))
+        layout = dataclasses.replace(layout, stays=stays)
+        operator = operator_for(dwelling, operator)
     settings = make_settings(method, layout, rtol, atol, max_steps, t0, ts, breaks.ravel())
     f_is_tree = not jax.tree_util.all_leaves([f])
-    further = _checked_extras(layout, **extras)
     if method is not None and not isinstance(method, Radau):
         _refuse_extras(type(method).__name__, operator, further)
     further, companions = further.without_functions() if further else (None, ())

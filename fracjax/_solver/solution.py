@@ -89,6 +89,15 @@ class Solution:
     _source: Request | TracedProblem | None
     _data: Any
     _event_times: tuple[Array, ...] = ()
+    _outflows: Any = None
+
+    @property
+    def outflows(self) -> Any:
+        """For a model with dwell times, the rate of each such flow (the last axis); else None.
+
+        Pass them to `Model.flow_rates`. They are less accurate than the states, which sum them.
+        """
+        return self._outflows
 
     @property
     def event_times(self) -> tuple[Any, ...]:

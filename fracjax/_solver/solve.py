@@ -17,10 +17,12 @@ from fracjax._jax.tracing import under_jit, under_trace
 from fracjax._numerics.arrays import is_traced
 from fracjax._numerics.status import SolveError, Status
 from fracjax._operators.symbols import Caputo, Operator, Ordinary
+from fracjax._solver.dwelling import dwelling_of
 from fracjax._solver.events import Event
 from fracjax._solver.options import DEFAULT_MAX_STEPS, is_default
 from fracjax._solver.request import Call, Request, check_call
 from fracjax._solver.solution import Solution, TracedProblem
+from fracjax._solver.state import StateLayout
 from fracjax.methods._base import Method, Outcome, Problem
 from fracjax.methods._radau.method import Radau, run_radau
 
@@ -53,13 +55,19 @@ def without_rough_answers(outcome: Outcome) -> Outcome:
     return outcome._replace(ys=jax.tree.map(blank, outcome.ys))
 
 
+def as_given(outcome: Outcome, layout: StateLayout) -> Outcome:
+    """With its flat rows in the form of the user's state."""
+    outflows = layout.stays.leaving(outcome.ys) if layout.stays else None
+    return outcome._replace(ys=layout.unflatten(outcome.ys), outflows=outflows)
+
+
 def _run(request: Request, run: Callable[..., Outcome] | None = None) -> tuple[Array, Outcome]:
     traced = TracedProblem.of(request.unpack(), request.structure)
     run = run or type(traced.method).run
     outcome = run_method(
         traced.method, traced.problem, lambda problem: run(traced.method, problem, traced.settings)
     )
-    return traced.problem.ts, outcome._replace(ys=traced.layout.unflatten(outcome.ys))
+    return traced.problem.ts, as_given(outcome, traced.layout)
 
 
 _solve = stored_jit()(_run)
@@ -180,6 +188,8 @@ def solve(
     if throw and is_traced(outcome.ys):
         outcome = outcome if method is None else without_rough_answers(outcome)
     elif throw and (code := int(np.asarray(status))):
+        if dwelling := dwelling_of(f):
+            dwelling.check(np.nextafter(float(outcome.t_reached), np.inf), args)
         raise SolveError(Status(code), float(outcome.t_reached))
     source: Request | TracedProblem | None = request if times.size else None
     if times.size and request.structure.f.holds_tracer:
@@ -193,4 +203,5 @@ def solve(
         source,
         outcome.data,
         outcome.event_times,
+        outcome.outflows,
     )

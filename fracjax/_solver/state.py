@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from fracjax._jax.tracing import is_tracer
+from fracjax._numerics.stays import Stays
 
 _NUMBER = (int, float, complex, np.number, np.ndarray, Array)
 
@@ -54,6 +55,8 @@ class StateLayout:
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
     is_complex: bool
+    #: The components that dwell times add after those.
+    stays: Stays | None = None
 
     @classmethod
     def of(cls, y0: Any, batched: bool = False) -> tuple["StateLayout", Any]:
@@ -71,6 +74,11 @@ class StateLayout:
     def size(self) -> int:
         """The number of components, a complex one counting once."""
         return sum(map(math.prod, self.shapes))
+
+    @property
+    def width(self) -> int:
+        """The length of the vector that a method works on."""
+        return self.size * (1 + self.is_complex) + (self.stays.hidden if self.stays else 0)
 
     def _flat(self, leaves: list[Any], batched: bool = False) -> Any:
         flat = _join([leaf.reshape(*leaf.shape[:batched], -1) for leaf in leaves])

@@ -3,6 +3,7 @@
 from fracjax.analysis._bounds import Positivity, population_bound, positivity
 from fracjax.analysis._disease_free import disease_free_equilibrium
 from fracjax.analysis._endemic import endemic_equilibria
+from fracjax.analysis._growth import generation_interval, growth_rate
 from fracjax.analysis._rates import AnalysisError
 from fracjax.analysis._reproduction import (
     next_generation_matrix,
@@ -19,6 +20,8 @@ __all__ = [
     "Stability",
     "disease_free_equilibrium",
     "endemic_equilibria",
+    "generation_interval",
+    "growth_rate",
     "infection",
     "next_generation_matrix",
     "population_bound",

@@ -28,6 +28,9 @@ def checked_parameters(model: Model, args: Args) -> dict[str, Any]:
             raise ValueError(
                 f"`{name}` must be one finite number, got {value}. For many values, use `jax.vmap`."
             )
+    if (dwelling := model.dwelling) and not is_traced(parameters):
+        with jax.ensure_compile_time_eval():
+            dwelling.check(0.0, parameters)
     return {name: as_real(value, name) for name, value in parameters.items()}
 
 
@@ -70,22 +73,19 @@ def stoichiometry(model: Model) -> np.ndarray:
     )
 
 
-def steady_rates(model: Model, t: Any, y: Any, args: Args) -> dict[str, Any]:
-    """The flows' rates if the state has always been y, which is all that a lag can see at rest."""
-    return model.flow_rates(t, y, args, [y] * len(model.lags))
-
-
-def host_rates(model: Model, t: Any, ys: np.ndarray, args: Args) -> np.ndarray:
+def host_rates(model: Model, t: Any, ys: np.ndarray, args: Args, growth: float = 0.0) -> np.ndarray:
     """The flows' rates along a last axis, as known 64-bit numbers even inside a trace."""
     with jax.ensure_compile_time_eval(), jax.enable_x64(True), np.errstate(all="ignore"):
-        return np.stack(list(steady_rates(model, t, ys, args).values()), axis=-1)
+        return np.stack(list(model.steady_rates(t, ys, args, growth).values()), axis=-1)
 
 
-def linearised(model: Model, t: Any, y: Array, args: Args) -> tuple[Array, Array]:
+def linearised(
+    model: Model, t: Any, y: Array, args: Args, growth: Any = 0.0
+) -> tuple[Array, Array]:
     """The flows' rates, and their slopes in the states."""
 
     def rates_twice(y: Array) -> tuple[Array, Array]:
-        rates = jnp.stack(list(steady_rates(model, t, y, args).values()))
+        rates = jnp.stack(list(model.steady_rates(t, y, args, growth).values()))
         return rates, rates
 
     slopes, rates = jax.jacfwd(rates_twice, has_aux=True)(y)

@@ -29,7 +29,8 @@ _FAULTS = (
     "a rate has no finite slope as infection vanishes (I ** 0.9 has none), so the reproduction "
     "number is not defined.",
     "some infections never end, so the reproduction number is not finite. Check that each "
-    "infected state has a way out, and that every new infection is counted as one.",
+    "infected state has a way out, and that every new infection is counted as one. A "
+    "Mittag-Leffler dwell time has an infinite mean, unless a flow with a rate leaves too.",
     "new infections fall as the infected rise. Check the signs of the parameters and the state.",
 )
 
@@ -96,7 +97,7 @@ def _evaluate(model: Model, args: Args, y: Any, t: Any, y0: Any) -> tuple[Array,
     )
     if t.ndim and state.ndim > 1 and t.shape != state.shape[:-1]:
         raise ValueError(f"`y` needs one row per time, got shapes {state.shape} and {t.shape}.")
-    matrix, number, faults = _generations(model, y is None, t, state, args)
+    matrix, number, faults = generations(model, y is None, t, state, args)
     if not is_traced(faults) and np.any(faults):
         *where, cause = np.argwhere(faults)[0]
         place = f" at t = {np.broadcast_to(t, number.shape)[tuple(where)]:g}" if where else ""
@@ -105,7 +106,10 @@ def _evaluate(model: Model, args: Args, y: Any, t: Any, y0: Any) -> tuple[Array,
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _generations(model: Model, settles: bool, t: Any, y: Array, args: Args) -> tuple[Array, ...]:
+def generations(
+    model: Model, settles: bool, t: Any, y: Array, args: Args, growth: Any = 0.0
+) -> tuple[Array, ...]:
+    """The matrix, its spectral radius and the `_FAULTS`, with delays discounted at `growth`."""
     infected, new = infected_mask(model), new_infection_mask(model)
     matrix = stoichiometry(model)[infected]
     arrivals = np.maximum(matrix, 0) * new
@@ -115,13 +119,15 @@ def _generations(model: Model, settles: bool, t: Any, y: Array, args: Args) -> t
         found = jnp.asarray(True)
         if settles:
             y, _, found = settle(model, t, y, args)
-        slopes, smooth = _rates_per_case(model, t, y, args)
-        sojourns = jnp.linalg.inv((arrivals - matrix) @ slopes)
+        slopes, smooth = _rates_per_case(model, t, y, args, growth)
+        sojourns = jnp.linalg.inv((arrivals - matrix) @ slopes + growth * jnp.eye(len(matrix)))
         offspring = arrivals @ slopes @ sojourns
         finite = jnp.isfinite(slopes).all() & ~jnp.isnan(y).any()
         # Rounding can leave a singular V a huge inverse in place of an infinite one.
         turnover = jnp.diagonal(abs(arrivals - matrix) @ abs(slopes) @ abs(sojourns))
         ends = _not_negative(sojourns) & (turnover.max() < 0.01 / jnp.finfo(y.dtype).eps)
+        # A dwell time of infinite mean stands here as a vast one.
+        ends &= ~(offspring[np.ix_(entries, entries)].max() > 1 / jnp.finfo(y.dtype).eps)
         faults = ~jnp.stack([found, finite, smooth, ends, _not_negative(offspring)])
         offspring *= jnp.where(faults.any(), jnp.nan, 1.0)
         return offspring, _spectral_radius(offspring[np.ix_(entries, entries)]), faults
@@ -133,7 +139,9 @@ def _not_negative(matrix: Array) -> Array:
     return jnp.all(matrix >= -(jnp.finfo(matrix.dtype).eps ** 0.5) * abs(matrix).max())
 
 
-def _rates_per_case(model: Model, t: Array, y: Array, args: Args) -> tuple[Array, Array]:
+def _rates_per_case(
+    model: Model, t: Array, y: Array, args: Args, growth: Any
+) -> tuple[Array, Array]:
     """Each flow's rate per case in each infected state, and whether it has a limit at no cases.
 
     Slopes are taken just above 0, the side that counts at a kink. During an outbreak they are
@@ -144,7 +152,7 @@ def _rates_per_case(model: Model, t: Array, y: Array, args: Args) -> tuple[Array
     trace = float(precision.tiny) ** (1 / 3)
     y = jnp.where(y < 0, 0, y)
     points = jnp.stack([jnp.where(infected, trace, y), jnp.where(infected, trace / 1000, y), y])
-    rates, slopes = jax.vmap(lambda y: linearised(model, t, y, args))(points)
+    rates, slopes = jax.vmap(lambda y: linearised(model, t, y, args, growth))(points)
     slopes, nearer = slopes[0][:, infected], slopes[1][:, infected]
     smooth = abs(slopes - nearer).max() <= precision.eps**0.5 * abs(slopes).max()
     linear = slopes @ y[infected]

@@ -52,6 +52,11 @@ def stability(
     args, t = checked_parameters(model, args), checked_time(t)
     if model.lags:
         raise AnalysisError("The Jacobian does not decide stability under a lag.")
+    if model.dwells:
+        raise AnalysisError(
+            "The Jacobian does not decide stability with dwell times, since a narrow one can make "
+            "an endemic equilibrium oscillate. An infection still invades only if R0 is above 1."
+        )
     kept = ~tallies(model)
     if not kept.any():
         raise AnalysisError(f"{model.name}: no rate depends on the state.")

@@ -9,7 +9,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from fracjax._numerics.events import Events
+from fracjax._numerics.stays import Stays
+from fracjax._operators.distributions import Distribution
 from fracjax._operators.symbols import Operator, within_limits
+
+
+class Dwells(eqx.Module):
+    """The kernels of a problem's last components, its outflows."""
+
+    distributions: tuple[Distribution, ...]
+    stays: Stays = eqx.field(static=True)
 
 
 class Problem(eqx.Module):
@@ -35,6 +44,13 @@ class Problem(eqx.Module):
     events: Events | None = None
     #: With lags, f reads y, then y at each lag, then for each a flag that it lies before t0.
     lags: Array | None = None
+    #: With dwell times, `y0` holds the people who are bound for each outflow.
+    dwells: Dwells | None = None
+
+    @property
+    def at_start(self) -> Array:
+        """y at t0, before anybody has begun to leave."""
+        return self.y0 if self.dwells is None else self.y0 * ~self.dwells.stays.carry_people
 
     def is_valid(self, classical: bool = False) -> Array:
         """The checks on the inputs that `solve` cannot make while they are traced."""
@@ -45,6 +61,8 @@ class Problem(eqx.Module):
             valid &= self.events.are_valid()
         if self.lags is not None:
             valid &= jnp.all(self.lags >= 0)
+        for distribution in self.dwells.distributions if self.dwells else ():
+            valid &= jnp.all(jnp.array([limit.holds for limit in distribution.limits()]))
         return jnp.all(jnp.isfinite(numbers)) & valid & within_limits(self.operator, classical)
 
 
@@ -75,6 +93,8 @@ class Outcome(NamedTuple):
     data: Any = None
     #: For each event, the times at which it fired, and then NaN.
     event_times: tuple[Array, ...] = ()
+    #: See `Solution.outflows`.
+    outflows: Array | None = None
 
 
 class Method(eqx.Module):

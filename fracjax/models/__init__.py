@@ -1,8 +1,10 @@
 """Compartment models: write your own from flows, or take a built-in one."""
 
+from fracjax._solver.dwelling import Dwelling, Movement
 from fracjax.models._built_in import (
     BUILT_IN,
     SIDARTHE_CHANGES,
+    renewal,
     reservoir,
     seir,
     seqir,
@@ -10,6 +12,7 @@ from fracjax.models._built_in import (
     sir,
     sirc,
 )
+from fracjax.models._dwell import Dwell
 from fracjax.models._expression import Expression
 from fracjax.models._flow import Flow
 from fracjax.models._model import MAX_FLOWS, MAX_STATES, Model
@@ -23,7 +26,10 @@ __all__ = [
     "MAX_FLOWS",
     "MAX_STATES",
     "SIDARTHE_CHANGES",
+    "Dwell",
+    "Dwelling",
     "Expression",
+    "Movement",
     "ExpressionError",
     "Flow",
     "Groups",
@@ -31,6 +37,7 @@ __all__ = [
     "Runs",
     "Stratum",
     "quoted",
+    "renewal",
     "reservoir",
     "seir",
     "seqir",

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from types import MappingProxyType
 
+from fracjax.models._dwell import Dwell
 from fracjax.models._flow import Flow
 from fracjax.models._model import Model
 
@@ -31,6 +32,20 @@ seir = Model(
     initial={"S": "N - 1", "I": 1},
     name="seir",
     citation="Kermack and McKendrick (1927), with a latent stage",
+)
+
+renewal = Model(
+    ["S", "I", "R"],
+    {
+        "infection": Flow("beta * onward * S / N", "S", "I"),
+        "onward": Flow(
+            source="I", target="R", dwell=Dwell("gamma", mean="generation_mean", sd="generation_sd")
+        ),
+    },
+    parameters={"beta": 2.0, "generation_mean": 5.0, "generation_sd": 2.0, "N": 100_000},
+    initial={"S": "N - 10", "I": 10},
+    name="renewal",
+    citation="Kermack and McKendrick (1927), in the form of Fraser (2007)",
 )
 
 seqir = Model(
@@ -222,5 +237,5 @@ SIDARTHE_CHANGES: Mapping[float, Mapping[str, float]] = MappingProxyType(
 
 #: Every built-in model, by name.
 BUILT_IN: Mapping[str, Model] = MappingProxyType(
-    {model.name: model for model in (sir, seir, seqir, sirc, reservoir, sidarthe)}
+    {model.name: model for model in (sir, seir, seqir, sirc, reservoir, sidarthe, renewal)}
 )

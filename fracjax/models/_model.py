@@ -11,6 +11,8 @@ import numpy as np
 from jax import Array
 
 from fracjax._numerics.arrays import as_real, is_traced
+from fracjax._solver.dwelling import Dwelling, Movement
+from fracjax.models._dwell_flows import DwellFlows
 from fracjax.models._equations import as_flows
 from fracjax.models._evaluation import Evaluator
 from fracjax.models._expression import Expression, as_number
@@ -20,8 +22,10 @@ from fracjax.models._parser import ExpressionError
 from fracjax.models._reading import (
     as_mapping,
     as_names,
+    check_flow,
     read_changes,
     read_defaults,
+    read_dwell,
     read_flow,
     read_initial,
     read_rate,
@@ -69,6 +73,7 @@ class Model:
     compartmental: bool
     _flows: dict[str, Flow]
     _evaluator: Evaluator
+    _dwell_flows: DwellFlows | None
     _lags: tuple[Expression, ...]
     _parameters: dict[str, float | None]
     _initial: dict[str, float | Expression]
@@ -109,7 +114,8 @@ class Model:
             check_known(infected, compartments, "state", "`infected`")
         names = [*ends, *defaults, *groups.families([*defaults, *states])]
         functions = ["lag", *groups.functions]
-        rates = {key: read_rate(key, flow, ends, names, functions) for key, flow in flows.items()}
+        for key, flow in flows.items():
+            check_flow(key, flow, ends)
         each = [
             pair
             for key, flow in flows.items()
@@ -117,7 +123,22 @@ class Model:
         ]
         if len(dict(each)) < len(each):
             raise ValueError("`flows`: one has the name that a group gives to another. Rename it.")
-        evaluator = Evaluator(str(name), groups, compartments, flows, rates, defaults)
+        dwells = {k: read_dwell(k, x, defaults, groups) for k, x in flows.items() if x.dwell}
+        outflows = [*dwells, *(key for key, flow in each if flow.dwell)]
+        if taken := [key for key in outflows if key in (*names, "t")]:
+            raise ValueError(
+                f"Flow {quoted(taken[0])} has the name of a state or a parameter. Rename it, since "
+                "a dwell flow's name can stand in a rate."
+            )
+        rates = {
+            key: read_rate(key, flow, [*names, *outflows], functions)
+            for key, flow in flows.items()
+            if key not in dwells
+        }
+        used = {own for numbers in dwells.values() for x in numbers.values() for own in x.names}
+        evaluator = Evaluator(str(name), groups, compartments, flows, rates, defaults, used)
+        if lagged := evaluator.lagged & {*outflows}:
+            raise ValueError(f"A lag cannot read the dwell flow {quoted(min(lagged))}.")
         vars(self).update(
             states=states,
             compartments=compartments,
@@ -128,13 +149,20 @@ class Model:
             compartmental=bool(compartmental),
             _flows=dict(each),
             _evaluator=evaluator,
+            _dwell_flows=DwellFlows(evaluator, dwells) if dwells else None,
             _lags=tuple(_lag(text, defaults) for text in evaluator.lags),
             _parameters=defaults,
             _initial=read_initial(initial, compartments, groups, defaults),
             _changes=read_changes(changes, defaults),
         )
-        if changing := self.lagged & {key for values in self._changes.values() for key in values}:
-            raise ValueError(f"{min(changing)} is within a lag, so it cannot change with time.")
+        if changing := self.timeless.keys() & {k for new in self._changes.values() for k in new}:
+            first = min(changing)
+            raise ValueError(
+                f"{first} is within {self.timeless[first]}, so it cannot change with time."
+            )
+        if self._dwell_flows is not None:
+            unknown = dict.fromkeys([*defaults, "t"], np.nan)
+            self._dwell_flows.check_shares(self._dwell_flows.shares(unknown))
         content = _frozen(self.arguments)
         vars(self).update(_content=content, _hash=hash(content))
 
@@ -173,9 +201,36 @@ class Model:
 
     @property
     def expressions(self) -> dict[str, Expression | None]:
-        """The rate of each flow as it was written; None for a Python function."""
-        rates = self._evaluator.rates.items()
+        """The rate of each flow as it was written; None for a Python function or a dwell time."""
+        rates = {name: self._evaluator.rates.get(name) for name in self._evaluator.flows}.items()
         return {name: rate if isinstance(rate, Expression) else None for name, rate in rates}
+
+    @property
+    def dwells(self) -> dict[str, dict[str, Expression]]:
+        """For each flow with a dwell time, as it was written, those numbers and its `share`."""
+        numbers = self._dwell_flows.numbers if self._dwell_flows else {}
+        return {name: dict(own) for name, own in numbers.items()}
+
+    @property
+    def dwelling(self) -> Dwelling | None:
+        """How `solve` reads the dwell times; None without any."""
+        if (flows := self._dwell_flows) is None:
+            return None
+
+        def values(t: Any, args: Args) -> dict[str, Any]:
+            return self.parameters_at(t, args) | {"t": t}
+
+        def movement(t: Any, y: Any, args: Args, past: Any, outflows: Any) -> Movement:
+            return flows.movement(*self._checked(t, y, args, past), past, outflows)
+
+        return Dwelling(
+            tuple(flows.sources.tolist()),
+            tuple(flows.contested.tolist()),
+            lambda args: flows.distributions(values(0.0, args)),
+            lambda t, args: flows.shares(values(t, args)),
+            movement,
+            lambda t, args: flows.check(values(t, args)),
+        )
 
     @property
     def lags(self) -> tuple[str, ...]:
@@ -185,7 +240,16 @@ class Model:
     @property
     def lagged(self) -> set[str]:
         """The parameters that stand within a lag, in either argument."""
-        names = self._evaluator.lagged.union(*(lag.names for lag in self._lags))
+        return self._parameters_in(self._evaluator.lagged.union(*(lag.names for lag in self._lags)))
+
+    @property
+    def timeless(self) -> dict[str, str]:
+        """The parameters that cannot change with time, each with what it stands within."""
+        numbers = (x for own in self.dwells.values() for key, x in own.items() if key != "share")
+        in_dwells = self._parameters_in({name for number in numbers for name in number.names})
+        return dict.fromkeys(in_dwells, "a dwell time") | dict.fromkeys(self.lagged, "a lag")
+
+    def _parameters_in(self, names: set[str]) -> set[str]:
         families = self.groups.families(self._parameters).items()
         names |= {
             own for name, axes in families if name in names for own in self.groups.names(name, axes)
@@ -246,18 +310,45 @@ class Model:
                 current[name] = xp.where(xp.asarray(t) > time, later, current[name])[()]
         return current
 
-    def flow_rates(self, t: Any, y: Any, args: Args = None, past: Any = None) -> dict[str, Any]:
+    def flow_rates(
+        self, t: Any, y: Any, args: Args = None, past: Any = None, *, outflows: Any = None
+    ) -> dict[str, Any]:
         """The rate of each flow, by name. `t` and `y` may be a solution's `ts` and `ys`.
 
-        A model with `lags` needs `past`, the state at each of them.
+        A model with `lags` needs `past`, the state at each of them. One with dwell times needs the
+        solution's `outflows`.
         """
-        return self._evaluator.by_flow(self._arrays(t, y, args, past))
+        return self._evaluator.by_flow(self._arrays(t, y, args, past, outflows))
+
+    def steady_rates(self, t: Any, y: Any, args: Args = None, growth: Any = 0.0) -> dict[str, Any]:
+        """The `flow_rates` if the state has always been y, and the parameters those of time t.
+
+        With a `growth` rate, the states with a dwell time have instead grown exponentially.
+        """
+        past, outflows = [y] * len(self.lags), None
+        if self._dwell_flows is not None:
+            outflows = self._dwell_flows.steady(*self._checked(t, y, args, past), past, growth)
+        return self.flow_rates(t, y, args, past, outflows=outflows)
 
     def __call__(self, t: Any, y: Any, args: Args = None, past: Any = None) -> Array:
         """Inflow less outflow for each state. Parameters not in `args` take their defaults."""
-        return self._evaluator.net(self._arrays(t, y, args, past))
+        return self._evaluator.net(self._arrays(t, y, args, past, None))
 
-    def _arrays(self, t: Any, y: Any, args: Args, past: Any) -> dict[str, Any]:
+    def _arrays(self, t: Any, y: Any, args: Args, past: Any, outflows: Any) -> dict[str, Any]:
+        values, y = self._checked(t, y, args, past)
+        if self._dwell_flows is None:
+            return self._evaluator.arrays(values, y, past)
+        if outflows is None:
+            raise ValueError(
+                f"{self.name} has dwell times, so its rates depend on the past. Pass the model "
+                "itself to `solve`, and the solution's `outflows` to `flow_rates`."
+            )
+        named = self._dwell_flows.named(outflows)
+        arrays = self._evaluator.arrays(values, y, past, named) | named
+        return {name: arrays[name] for name in self._evaluator.flows}
+
+    def _checked(self, t: Any, y: Any, args: Args, past: Any) -> tuple[dict[str, Any], Any]:
+        """The parameters with the time, and the state as an array."""
         if self.lags and past is None:
             raise ValueError(f"{self.name} has lags. Pass `delays=model.delays` to `solve`.")
         if isinstance(y, Mapping):
@@ -269,7 +360,7 @@ class Model:
                 f"but the state given has shape {y.shape}."
             )
         t = as_number(t, "t")
-        return self._evaluator.arrays(self.parameters_at(t, args) | {"t": t}, y, past)
+        return self.parameters_at(t, args) | {"t": t}, y
 
     def _given(self, args: Args) -> dict[str, Any]:
         args = as_mapping(args, "args")

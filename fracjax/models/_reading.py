@@ -1,5 +1,6 @@
 """The arguments of `Model`, checked and spread over its groups."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
@@ -71,18 +72,41 @@ def read_quantity(
         raise ExpressionError(f"{place}: {error}") from None
 
 
-def read_rate(
-    name: Any, flow: Any, states: Collection[str], names: Iterable[str], functions: Iterable[str]
-) -> Callable[[Mapping[str, Any]], Any]:
-    place = f"Flow {quoted(name)}"
+def check_flow(name: Any, flow: Any, states: Collection[str]) -> None:
     if not isinstance(name, str) or not isinstance(flow, Flow):
         raise TypeError(f"`flows` must map names to Flow objects, got {name!r}: {quoted(flow)}.")
     ends = [end for end in (flow.source, flow.target) if end is not None]
-    check_known(ends, states, "state", place)
+    check_known(ends, states, "state", f"Flow {quoted(name)}")
+
+
+def _as_expression(
+    value: Any, names: Iterable[str], place: str, functions: Iterable[str]
+) -> Expression:
+    found = read_quantity(value, names, place, functions)
+    return found if isinstance(found, Expression) else Expression(repr(found))
+
+
+def read_rate(
+    name: str, flow: Flow, names: Iterable[str], functions: Iterable[str]
+) -> Callable[[Mapping[str, Any]], Any]:
     if callable(flow.rate) and not isinstance(flow.rate, Expression):
         return flow.rate
-    rate = read_quantity(flow.rate, names, place, functions)
-    return rate if callable(rate) else Expression(repr(rate))
+    return _as_expression(flow.rate, names, f"Flow {quoted(name)}", functions)
+
+
+def read_dwell(
+    name: str, flow: Flow, parameters: Collection[str], groups: Groups
+) -> dict[str, Expression]:
+    """The numbers of a flow's dwell time, and its `share`."""
+    assert flow.dwell is not None
+    names, found = [*parameters, *groups.families(parameters)], {}
+    given = flow.dwell.numbers | {"share": 1.0 if flow.share is None else flow.share}
+    for key, value in given.items():
+        place = f"The {key} of flow {quoted(name)}"
+        found[key] = _as_expression(value, names, place, groups.functions)
+        if key != "share" and "t" in found[key].names:
+            raise ExpressionError(f"{place} cannot change with time.")
+    return found
 
 
 def read_changes(
@@ -145,12 +169,11 @@ def read_flow(
             f"Flow {quoted(name)}: joins one group to all of them. Name the group at both ends, or "
             "at neither."
         )
-    suffixes = groups.names("")
     return {
-        name + suffix: Flow(
-            flow.rate,
-            *(end and end + suffix for end in (flow.source, flow.target)),
-            new_infection=flow.new_infection,
+        name + suffix: dataclasses.replace(
+            flow,
+            source=flow.source and flow.source + suffix,
+            target=flow.target and flow.target + suffix,
         )
-        for suffix in suffixes
+        for suffix in groups.names("")
     }

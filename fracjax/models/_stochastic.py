@@ -1,4 +1,4 @@
-"""A compartment model at order 1 as a Markov process, in which individuals move one by one.
+"""A compartment model at order 1 as a random process, in which individuals move one by one.
 
 The method is tau-leaping in two stages, of weak order 2 (Anderson, Koyama and Mattingly's weak
 trapezoidal rule). It is written in NumPy: the runs advance side by side, and nothing compiles.
@@ -6,11 +6,14 @@ trapezoidal rule). It is written in NumPy: the runs advance side by side, and no
 
 import numbers
 from collections.abc import Callable, Iterable
+from operator import itemgetter
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from fracjax._numerics.arrays import as_real
+from fracjax.models._cohorts import Cohorts
 from fracjax.models._model import Args, Model
 from fracjax.models._names import quoted
 
@@ -52,6 +55,8 @@ def stochastic_runs(
 ) -> Runs:
     """Simulate a model at order 1, with each flow as the rate of a Poisson process.
 
+    Each person draws their own dwell times. A dwell flow's name in a rate counts those who leave.
+
     Args:
         model: Any model of flows. No flow takes more from a state than it holds.
         y0: The initial state. Fractions of an individual are rounded at random.
@@ -81,9 +86,9 @@ def stochastic_runs(
             f"`y0` must hold a number of individuals, from 0 to 9e15, for each of "
             f"{', '.join(model.states)}; got {(y0 * size).tolist()}."
         )
-    process = _Process(model, args, size, np.random.default_rng(seed))
-    process.fill(np.tile(y0 * size, (runs, 1)))
-    process.carried = np.zeros((runs, len(model.flows)))
+    kind = _Dwelling if model.dwells else _Process
+    process = kind(model, args, size, np.random.default_rng(seed), runs, t0)
+    process.fill(t0, np.tile(y0 * size, (runs, 1)))
     ys, totals = (np.empty((runs, len(ts), len(part))) for part in (model.states, model.flows))
     impulses = list(impulses)
     stops = np.array([*model.breaks, *breaks, *(time for time, _ in impulses)], float)
@@ -94,17 +99,25 @@ def stochastic_runs(
         here = slice(*(np.searchsorted(ts, stop, side) for side in ("left", "right")))
         ys[:, here], totals[:, here] = process.counts[:, None], process.carried[:, None]
         for change in (change for time, change in impulses if time == stop):
-            process.fill(size * np.maximum(change(stop, process.counts / size), 0))
+            process.fill(stop, size * np.maximum(change(stop, process.counts / size), 0))
     return Runs(ts, ys / size, totals / size)
 
 
 class _Process:
     """The individuals in each state, and those that each flow has carried, with a row per run."""
 
-    carried: np.ndarray
-
-    def __init__(self, model: Model, args: Any, size: float, generator: np.random.Generator):
+    def __init__(
+        self,
+        model: Model,
+        args: Any,
+        size: float,
+        generator: np.random.Generator,
+        runs: int,
+        t0: float,
+    ):
         self.model, self.size, self.generator = model, size, generator
+        self.counts = np.zeros((runs, len(model.states)))
+        self.carried = np.zeros((runs, len(model.flows)))
         self.args = args if callable(args) else lambda t: args
         place = {state: index for index, state in enumerate(model.states)}
         self.ends = [
@@ -112,13 +125,13 @@ class _Process:
             for flow in model.flows.values()
         ]
 
-    def fill(self, amounts: np.ndarray) -> None:
+    def fill(self, t: float, amounts: np.ndarray) -> None:
         # One offset for all the states keeps both their means and a whole population.
         offsets = self.generator.random((len(amounts), 1))
         self.counts = np.diff(np.floor(np.cumsum(amounts, axis=1).round(6) + offsets), prepend=0)
 
     def rates(self, t: float, counts: np.ndarray) -> np.ndarray:
-        by_name = self.model.flow_rates(t, counts / self.size, self.args(t))
+        by_name = self.model.steady_rates(t, counts / self.size, self.args(t))
         return self.size * np.stack(list(by_name.values()), axis=-1)
 
     def advance(self, t: float, stop: float, span: float) -> float:
@@ -127,11 +140,14 @@ class _Process:
         just_after = t + 1e-9 * (stop - t)
         steps = np.ceil((stop - t) / self._longest_step(just_after, stop, span))
         half = (stop - t) / steps / 2
+        self._leap(t, just_after, half)
+        return stop if steps == 1 else t + 2 * half
+
+    def _leap(self, t: float, just_after: float, half: float) -> None:
         first = self._checked(just_after, self.rates(just_after, self.counts))
         self._move(first * half)
         second = self._checked(t + half, self.rates(t + half, self.counts))
         self._move(np.maximum(2 * second - first, 0) * half)
-        return stop if steps == 1 else t + 2 * half
 
     def _longest_step(self, t: float, stop: float, span: float) -> float:
         mean, occupied = self.counts.mean(axis=0), self.counts.any(axis=0)
@@ -176,3 +192,83 @@ class _Process:
             if target is not None:
                 self.counts[:, target] += moved
         self.carried += events
+
+
+class _Dwelling(_Process):
+    """A process in which people keep their clocks. Each half of a step has three parts.
+
+    Those whose time is up leave, the flows with a rate move people, and all who arrived are taken
+    to have done so in its middle.
+    """
+
+    def __init__(self, model: Model, *others: Any):
+        super().__init__(model, *others)
+        assert model.dwelling is not None
+        self.dwelling, t0 = model.dwelling, others[-1]
+        self.dwelling.check(t0, self.args(t0))
+        self.sources = np.array(self.dwelling.sources)
+        self.outflows = np.flatnonzero([flow.dwell is not None for flow in model.flows.values()])
+        self.cohorts = [
+            Cohorts(jax.tree.map(itemgetter(k), alike), len(self.counts), self.generator)
+            for alike in self.dwelling.distributions(self.args(t0))
+            for k in range(len(jax.tree.leaves(alike)[0]))
+        ]
+
+    def _ways(self, state: int) -> list[Cohorts]:
+        return [self.cohorts[k] for k in np.flatnonzero(self.sources == state)]
+
+    def _enter(self, t: float, arrivals: np.ndarray) -> None:
+        self.dwelling.check(t, self.args(t))
+        shares = np.maximum(self.dwelling.shares(t, self.args(t)), 0)
+        for state in np.unique(self.sources):
+            own = shares[self.sources == state]
+            split = self.generator.multinomial(arrivals[:, state].astype(np.int64), own / own.sum())
+            for way, counts in zip(self._ways(state), split.T, strict=True):
+                way.add(t, counts)
+
+    def fill(self, t: float, amounts: np.ndarray) -> None:
+        before = self.counts
+        super().fill(t, amounts)
+        for state in np.unique(self.sources):
+            wanted, among = np.maximum(before - self.counts, 0)[:, state], before[:, state]
+            for way in self._ways(state) if wanted.any() else ():
+                held = way.counts.sum(axis=1)
+                wanted, among = wanted - way.remove(wanted, among), among - held
+        self._enter(t, np.maximum(self.counts - before, 0))
+
+    def _leap(self, t: float, just_after: float, half: float) -> None:
+        start = self.counts.copy()
+        for part in (0, 1):
+            events, now = np.zeros_like(self.carried), t + part * half
+            leaving = self._leaving(now + half)
+            rates = self._rates(just_after, start, leaving / half)
+            if part:
+                rates = np.maximum(2 * self._rates(now, self.counts, leaving / half) - rates, 0)
+            events[:, self.outflows] = leaving
+            self._move_waiting(now + half / 2, rates * half, events)
+
+    def _leaving(self, t: float) -> np.ndarray:
+        return np.column_stack([way.leave(t) for way in self.cohorts])
+
+    def _rates(self, t: float, counts: np.ndarray, leaving: np.ndarray) -> np.ndarray:
+        given = t, counts / self.size, self.args(t)
+        by_name = self.model.flow_rates(*given, outflows=leaving / self.size)
+        return self._checked(t, self.size * np.stack(list(by_name.values()), axis=-1))
+
+    def _move_waiting(self, middle: float, expected: np.ndarray, events: np.ndarray) -> None:
+        arrivals = np.zeros_like(self.counts)
+        for flow in (*self.outflows, *np.setdiff1d(np.arange(len(self.ends)), self.outflows)):
+            (source, target), moved = self.ends[flow], events[:, flow]
+            if source not in self.sources:
+                moved += self.generator.poisson(expected[:, flow])
+            elif flow not in self.outflows:
+                chances = np.minimum(expected[:, flow] / np.maximum(self.counts[:, source], 1), 1)
+                moved += sum(way.thin(chances) for way in self._ways(source))
+            if source is not None:
+                np.minimum(moved, self.counts[:, source], out=moved)
+                self.counts[:, source] -= moved
+            if target is not None:
+                arrivals[:, target] += moved
+        self.counts += arrivals
+        self.carried += events
+        self._enter(middle, arrivals)

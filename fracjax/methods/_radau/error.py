@@ -57,6 +57,11 @@ class ErrorWeights(NamedTuple):
     blind: Array
     #: How far f is taken to be singular: 1 on the first step after an opening.
     opens: Array
+    #: Which components' errors count, if not all. An outflow's shows in the state that it leaves.
+    judged: np.ndarray | None = None
+
+    def where_judged(self, errors: Array) -> Array:
+        return errors if self.judged is None else jnp.where(self.judged, errors, 0)
 
 
 class KernelWeights(NamedTuple):
@@ -149,7 +154,9 @@ def assess(
 
 def fading_error(values: Array, error_weights: ErrorWeights) -> Array:
     last = radau_tableau(values.dtype).state_coefficients[-1:, 1:]
-    return abs(mix(last, values[1:] - values[0])[0]) * error_weights.fading
+    return error_weights.where_judged(
+        abs(mix(last, values[1:] - values[0])[0]) * error_weights.fading
+    )
 
 
 def lasting_error(rates: Array, rate_before: Array, error_weights: ErrorWeights) -> Array:
@@ -164,4 +171,4 @@ def lasting_error(rates: Array, rate_before: Array, error_weights: ErrorWeights)
     # For a power of the time since the opening, the error is up to 7 · decay · last.
     singular = error_weights.opens * jnp.minimum(1, 7 * decay)
     share = jnp.maximum(jnp.minimum(0.1, 2 * decay**2), singular)
-    return error_weights.lasting * jnp.maximum(last * share, hidden)
+    return error_weights.where_judged(error_weights.lasting * jnp.maximum(last * share, hidden))

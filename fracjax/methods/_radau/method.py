@@ -102,7 +102,13 @@ def rules_of(
     # Responses hold the square of the fastest rate.
     reach = min(reach, math.log(np.finfo(dtype).max) / 2 - 2)
     past_steps = 1 << (method.past_steps - 1).bit_length()
-    return Rules(settings, method.bandwidth, reach, past_steps=past_steps)
+    return Rules(
+        settings,
+        method.bandwidth,
+        reach,
+        past_steps=past_steps,
+        refined=method.resolution is not None,
+    )
 
 
 def _softening_depth(operator: Operator, dimension: Any, settings: Settings) -> Any:
@@ -136,7 +142,8 @@ def _task_of(method: Radau, problem: Problem, settings: Settings, ts: Array) -> 
         softening = lax.stop_gradient(timeline.span * jnp.exp(-depth))
         unresolved = (status == 0) & (depth > rules.reach - 5)
         status = jnp.where(unresolved, jnp.int32(Status.STEP_TOO_SMALL), status)
-    # Poles move with the operator, and only a step that can be cut keeps its memory on the tape.
+    # Poles and survivals multiply the memory, which only a step that can be cut keeps on the tape.
+    cuts |= bool(problem.dwells and problem.dwells.stays.thinned)
     rules = rules._replace(cuts=cuts or jax.eval_shape(type(operator).poles, operator) is not None)
     task = Task(
         equation=Equation(
@@ -149,6 +156,7 @@ def _task_of(method: Radau, problem: Problem, settings: Settings, ts: Array) -> 
             events,
             problem.lags,
             softening,
+            problem.dwells,
             None,
         ),
         ts=jnp.concatenate([ts, jnp.full(WINDOW, jnp.inf, dtype)]),
@@ -174,7 +182,7 @@ def run_radau(
     output, summary = run_loop(loop, leaves) if differentiable else loop.forward(leaves, ())
     rows, log = parted(task, output)
     at_start = jnp.arange(ts.size)[:, None] < task.skipped
-    ys = jnp.where(at_start, problem.y0, rows[: ts.size])
+    ys = jnp.where(at_start, problem.at_start, rows[: ts.size])
     stats = stats_of(summary.accepted, summary.rejected, summary.iterations, ts.dtype)
     stats |= with_breaks_crossed(summary.events, problem, summary.t_reached)
     fired = (

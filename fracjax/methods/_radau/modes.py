@@ -45,8 +45,17 @@ class Pair(NamedTuple):
         )
 
 
+class Contour(NamedTuple):
+    """A hyperbola for a span of 1, whose nodes reach out to rates near exp(reach)."""
+
+    #: Between its asymptote and the imaginary axis.
+    angle: float
+    spacing: float
+    reach: float
+
+
 class Modes(NamedTuple):
-    weights: Pair  # (components or 1, modes)
+    weights: Pair  # (components with memory or 1, modes)
     rates: Pair  # (modes,)
     #: c, the weight of an exact mode of rate 0. At order 1 it is the whole kernel.
     constant: Array
@@ -69,8 +78,14 @@ class Memory(NamedTuple):
 
     #: y0 + c ∫ f
     base: Array
-    #: w_q ∫ exp(λ_q (t − τ)) f(τ) dτ, with shape (components, modes).
+    #: w_q ∫ exp(λ_q (t − τ)) f(τ) dτ, with a row for each of the last components.
     modes: Pair
+
+    def for_all(self, values: Array) -> Array:
+        """Values for the modes' rows (the last axis), with 0 for the components before them."""
+        if not (missing := self.base.size - values.shape[-1]):
+            return values
+        return jnp.pad(values, [*[(0, 0)] * (values.ndim - 1), (missing, 0)])
 
 
 def finest_error(dtype: np.dtype) -> float:
@@ -83,18 +98,18 @@ def kernel_transform(operator: Operator, s: Array) -> Array:
     return 1 / operator.symbol(s.astype(jnp.result_type(s, 1j))[:, None])
 
 
-def _hyperbola(
-    error: float, reach: float, density: float, dtype: np.dtype
-) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and trapezoid weights for a span of 1, out to rates near exp(reach)."""
-    spacing = 4.4 / (4 - math.log(error)) / density
+def hyperbola(contour: Contour, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    """Its nodes and trapezoid weights."""
+    angle, spacing, reach = contour
     u = spacing * np.arange(8 * math.ceil(reach / spacing / 8))
-    weights = spacing * np.cos(1j * u - _ANGLE) / np.pi * np.where(u > 0, 1, 0.5)
+    weights = spacing * np.cos(1j * u - angle) / np.pi * np.where(u > 0, 1, 0.5)
     as_complex = np.result_type(dtype, np.complex64)
-    return (1 + np.sin(1j * u - _ANGLE)).astype(as_complex), weights.astype(as_complex)
+    return (1 + np.sin(1j * u - angle)).astype(as_complex), weights.astype(as_complex)
 
 
-def build_modes(operator: Operator, span: Array, rtol: float, reach: float) -> Modes:
+def build_modes(
+    operator: Operator, span: Array, rtol: float, reach: float, contour: Contour | None = None
+) -> Modes:
     """Modes that hold the kernel to `rtol` at lags from about span·exp(−reach) to `span`."""
     dtype = span.dtype
     if not operator.mode_density():
@@ -104,7 +119,8 @@ def build_modes(operator: Operator, span: Array, rtol: float, reach: float) -> M
     error = max(rtol / 4 if growth is None else 0.0, finest_error(dtype))
     shift = lax.stop_gradient(jnp.max(jnp.asarray(0.0 if growth is None else growth, dtype)))
     density, poles = operator.mode_density(), operator.poles()
-    nodes, quadrature = _hyperbola(error, reach, density, dtype)
+    contour = contour or Contour(_ANGLE, 4.4 / (4 - math.log(error)) / density, reach)
+    nodes, quadrature = hyperbola(contour, dtype)
     # A kernel with singularities of its own is checked at every scale.
     scales = np.exp(np.arange(0, reach / 2 if density > 1 else 1, 1.5))
     checks = np.outer(scales, _CHECKS).astype(dtype)
@@ -192,8 +208,8 @@ def _polynomial_part(
     return jnp.sum(missed[..., None] * cardinal, axis=1)
 
 
-def empty_memory(modes: Modes, y0: Array) -> Memory:
-    zeros = jnp.zeros((y0.size, modes.rates.re.size), y0.dtype)
+def empty_memory(modes: Modes, y0: Array, rows: int | None = None) -> Memory:
+    zeros = jnp.zeros((rows or y0.size, modes.rates.re.size), y0.dtype)
     return Memory(y0, Pair(zeros, zeros))
 
 
@@ -234,12 +250,13 @@ def history(tableau: Tableau, modes: Modes, memory: Memory, response: Pair, h: A
     """What the past contributes at each stage of a step, with shape (stages, components)."""
     # As an increment, since the tableau's large entries multiply the rounding error of their input.
     flow = modes.rates.times(memory.modes)
-    if memory.base.size * tangent_count() > _FEW_COMPONENTS:
+    if len(flow.re) * tangent_count() > _FEW_COMPONENTS:
         moments = (flow.re @ response.re.T - flow.im @ response.im.T).T
     else:
         # A single kernel has no matrix product, and each product with a vector is long to compile.
         moments = lax.map(lambda row: flow.re @ row.re - flow.im @ row.im, response)
-    return memory.base + jnp.sum(memory.modes.re, axis=1) + h * mix(tableau.from_modes, moments)
+    held, change = jnp.sum(memory.modes.re, axis=1), h * mix(tableau.from_modes, moments)
+    return memory.base + memory.for_all(held) + memory.for_all(change)
 
 
 def recall(tableau: Tableau, modes: Modes, memory: Memory, h: Array) -> tuple[Pair, Array]:
@@ -280,7 +297,7 @@ def remember(
         decay = Pair(*(tableau.to_modes.sum(1) @ part for part in phi))
         change = decay.times(modes.rates.times(memory.modes))
         if rates is not None:
-            amounts = jnp.unstack(mix(tableau.to_modes, rates))
+            amounts = jnp.unstack(mix(tableau.to_modes, rates[:, -len(change.re) :]))
             inflow = Pair(*(_outer_sum(amounts, part) for part in phi)).times(modes.weights)
             change = Pair(change.re + inflow.re, change.im + inflow.im)
         return Pair(memory.modes.re + h * change.re, memory.modes.im + h * change.im)

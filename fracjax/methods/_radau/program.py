@@ -11,8 +11,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fracjax._numerics.status import Status
+from fracjax._operators.composite import Blockwise
 from fracjax.methods._radau import tape
 from fracjax.methods._radau.adjoint import pull_back
+from fracjax.methods._radau.dwell import with_dwell_times
 from fracjax.methods._radau.march import Summary, Task, blank_mesh, event_counts, march
 from fracjax.methods._radau.modes import Modes, build_modes
 from fracjax.methods._radau.probe import Leaves, mixed_direction, some_leaves, with_leaves
@@ -22,9 +24,11 @@ from fracjax.methods._radau.step import Equation
 
 def _modes_of(equation: Equation, rules: Rules) -> Modes:
     span = lax.stop_gradient(equation.timeline.span)
-    return build_modes(
-        equation.operator, jnp.where(span > 0, span, 1), rules.settings.rtol, rules.reach
-    )
+    span, operator = jnp.where(span > 0, span, 1), equation.operator
+    if equation.dwells is None:
+        return build_modes(operator, span, rules.settings.rtol, rules.reach)
+    assert isinstance(operator, Blockwise)
+    return with_dwell_times(operator, equation.dwells, span, rules)
 
 
 def _with_modes(task: Task, modes: Modes) -> Task:
@@ -36,7 +40,8 @@ def _with_modes(task: Task, modes: Modes) -> Task:
 def prepare(task: Task, rules: Rules) -> Task:
     """The task with its modes built. Where no component has memory, steps will skip them."""
     modes = _modes_of(task.equation, rules)
-    return _with_modes(task, modes._replace(idle=jnp.all(modes.memoryless)))
+    idle = None if task.equation.dwells else jnp.all(modes.memoryless)
+    return _with_modes(task, modes._replace(idle=idle))
 
 
 def _places(equation: Equation, part: Callable[[Equation], Any]) -> set[int]:
@@ -61,7 +66,7 @@ def _linearised(
         timeline = equation.timeline.with_ties(equation.f.pieces.times)
         equation = equation._replace(timeline=timeline, ties=())
         task = task._replace(equation=equation)
-    if _places(equation, lambda equation: equation.operator).isdisjoint(active):
+    if _places(equation, lambda e: (e.operator, e.dwells)).isdisjoint(active):
         return prepare(task, rules), direction, lambda tangents: tangents
 
     def with_weights(changed: Leaves) -> tuple[Leaves, Modes]:

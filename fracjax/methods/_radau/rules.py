@@ -16,3 +16,5 @@ class Rules(NamedTuple):
     cuts: bool = False
     #: How many steps are kept for the lags to read: a power of 2.
     past_steps: int = 0
+    #: Whether the caller has asked for a `resolution`.
+    refined: bool = False

@@ -10,6 +10,8 @@ from jax import Array, lax
 
 from fracjax._numerics.events import Events
 from fracjax._operators.symbols import Operator
+from fracjax.methods._base import Dwells
+from fracjax.methods._radau import dwell
 from fracjax.methods._radau import modes as mode_sums
 from fracjax.methods._radau.modes import Memory, Pair
 from fracjax.methods._radau.moments import Place, moving_closing
@@ -35,6 +37,7 @@ class Equation(NamedTuple):
     lags: Array | None
     #: With a fractal dimension, the time within which its pole at t0 is rounded off.
     softening: Array | None
+    dwells: Dwells | None
     #: `Modes`, built inside the loop's program so that they move with the operator's numbers.
     modes: Any
     #: () if breaks that fall together are passed one at a time, and else None. Neither is a leaf.
@@ -89,7 +92,21 @@ class SolvedStep(NamedTuple):
 
 def initial_state(equation: Equation, cuts: bool) -> State:
     y0, opening = equation.y0, equation.timeline.edges[0] if cuts else None
-    return State(mode_sums.empty_memory(equation.modes, y0), y0, jnp.zeros_like(y0), opening)
+    rows = equation.dwells and len(equation.modes.weights.re)
+    memory = mode_sums.empty_memory(equation.modes, y0, rows)
+    return _restarted(equation, State(memory, y0, jnp.zeros_like(y0), opening), entrants=True)
+
+
+def _restarted(equation: Equation, state: State, entrants: bool) -> State:
+    """See `dwell.restarted`."""
+    if (dwells := equation.dwells) is None or not (entrants or dwells.stays.thinned):
+        return state
+    memory, y = dwell.restarted(dwells.stays, equation.modes, state.memory, state.y, entrants)
+    # An event can leave no survivor, and the step after it does not read this rate.
+    rate = (
+        state.rate if entrants else state.rate / jnp.where(dwells.stays.are_survivals, state.y, 1)
+    )
+    return state._replace(memory=memory, y=y, rate=rate)
 
 
 def on_piece(equation: Equation, segment: Array) -> Equation:
@@ -120,6 +137,8 @@ def step_gains(equation: Equation, step: Step, length: Array, share: Array | flo
     jumps = step.length == 0
     points = (1 / radau_tableau(length.dtype).eigenvalues) * (1 / jnp.where(jumps, 1, length))
     gains = mode_sums.kernel_transform(equation.operator, points)
+    if equation.dwells is not None:
+        gains = dwell.with_outflow_gains(gains, equation.dwells.stays, equation.modes, points)
     jump = equation.jump()
     return gains if jump is None else jnp.where(jumps, share * jump, gains)
 
@@ -219,7 +238,8 @@ def complete(
     end = opening + (step.start + length)
     at_edge = lax.stop_gradient(closing) + motion(end)
     opening = jnp.where(cut.closes, at_edge, jnp.where(cut.crosses, end, opening))
-    return State(remember(None, length, rates), y, rates[-1], opening), polynomial, stage_rates
+    after = State(remember(None, length, rates), y, rates[-1], opening)
+    return _restarted(equation, after, entrants=False), polynomial, stage_rates
 
 
 def _moving_fraction(equation: Equation, seen: Polynomial, cut: Cut, shift: Array) -> Array:
@@ -243,8 +263,10 @@ def after_events(equation: Equation, state: State, fires: Array | None) -> State
     """An impulse adds to y, and leaves the memory of f as it is."""
     if equation.events is None or fires is None or state.opening is None:
         return state
-    y = equation.events.applied(fires, state.opening, state.y)
-    return state._replace(memory=state.memory._replace(base=state.memory.base + (y - state.y)), y=y)
+    before = state.y if equation.dwells is None else state.y * ~equation.dwells.stays.carry_people
+    y = equation.events.applied(fires, state.opening, before)
+    memory = state.memory._replace(base=state.memory.base + (y - before))
+    return _restarted(equation, state._replace(memory=memory, y=y), entrants=True)
 
 
 def replay(

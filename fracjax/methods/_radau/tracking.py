@@ -123,14 +123,14 @@ def counted(tracking: Tracking, trial: Trial, kept: Array) -> Tracking:
 def kernel_lost(trial: Trial, state: State, sizes: Sizes, allowed: Array, rtol: float) -> Array:
     """Whether growing modes have outgrown the solution that is left when they cancel."""
     held = state.memory.modes
-    cancelling = jnp.sum(abs(held.re) + abs(held.im), axis=1)
+    cancelling = state.memory.for_all(jnp.sum(abs(held.re) + abs(held.im), axis=1))
     lost = jnp.any(finest_error(allowed.dtype) * cancelling > 10 * (rtol * sizes.peak + allowed))
     return lost & (trial.equation.modes.growth > 0)
 
 
 def digits_lost(equation: Equation, state: State, sizes: Sizes, rtol: float) -> Array:
     """Whether, at the end, a steep kernel's modes have cancelled too far to leave the solution."""
-    cancelling = jnp.sum(abs(state.memory.modes.re), axis=1)
+    cancelling = state.memory.for_all(jnp.sum(abs(state.memory.modes.re), axis=1))
     return jnp.any(
         equation.modes.steep
         & (jnp.finfo(cancelling.dtype).eps * cancelling > 3 * rtol * sizes.peak)

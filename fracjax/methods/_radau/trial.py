@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fracjax.methods._base import Settings
-from fracjax.methods._radau import error
+from fracjax.methods._radau import dwell, error
 from fracjax.methods._radau.error import ErrorWeights, Sizes
 from fracjax.methods._radau.linear import linearise
 from fracjax.methods._radau.modes import kernel_transform
@@ -94,7 +94,8 @@ def solve_stages(
             wait, jnp.maximum(_ECHO_WAIT * jnp.max(equation.lags), LEAST_WAIT * span)
         )
     # Above order 1 the terms that the history sums outgrow the solution.
-    slowest = equation.modes.inexact * jnp.sum(abs(before.memory.modes.re[:, :1]), axis=1)
+    memory = before.memory
+    slowest = equation.modes.inexact * memory.for_all(jnp.sum(abs(memory.modes.re[:, :1]), axis=1))
     ahead, diagonal = error.kernel_weights(equation, step, patience), linearisation.diagonal()
     weights = error.weigh_errors(
         ahead,
@@ -114,6 +115,14 @@ def solve_stages(
         weights = weights._replace(
             lasting=10 * ahead.share * ahead.gains[0] / (1 + ahead.gains[0] * damping)
         )
+    if equation.dwells is not None:
+        stays, signals = equation.dwells.stays, abs(rate(first[middle]))
+        floor = dwell.noise(stays, sizes.peak, signals, step.length, rules.settings.rtol)
+        # It passes on to what f computes from those components, which may have other units.
+        passed = linearisation.absolute_times(floor) * ahead.gains[2]
+        passed /= 1 + ahead.gains[2] * abs(diagonal[: anchor.size])
+        noise = weights.noise + jnp.maximum(floor, passed)
+        weights = weights._replace(noise=noise, judged=~stays.carry_people)
 
     def allowed(values: Array) -> Array:
         size = jnp.maximum(error.magnitude(values), abs(anchor))
