@@ -44,6 +44,7 @@ if TYPE_CHECKING:
     from fitting._scenarios.sweep import sweep as sweep
     from fitting._scenarios.what_if import Scenario as Scenario
     from fitting._studies.data import Covariate as Covariate
+    from fitting._studies.data import Delay as Delay
     from fitting._studies.data import Event as Event
     from fitting._studies.data import FitOptions as FitOptions
     from fitting._studies.data import Fitted as Fitted
@@ -67,6 +68,7 @@ _MODULES = {
     "Event": "_studies.data",
     "FitOptions": "_studies.data",
     "FitResult": "_inference.result",
+    "Delay": "_studies.data",
     "Fitted": "_studies.data",
     "Forecast": "_scenarios.forecast",
     "InputError": "_base.errors",

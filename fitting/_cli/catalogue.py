@@ -18,6 +18,7 @@ class Example(enum.StrEnum):
     SIMULATED_OUTBREAK = "simulated-outbreak"
     VACCINATION_DAY = "vaccination-day"
     DRUG_KINETICS = "drug-kinetics"
+    DWELL_TIMES = "dwell-times"
 
 
 def example(
@@ -60,7 +61,7 @@ def models(
         return
     show_table(
         ["flow", "from", "to", "rate"],
-        ([key, f.source or "", f.target or "", str(f.rate)] for key, f in model.flows.items()),
+        ([key, f.source or "", f.target or "", str(f)] for key, f in model.flows.items()),
     )
     for heading, values in (("parameter", model.parameters), ("state", model.initial)):
         rows = ([key, str(value).removesuffix(".0")] for key, value in values.items())

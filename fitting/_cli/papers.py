@@ -49,14 +49,18 @@ def analyze(
         found = fitting.analyze(
             file.study, values=values, progress=progress(quiet), **timing, **file.analysis
         )
-    from fitting._reports.analysis_files import analysis_tables, cautions
+    from fitting._reports.analysis_files import analysis_tables, cautions, growth_sentence
 
     page = fitting.save_analysis(found, folder, formats=formats)
     for name, table in analysis_tables(found).items():
         if name in ("ranges", "sensitivity-1", "sensitivity-2") and table.rows:
             show_table(*table)
     for line in [
-        *([] if found.R0 is None else [f"R0 is {number(found.R0, 6)}."]),
+        *(
+            []
+            if found.R0 is None
+            else [f"R0 is {number(found.R0, 6)}. {growth_sentence(found)}".strip()]
+        ),
         *found.notes.values(),
     ]:
         say(line)
@@ -76,8 +80,9 @@ def compare(
         str | None,
         typer.Option(
             metavar="LIST",
-            help="Fit the first study under these operators, or `all`.",
-            show_default="for one study, caputo,atangana_baleanu,caputo_fabrizio",
+            help="Fit the first study under these operators, gamma_recovery or "
+            "mittag_leffler_recovery; or `all`.",
+            show_default="for one study, those two, caputo, atangana_baleanu and caputo_fabrizio",
         ),
     ] = None,
     backtest: Annotated[
@@ -90,6 +95,7 @@ def compare(
 ) -> None:
     """Rank operators or studies by AIC, beside rivals without memory, and write compare.html."""
     from fitting._reports.comparison_files import cautions, ranking
+    from fitting._scenarios.recovery import RECOVERIES
     from fitting._scenarios.rivals import OPERATORS
 
     check_formats(formats)
@@ -100,7 +106,9 @@ def compare(
     }
     folder = out_folder(out, studies[0])
     chosen = (
-        list(OPERATORS) if operators == "all" else operators and operators.replace(",", " ").split()
+        [*OPERATORS, *RECOVERIES]
+        if operators == "all"
+        else operators and operators.replace(",", " ").split()
     )
     found = fitting.compare(
         loaded, operators=chosen or None, backtest=backtest, progress=progress(quiet)

@@ -18,12 +18,18 @@ from typing import Any
 import numpy as np
 
 from fitting._base.errors import InputError
-from fitting._studies.data import Covariate, Fitted, Piecewise, Spline, StudyData
+from fitting._studies.data import Covariate, Delay, Fitted, Piecewise, Spline, StudyData
 from fitting._studies.study import Study, as_saved
-from fracjax.models import Expression, Flow, Model, Stratum, quoted
+from fracjax.models import Dwell, Expression, Flow, Model, Stratum, quoted
 
 #: These share a place in a study, so a `kind` tells them apart.
-_KINDS = {Fitted: "fitted", Piecewise: "piecewise", Spline: "spline", Covariate: "covariate"}
+_KINDS = {
+    Fitted: "fitted",
+    Piecewise: "piecewise",
+    Spline: "spline",
+    Covariate: "covariate",
+    Delay: "delay",
+}
 _NOT_FINITE = ("nan", "inf", "-inf")
 _WANTED = {
     bool: "true or false",
@@ -55,11 +61,13 @@ class UnsavedRate:
 
 @dataclasses.dataclass(frozen=True)
 class _SavedFlow:
-    #: None for a Python function.
+    #: None for a Python function, and for a dwell time.
     rate: str | float | None
     source: str | None
     target: str | None
     new_infection: bool | None
+    dwell: Dwell | None = None
+    share: float | str | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,8 +94,7 @@ class _SavedModel:
         flows = {}
         for name, flow in model.arguments["flows"].items():
             rate = str(flow.rate) if isinstance(flow.rate, Expression) else flow.rate
-            saved = None if callable(rate) else rate
-            flows[name] = _SavedFlow(saved, flow.source, flow.target, flow.new_infection)
+            flows[name] = _SavedFlow(**vars(flow) | {"rate": None if callable(rate) else rate})
         changes = tuple(_SavedChange(*change) for change in model.changes.items())
         fields: dict[str, Any] = model.arguments | {"flows": flows, "changes": changes}
         return cls(**fields)
@@ -95,8 +102,8 @@ class _SavedModel:
     def model(self) -> Model:
         flows = {}
         for name, flow in self.flows.items():
-            rate = UnsavedRate(name) if flow.rate is None else flow.rate
-            flows[name] = Flow(rate, flow.source, flow.target, new_infection=flow.new_infection)
+            rate: Any = UnsavedRate(name) if flow.rate is flow.dwell is None else flow.rate
+            flows[name] = Flow(**vars(flow) | {"rate": rate})
         changes = {change.time: change.values for change in self.changes}
         fields: dict[str, Any] = {**vars(self), "flows": flows, "changes": changes}
         return Model(**fields)
@@ -192,7 +199,8 @@ def _build(hint: Any, value: Any, key: str) -> Any:
 
 @functools.cache
 def _hints(kind: Any) -> dict[str, Any]:
-    return typing.get_type_hints(kind)
+    hints = typing.get_type_hints(kind)
+    return {field.name: hints[field.name] for field in dataclasses.fields(kind)}
 
 
 def _build_dataclass(kind: Any, table: dict[str, Any], key: str) -> Any:

@@ -80,8 +80,8 @@ def _timing(observation: Observation) -> dict[str, Any]:
 
 
 def _flow(flow: Flow) -> dict[str, Any]:
-    fields = {"from": flow.source, "to": flow.target, "rate": str(flow.rate)}
-    return fields | {"new_infection": flow.new_infection}
+    fields = {"from": flow.source, "to": flow.target, "rate": None if flow.dwell else str(flow)}
+    return fields | {"dwell": flow.dwell, "share": flow.share, "new_infection": flow.new_infection}
 
 
 def _regions(study: Study) -> Iterator[str]:

@@ -15,6 +15,7 @@ from fitting._inference.uncertainty.profiles import in_region
 from fitting._inference.uncertainty.ridges import Ridge
 from fitting._prediction.flows import Balance, flow_rates
 from fitting._studies.plan import infection_of, with_formulas
+from fitting._studies.resolution.dwell import dwell_times, near_limits
 
 # So many starts must reach the best fit to confirm it.
 _CONFIRMED = 3
@@ -65,6 +66,23 @@ def about_estimates(parameters: Mapping[str, Estimate]) -> Iterator[str]:
             found = parameters[names[0]]
             value = "" if found.is_time else f", {found.estimate:g}"
             yield f"{names[0]} is on its {side} bound{value}."
+
+
+def about_dwell_times(optimum: Optimum) -> Iterator[str]:
+    objective, found = optimum.objective, dict[str, None]()
+    plan = objective.resolved.plan
+    estimate, nudged = (
+        with_formulas(plan.formulas, objective.all_values(x))
+        for x in (optimum.values, optimum.values * 1.001)
+    )
+    for rhs, refs, *_ in plan.regions:
+        pairs = zip(*(dwell_times(rhs, x[list(refs)]) for x in (estimate, nudged)), strict=True)
+        for (name, dwell, values), (*_, moved) in pairs:
+            if values != moved:
+                found |= dict.fromkeys(
+                    f"The distribution of {name} {phrase}" for phrase in near_limits(dwell, values)
+                )
+    yield from found
 
 
 def about_ridges(optimum: Optimum, ridges: Sequence[Ridge]) -> Iterator[str]:
@@ -179,6 +197,8 @@ def about_r0(optimum: Optimum, derived: Mapping[str, Estimate]) -> Iterator[str]
         yield (
             f"There is no R0{f' for {listed(missing)}' * bool(study.regions)}: it is not finite at "
             "the estimate, as when infections never end, or keep arriving from outside."
+            + " A Mittag-Leffler dwell time has an infinite mean."
+            * any("order" in numbers for numbers in model.dwells.values())
         )
 
 

@@ -214,7 +214,8 @@ class FitResult:
             standard error.
         unidentified: Groups of parameters that the data cannot tell apart, or hardly.
         profiles: By parameter or derived quantity, for those whose whole curve was taken.
-        derived: Those that are defined of `R0`, `growth_rate`, `doubling_time`, `attack_rate`, and
+        derived: Those that are defined of `R0`, `growth_rate`, `doubling_time`, `attack_rate`,
+            the mean `generation_interval` of a model with dwell times, and
             each stream's `NAME.peak`, `NAME.peak_time` and `NAME.phi`. With regions, `north.R0`.
         streams: By name, in the order of the study's observations.
         reproduction: R(t) by region, under the name "" without regions. Empty if the model has no

@@ -76,7 +76,7 @@ def with_factors(model: Model, factors: Mapping[str, str]) -> Model:
     """The model with a new parameter as a factor on each of these flows, named as written."""
     flows, expressions = model.arguments["flows"], model.expressions
     for name, factor in factors.items():
-        rate = flows[name].rate
+        rate: Any = flows[name].rate
         scaled = _Scaled(factor, rate) if expressions[name] is None else f"{factor} * ({rate})"
         flows[name] = dataclasses.replace(flows[name], rate=scaled)
     return model.replace(flows=flows, parameters=model.parameters | dict.fromkeys(factors.values()))
@@ -91,7 +91,12 @@ def infection_flows(model: Model) -> list[str]:
     """As they are written."""
     infection = infection_of(model)
     flows = infection.flows if infection else ()
-    return [name for name in model.arguments["flows"] if members(model, name)[0] in flows]
+    return [name for name in _with_rates(model) if members(model, name)[0] in flows]
+
+
+def _with_rates(model: Model) -> list[str]:
+    """A factor on a dwell flow would lose count of the people who wait."""
+    return [name for name in model.arguments["flows"] if name not in model.dwells]
 
 
 def susceptible(model: Model) -> np.ndarray:
@@ -103,7 +108,7 @@ def susceptible(model: Model) -> np.ndarray:
 
 def noisy_flows(model: Model) -> list[str]:
     """Those with demographic noise. Under a lag, a flow and its lagged copy would have to agree."""
-    return list(model.arguments["flows"]) if infection_of(model) and not model.lags else []
+    return _with_rates(model) if infection_of(model) and not model.lags else []
 
 
 def effect_count(model: Model) -> int:
@@ -172,7 +177,7 @@ def changing_parameter(resolved: ResolvedStudy) -> str | None:
     """For a model without infection, its first fitted parameter that may change with time."""
     model = resolved.plan.regions[0].rhs.model
     fitted = (each.name for each in resolved.parameters if each.fitted)
-    rates = (name for name in fitted if name in model.parameters and name not in model.lagged)
+    rates = (name for name in fitted if name in model.parameters and name not in model.timeless)
     return None if infection_of(model) else next(rates, None)
 
 
@@ -183,7 +188,9 @@ def perturbed_plan(plan: Plan, first: int, changing: str | None = None) -> Plan:
         rhs, count = region.rhs, effect_count(region.rhs.model) + _SETTINGS
         parts = rhs.model, rhs.constants, rhs.varying, rhs.integrands
         return region._replace(
-            rhs=Perturbed(*parts, events=rhs.events, unperturbed=rhs, changing=changing),
+            rhs=Perturbed(
+                *parts, events=rhs.events, delayed=rhs.delayed, unperturbed=rhs, changing=changing
+            ),
             numbers=(*region.numbers, *range(first + index * count, first + (index + 1) * count)),
         )
 

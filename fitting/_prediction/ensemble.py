@@ -47,7 +47,8 @@ def predict_together(plan: Plan, schedule: Schedule, rows: np.ndarray) -> Predic
         return predict_many(plan, schedule, rows)
     solved = []
     for region, problems in zip(plan.regions, _solve_arguments(plan, rows), strict=True):
-        over = ["y0", "operator", "args", *(["breaks"] if problems.breaks.size else [])]
+        over = ["y0", "args", *(["breaks"] if problems.breaks.size else [])]
+        over += ["operator"] * bool(region.operator)
         solver = functools.partial(fracjax.solve_batch, over=over)
         solved.append(solve_region(plan, region.rhs, schedule.times, problems, solver))
     return jax.tree.map(np.asarray, _predictions(plan, schedule, rows, solved))

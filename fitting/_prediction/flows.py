@@ -6,11 +6,10 @@ import numpy as np
 
 from fitting._prediction.effects import members, noisy_flows, susceptible, windows
 from fitting._studies.plan import Plan, RightHandSide, StreamPlan, infection_of, with_formulas
+from fracjax import analysis
 from fracjax.models import Expression, Model
 
 _NUDGE = 1e-6
-# Infections too few to saturate a rate, whether states are people or shares.
-_FEW = 1e-10
 
 
 def transfers(model: Model) -> np.ndarray:
@@ -26,21 +25,38 @@ def group_sums(model: Model) -> np.ndarray:
     return np.array([np.isin(list(model.flows), members(model, x)) for x in noisy_flows(model)])
 
 
-def flow_rates(rhs: RightHandSide, times: Any, states: Any, numbers: np.ndarray) -> np.ndarray:
-    """By flow and time, with any effects. A lag is taken to reach back to the same state."""
+def flow_rates(
+    rhs: RightHandSide, times: Any, states: Any, numbers: np.ndarray, outflows: Any = None
+) -> np.ndarray:
+    """By flow and time, with any effects.
+
+    A lag is taken to reach back to the same state. So is a dwell time, unless `outflows` are given.
+    """
     model, args = rhs.system(times, states, numbers)
-    rates = model.flow_rates(times, states, args, [states] * len(model.lags)).values()
+    if outflows is None:
+        rates = model.steady_rates(times, states, args).values()
+    else:
+        past = [states] * len(model.lags)
+        rates = model.flow_rates(times, states, args, past, outflows=outflows).values()
     return np.array([np.broadcast_to(rate, states.shape[:-1]) for rate in rates])
 
 
 def carried(
-    plan: Plan, index: int, extended: np.ndarray, times: np.ndarray, states: np.ndarray
+    plan: Plan,
+    index: int,
+    extended: np.ndarray,
+    times: np.ndarray,
+    states: np.ndarray,
+    outflows: Any = None,
 ) -> np.ndarray:
     """What each of a region's flows (rows) carries in each step between the times."""
     region, states = plan.regions[index], states[: len(times)]
     times = np.maximum(times, plan.start_at(extended))
     middles = (times[1:] + times[:-1]) / 2, (states[1:] + states[:-1]) / 2
-    return flow_rates(region.rhs, *middles, extended[list(region.numbers)]) * np.diff(times)
+    if outflows is not None:
+        outflows = (outflows[1 : len(times)] + outflows[: len(times) - 1]) / 2
+    numbers = extended[list(region.numbers)]
+    return flow_rates(region.rhs, *middles, numbers, outflows) * np.diff(times)
 
 
 def expected_events(
@@ -71,13 +87,18 @@ class Balance(NamedTuple):
 
 
 def balance(
-    plan: Plan, index: int, extended: np.ndarray, times: np.ndarray, states: np.ndarray
+    plan: Plan,
+    index: int,
+    extended: np.ndarray,
+    times: np.ndarray,
+    states: np.ndarray,
+    outflows: Any = None,
 ) -> Balance | None:
     """None for a model without infection, or with lags, whose flows need the past."""
     model = plan.regions[index].rhs.model
     if (infection := infection_of(model)) is None or model.lags:
         return None
-    amounts = carried(plan, index, extended, times, states).sum(axis=1)
+    amounts = carried(plan, index, extended, times, states, outflows).sum(axis=1)
     new, left = np.isin(list(model.flows), infection.flows), susceptible(model)
     births = [f.source is None and f.target not in infection.states for f in model.flows.values()]
     added = zip(model.flows, left @ transfers(model) * amounts * ~new, strict=True)
@@ -97,17 +118,19 @@ def growth_rate(plan: Plan, index: int, extended: np.ndarray, ordinary: bool) ->
     """
     rhs, numbers, initial, _, operator, _ = plan.regions[index]
     fields = {name: extended[list(refs)] for name, refs in operator}
-    caputo = plan.operator == "caputo" and len(fields["order"]) == 1 and "dimension" not in fields
+    caputo = plan.operator == "caputo" and len(fields.get("order", ())) == 1
+    caputo &= "dimension" not in fields
     infected, y0 = rhs.infected[: len(initial)], extended[list(initial)]
     if not (ordinary or caputo) or rhs.model.lags or not infected.any():
         return np.nan
     y = y0 * ~infected * (y0.sum() / (y0 @ ~infected or 1.0))
-    ys = y + _FEW * np.eye(len(y) + 1, len(y), -1)[np.append(True, infected)]
-    rates = flow_rates(rhs, np.asarray(plan.start_at(extended)), ys, extended[list(numbers)])
-    matrix = transfers(rhs.model)[infected] @ (rates[:, 1:] - rates[:, :1]) / _FEW
-    if not np.isfinite(matrix).all():
+    t = np.asarray(plan.start_at(extended))
+    try:
+        leading = analysis.growth_rate(
+            rhs.model, rhs.model_args(t, extended[list(numbers)]), y=y, t=t
+        )
+    except ValueError:
         return np.nan
-    leading = np.linalg.eigvals(matrix).real.max()
     if ordinary or (order := fields["order"][0]) == 1:
         return leading
     return (max(leading, 0) * fields.get("time_scale", [1])[0] ** (1 - order)) ** (1 / order)

@@ -42,6 +42,7 @@ class Prediction(NamedTuple):
         scales: For each stream, its sigma or its overdispersion.
         status: The `fracjax.Status` code of the first region that failed, or 0.
         t_reached: How far that region got.
+        outflows: The rates of the dwell flows, by region and state time; None without any.
     """
 
     states: Any
@@ -49,6 +50,7 @@ class Prediction(NamedTuple):
     scales: Any
     status: Any
     t_reached: Any
+    outflows: Any = None
 
 
 class SolveArguments(NamedTuple):
@@ -80,6 +82,8 @@ def solve_arguments(plan: Plan, region: RegionPlan, extended: Array) -> SolveArg
 
 
 def _operator(plan: Plan, region: RegionPlan, extended: Array) -> fracjax.Operator:
+    if region.rhs.model.dwells:
+        return fracjax.Caputo(1.0)
     numbers: dict[str, Any] = {name: _take(extended, refs) for name, refs in region.operator}
     for name, value in numbers.items():
         if name in ("orders", "coefficients", "weight"):
@@ -114,13 +118,13 @@ def solver_options(plan: Plan) -> dict[str, Any]:
 def solve_region(
     plan: Plan, rhs: RightHandSide, ts: Array, problem: SolveArguments, solver: Any = fracjax.solve
 ) -> tuple[Array, ...]:
-    """A region's states, its status and the time that it reached."""
+    """A region's states and then its outflows, its status and the time that it reached."""
     t0 = plan.origin if problem.t0 is None else problem.t0
     solution = solver(
         rhs,
         problem.y0,
         ts,
-        fracjax.Caputo(1.0) if plan.ordinary else problem.operator,
+        fracjax.Caputo(1.0) if plan.ordinary or rhs.model.dwells else problem.operator,
         problem.args,
         t0=t0,
         breaks=problem.breaks if problem.breaks.size else None,
@@ -132,6 +136,8 @@ def solve_region(
     if problem.t0 is not None:
         # An output held at the start does not move with it, and the slope there may be infinite.
         ys = jnp.where((ts > t0)[:, None], ys, problem.y0)
+    if solution.outflows is not None:
+        ys = jnp.concatenate([ys, solution.outflows], axis=-1)
     return ys, jnp.asarray(solution.status), jnp.asarray(solution.t_reached)
 
 
@@ -202,14 +208,18 @@ def read_prediction(plan: Plan, schedule: Schedule, values: Array, solved: Any) 
     expected = []
     for stream, readout in zip(plan.streams, schedule.streams, strict=True):
         y, region = ys[stream.region], plan.regions[stream.region]
-        if isinstance(stream.source, int):
-            series = y[:, count + stream.source]
+        if stream.delayed is None:
+            signal = region.rhs.signal(stream.source, ts, y, _take(extended, region.numbers))
         else:
-            scope = region.rhs.scope(ts, y, _take(extended, region.numbers))
-            level = stream.source(scope | region.rhs.totals(y))
-            series = jnp.broadcast_to(level, ts.shape)
+            signal = y[:, stream.delayed - len(region.rhs.delayed)]
+        series = jnp.broadcast_to(signal, ts.shape)
         weights = term_weights(stream, readout, extended)
         expected.append(jnp.sum(weights * series[readout.outputs], 1))
+    outflows = None
+    if (dwelling := plan.regions[0].rhs.model.dwelling) is not None:
+        firsts = (count + len(region.rhs.integrands) for region in plan.regions)
+        own = (y[schedule.states, first:] for y, first in zip(ys, firsts, strict=True))
+        outflows = jnp.stack([y[:, : len(dwelling.sources)] for y in own])
     worst = jnp.argmax(jnp.stack(statuses) != 0)
     return Prediction(
         jnp.stack([y[schedule.states, :count] for y in ys]),
@@ -217,6 +227,7 @@ def read_prediction(plan: Plan, schedule: Schedule, values: Array, solved: Any) 
         _take(extended, [stream.scale for stream in plan.streams]),
         jnp.stack(statuses)[worst],
         jnp.stack(reached)[worst],
+        outflows,
     )
 
 

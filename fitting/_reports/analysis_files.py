@@ -42,6 +42,8 @@ def analysis_files(found: Analysis, formats: Collection[str]) -> Files:
         title=study.title or f"An analysis of {wording.own_name(study) or 'a model'}",
         model_name=wording.own_name(study),
         operator=wording.OPERATOR_NAMES[study.operator],
+        dwells=bool(study.model.dwells),
+        growth=growth_sentence(found),
         notes=notes,
         pictures=pictures,
         tables=tables,
@@ -96,6 +98,12 @@ def _pictures(
         "orders",
         lambda x, ax: plots.draw_orders(ax, found, x),
         states[:_MOST_STATES_DRAWN],
+        formats,
+    )
+    pictures["dwell"] = drawn(
+        "dwell",
+        lambda _, ax: plots.draw_survival(ax, found),
+        ["times"] * bool(model.dwells),
         formats,
     )
     if found.indices:
@@ -177,6 +185,17 @@ def analysis_tables(found: Analysis) -> dict[str, Table]:
     return tables
 
 
+def growth_sentence(found: Analysis) -> str:
+    """Empty unless the model has dwell times."""
+    if found.growth_rate is None or found.generation_interval is None:
+        return ""
+    interval = found.generation_interval
+    return (
+        f"The growth rate is {number(found.growth_rate)}, and the mean generation "
+        f"interval is {number(interval) if np.isfinite(interval) else 'infinite'}."
+    )
+
+
 def _stability(each: Equilibrium) -> str:
     """A sentence on one equilibrium."""
     verdicts = {
@@ -204,11 +223,12 @@ def _sampled(found: Analysis) -> str:
     if found.sensitivity is None:
         return ""
     first, last = (moment(time, found.study.start) for time in found.times[[0, -1]])
+    memory = ", under the memory of the states" * (not found.study.model.dwells)
     return (
         f"{counted(len(found.sensitivity.status), 'sample')}, uniform over these ranges, and "
         f"{counted(found.sensitivity.solves, 'solve')} in all. Each is read at "
         f"{len(found.times):,} times from {first} to {last}."
-        + " The final size counts new infections by then, under the memory of the states."
+        + f" The final size counts new infections by then{memory}."
         * any(x.endswith("final_size") for x in found.headlines)
     )
 
@@ -238,6 +258,8 @@ def _document(found: Analysis) -> dict[str, Any]:
     own = found.sensitivity
     document = {
         "R0": found.R0,
+        "growth_rate": found.growth_rate,
+        "generation_interval": found.generation_interval,
         "indices": found.indices,
         "equilibria": [each._asdict() for each in found.equilibria],
         "values": found.values,

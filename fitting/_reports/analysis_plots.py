@@ -39,7 +39,15 @@ def draw_orders(ax: Axes, found: "Analysis", state: str) -> None:
     label_time(ax, found.study.start)
     label_counts(ax)
     ax.set_ylabel(plain(state))
-    ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), title="order", handlelength=1.2)
+    if not found.study.model.dwells:
+        ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), title="order", handlelength=1.2)
+
+
+def draw_survival(ax: Axes, found: "Analysis") -> None:
+    for colour, (name, (ages, left)) in zip(COLOURS, found.survival.items(), strict=False):
+        ax.plot(ages, left, color=colour, linewidth=1.5, label=plain(name))
+    ax.set(xlabel="time since entering the state", ylabel="share not yet moved")
+    legend_above(ax)
 
 
 def _bars(ax: Axes, names: Sequence[str], label: str) -> np.ndarray:

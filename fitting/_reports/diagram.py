@@ -10,7 +10,8 @@ from matplotlib.patches import FancyArrowPatch
 
 from fitting._reports.latex import formula, symbol
 from fitting._reports.plot_style import BLUE, GREY, INK, plain
-from fracjax.models import Expression, Model
+from fitting._reports.wording import DISTRIBUTION_NAMES
+from fracjax.models import Expression, Flow, Model
 
 MOST_COMPARTMENTS, MOST_FLOWS = 16, 48
 # In inches: between columns, between rows, and the length of an arrow from or to outside.
@@ -47,6 +48,14 @@ def _label(name: str, rate: Expression | None, source: str | None) -> str:
     return plain(name)
 
 
+def _dwell_label(flow: Flow) -> str:
+    """Its distribution, after any short share. The equations have its numbers."""
+    assert flow.dwell is not None
+    share = "" if flow.share is None else str(flow.share)
+    share = f"{share}: " if 0 < len(share) <= 8 else ""
+    return plain(f"{share}{DISTRIBUTION_NAMES[flow.dwell.distribution]} time")
+
+
 def _arrows(model: Model) -> list[_Arrow]:
     size = len(model.states) // len(model.compartments)
     places = {state: place // size for place, state in enumerate(model.states)}
@@ -55,7 +64,8 @@ def _arrows(model: Model) -> list[_Arrow]:
     for name, flow in model.arguments["flows"].items():
         ends = places.get(flow.source), places.get(flow.target)
         if ends[0] != ends[1]:
-            labels.setdefault(ends, []).append(_label(name, model.expressions[name], flow.source))
+            label = _label(name, model.expressions[name], flow.source)
+            labels.setdefault(ends, []).append(_dwell_label(flow) if flow.dwell else label)
     return [_Arrow(*ends, ", ".join(own)) for ends, own in labels.items()]
 
 

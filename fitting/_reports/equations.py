@@ -3,7 +3,9 @@
 from matplotlib.figure import Figure
 
 from fitting._reports.latex import formula, symbol
+from fitting._reports.wording import DISTRIBUTION_NAMES
 from fitting._studies.study import Study
+from fracjax.models import Model
 
 _OPERATORS = {
     "caputo": "C",
@@ -48,10 +50,31 @@ def equations(study: Study) -> list[tuple[str, str]]:
                 left, right = "", r"\quad"
             right += f" {term}" if own and not place and sign == "+" else f" {sign} {term}"
         lines.append((left, right))
-    return lines
+    return lines + [line for name in model.dwells for line in _dwell_lines(model, name)]
+
+
+def _dwell_lines(model: Model, name: str) -> list[tuple[str, str]]:
+    """A dwell flow's rate as a convolution, and its density."""
+    flows, numbers = model.arguments["flows"], model.dwells[name]
+    flow, share, density = flows[name], numbers.pop("share"), f"g_{{{symbol(name)}}}"
+    source = f"_{{{symbol(flow.source)}}}"
+    factors = [formula(share, True)] * (flow.share is not None) + [rf"{density}(t - \tau)"]
+    dwelling = model.dwelling
+    firsts = model.groups.names(flow.source) if flow.source in model.compartments else [flow.source]
+    if dwelling and {model.states[place] for place in dwelling.contested} & {*firsts}:
+        factors.append(rf"e^{{H{source}(\tau) - H{source}(t)}}")
+    integrand = r"\,".join(factors)
+    given = r",\ ".join(f"{symbol(key)} = {formula(x, False)}" for key, x in numbers.items())
+    kind = DISTRIBUTION_NAMES[flow.dwell.distribution].replace("-", "")
+    return [
+        (symbol(name), rf"= \int_0^t {integrand}\,dA{source}(\tau)"),
+        (density, rf"= \mathrm{{{kind}}}\left({given}\right)"),
+    ]
 
 
 def _operator(study: Study, state: str) -> str:
+    if study.model.dwells:
+        return r"\frac{d}{dt}"
     order = {
         "distributed_order": r"w(\alpha)",
         "multi_term": r"\alpha_1, \ldots",

@@ -1,9 +1,8 @@
 """A paragraph for a paper's methods, which says what this fit did."""
 
 from fitting._base.words import listed
-from fitting._inference.order_one import is_ordinary
 from fitting._inference.result import FitResult
-from fitting._reports.wording import OPERATOR_NAMES, is_mixed, own_name
+from fitting._reports.wording import is_mixed, memory_phrase, own_name
 from fitting._studies.resolution import resolve
 
 _LIKELIHOODS = {"poisson": "Poisson", "negative_binomial": "negative binomial"}
@@ -16,12 +15,11 @@ _INTERVALS = {
 
 def methods_paragraph(result: FitResult) -> str:
     study, resolved = result.study, resolve(result.study)
-    kind = "ordinary" if is_ordinary(study, resolved) else OPERATOR_NAMES[study.operator]
     model = f"the {own_name(study)} model" if own_name(study) else "the model"
     priors = any(parameter.prior for parameter in resolved.parameters)
     laws = dict.fromkeys(_LIKELIHOODS.get(x.likelihood, x.likelihood) for x in study.observations)
     sentences = [
-        f"We fitted {model}, with {kind} derivatives, using fracjax "
+        f"We fitted {model}, with {memory_phrase(study)}, using fracjax "
         f"{result.versions.get('fracjax-solver', '')}".rstrip()
         + ".",
         f"Point estimates maximise the {'posterior density' if priors else 'likelihood'} under "
@@ -60,8 +58,9 @@ def _mixed_model(result: FitResult) -> list[str]:
     if any(noise.chance.values()):
         sentences.append(
             "Demographic stochasticity was represented by Gaussian random effects on the logarithm "
-            "of each flow in eight overlapping windows of time, with variance 1/(1 + the expected "
-            "number of events), and had a prior probability of one half."
+            f"of each flow{' without a dwell time' * bool(result.study.model.dwells)} in eight "
+            "overlapping windows of time, with variance 1/(1 + the expected number of events), and "
+            "had a prior probability of one half."
         )
     count = len(next(iter(noise.reporting.values())).sd) if noise.reporting else 0
     return [

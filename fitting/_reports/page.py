@@ -20,7 +20,7 @@ from fitting._reports.methods import methods_paragraph
 from fitting._reports.printing import Picture
 from fitting._reports.wording import estimate_rows
 from fitting._studies.covariates import covariates
-from fitting._studies.data import Fitted, Observation
+from fitting._studies.data import Delay, Fitted, Observation
 from fitting._studies.resolution import resolve
 
 if TYPE_CHECKING:
@@ -131,6 +131,8 @@ def _observing(observation: Observation) -> str:
     ):
         if isinstance(value, list | tuple | np.ndarray):
             parts.append(f"a distribution of {noun}s")
+        elif isinstance(value, Delay):
+            parts.append(f"{wording.DISTRIBUTION_NAMES[value.distribution]} {noun}s")
         elif value != default:
             parts.append(
                 f"a fitted {noun}" if isinstance(value, Fitted) else f"a {noun} of {value}"

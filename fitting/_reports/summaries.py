@@ -102,6 +102,7 @@ def fixed_values(result: FitResult) -> dict[str, str]:
 def flows(study: Study) -> Table:
     rates = {k: str(x or "(a Python function)") for k, x in study.model.expressions.items()}
     written = study.model.arguments["flows"].items()
+    rates |= {name: str(flow) for name, flow in written if flow.dwell}
     if not study.model.compartmental:
         return Table(["State", "Rate"], [[flow.target, rates[name]] for name, flow in written])
     rows = [[name, flow.source or NONE, flow.target or NONE, rates[name]] for name, flow in written]

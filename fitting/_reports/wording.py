@@ -11,6 +11,13 @@ from fitting._inference.result import Estimate, FitResult
 from fitting._studies.resolution import resolve
 from fitting._studies.study import Study
 
+DISTRIBUTION_NAMES = {
+    "gamma": "gamma",
+    "lognormal": "lognormal",
+    "weibull": "Weibull",
+    "exponential": "exponential",
+    "mittag_leffler": "Mittag-Leffler",
+}
 OPERATOR_NAMES = {
     "caputo": "Caputo",
     "atangana_baleanu": "Atangana-Baleanu",
@@ -130,15 +137,23 @@ def own_name(study: Study) -> str:
     return "" if study.model.name == "model" else study.model.name
 
 
+def memory_phrase(study: Study) -> str:
+    """What the model is `with`: its derivatives, or its dwell times."""
+    dwells = (flow.dwell for flow in study.model.flows.values() if flow.dwell)
+    if names := list(dict.fromkeys(DISTRIBUTION_NAMES[x.distribution] for x in dwells)):
+        return f"{listed(names)} dwell times"
+    kind = "ordinary" if is_ordinary(study, resolve(study)) else OPERATOR_NAMES[study.operator]
+    return f"{kind} derivatives"
+
+
 def _what_was_fitted(result: FitResult) -> str:
     study, streams = result.study, result.streams.values()
-    kind = "ordinary" if is_ordinary(study, resolve(study)) else OPERATOR_NAMES[study.operator]
     model = f"model {own_name(study)}".strip()
     values = counted(sum(len(stream.times) for stream in streams), "value")
     first = moment(min(stream.times[0] for stream in streams), study.start)
     last = moment(max(stream.times[-1] for stream in streams), study.start)
     return (
-        f"The {model}, with {kind} derivatives and "
+        f"The {model}, with {memory_phrase(study)} and "
         f"{counted(len(result.parameters), 'free parameter')}, was fitted to {values} of "
         f"{listed(list(result.streams))}, from {first} to {last}."
     )

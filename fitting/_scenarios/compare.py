@@ -18,7 +18,8 @@ from fitting._inference.search.descent import AGREEMENT
 from fitting._scenarios import rivals
 from fitting._scenarios.backtest import MODEL, NAIVE
 from fitting._scenarios.backtest import backtest as run_backtest
-from fitting._scenarios.ranking import Candidate, Comparison, aic_of, ranking
+from fitting._scenarios.ranking import OPERATOR, Candidate, Comparison, aic_of, memory_kind, ranking
+from fitting._scenarios.recovery import RECOVERIES, can_recover
 from fitting._studies.checks import as_list, as_number, check_choice
 from fitting._studies.failures import respelled
 from fitting._studies.resolution import resolve
@@ -51,8 +52,9 @@ def compare(
 
     Args:
         studies: One, or several; by name, or else named by their titles.
-        operators: Those under which to fit the first study, besides its own. By default, for one
-            study, Caputo's, Atangana and Baleanu's, and Caputo and Fabrizio's.
+        operators: Those under which to fit the first study, besides its own. They may also be
+            `gamma_recovery` and `mittag_leffler_recovery`, which are dwell times. By default, for
+            one study, those two, Caputo's, Atangana and Baleanu's, and Caputo and Fabrizio's.
         backtest: Also score each model's forecast of so many last days.
         progress: As for `fit`.
 
@@ -91,7 +93,7 @@ def _tested(
     named: Mapping[str, Study], found: Sequence[Candidate], progress: Progress
 ) -> tuple[str, MemoryTest | None]:
     """The model whose verdict on memory is given, and the test as `fit` makes it."""
-    fitted = [each for each in found if each.memory and each.fit]
+    fitted = [each for each in found if each.fit and memory_kind(each.fit.study) == OPERATOR]
     if not fitted:
         return "", None
     first = next(iter(named.values()))
@@ -114,7 +116,7 @@ def _named(studies: Any) -> dict[str, Study]:
     for name, study in pairs or [("", None)]:
         if not isinstance(study, Study) or not study.observations:
             raise InputError(f"{name or 'studies'}: must be a study with data, under [[observe]].")
-        while str(name) in (*named, *RIVALS, *rivals.OPERATORS):
+        while str(name) in (*named, *RIVALS, *rivals.OPERATORS, *RECOVERIES):
             name = f"{name} ({len(named) + 1})"
         named[str(name)] = study
     return named
@@ -149,17 +151,26 @@ def _check_same_data(named: Mapping[str, Study]) -> None:
             )
 
 
+def _usual(study: Study) -> list[str]:
+    """The operators and the times to recovery that the study can take."""
+    plain = rivals.at_order_1(study)
+    return [
+        *(() if plain.model.dwells else rivals.USUAL),
+        *(RECOVERIES if can_recover(plain) else ()),
+    ]
+
+
 def _entries(
     named: dict[str, Study], operators: Any
 ) -> list[tuple[str, bool, Callable[[], Study]]]:
     """Each model's name, whether it has memory, and how to build it, which may fail."""
     first, alone = next(iter(named.values())), len(named) == 1
     operators = (
-        (rivals.USUAL if alone else ()) if operators is None else as_list("operators", operators)
+        (_usual(first) if alone else ()) if operators is None else as_list("operators", operators)
     )
     for operator in operators:
-        check_choice("operators", operator, rivals.OPERATORS)
-    memory = {name: not is_ordinary(study, resolve(study)) for name, study in named.items()}
+        check_choice("operators", operator, [*rivals.OPERATORS, *RECOVERIES])
+    memory = {name: memory_kind(study) is not None for name, study in named.items()}
     if alone:
         own = first.operator if resolve(first).operator_moves else "as written"
         named, memory = ({own: first} if any(memory.values()) else {}), {own: True}

@@ -8,12 +8,27 @@ import numpy as np
 
 from fitting._base.errors import InputError
 from fitting._base.words import listed
+from fitting._inference.order_one import is_ordinary
 from fitting._inference.result import FitResult, MemoryTest
 from fitting._scenarios.rivals import what_it_needs
+from fitting._studies.resolution import resolve
+from fitting._studies.study import Study
 from fracjax.models import quoted
 
 # Burnham and Anderson find clearly less support for a model from here on.
 _MARGIN = 4.0
+OPERATOR = "a fractional operator"
+_MOST_CORRELATION = 0.9
+
+
+def memory_kind(study: Study) -> str | None:
+    """In words; None if it has no memory. An exponential dwell time has none."""
+    if not is_ordinary(study, resolve(study)):
+        return OPERATOR
+    kinds = {flow.dwell.distribution for flow in study.model.flows.values() if flow.dwell}
+    if "mittag_leffler" in kinds:
+        return "a Mittag-Leffler dwell time"
+    return "a dwell time of finite mean" if kinds - {"exponential"} else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,8 +111,42 @@ def _verdict(ranked: Sequence[Candidate], tested: str, test: MemoryTest | None) 
         sentences.append(f"AIC cannot tell it from {names}, {within}.")
     if failed := [quoted(each.name) for each in ranked if not (each.fit and each.fit.converged)]:
         sentences.append(f"The ranking is incomplete: {listed(failed)} failed or did not converge.")
+    sentences += _about_kinds(ranked)
     if test is not None:
         sentences.append(
             f"AIC cannot show memory, so {quoted(tested)} was tested for it. {test.verdict}"
         )
     return " ".join(sentences)
+
+
+def _inflation(result: FitResult) -> float:
+    """Quasi-likelihood's ĉ: how far scattered or correlated residuals overstate evidence."""
+    found = [1.0]
+    for observation in result.study.observations:
+        residuals = result.streams[observation.label].residuals
+        if len(residuals) > 2 and (variance := np.mean(residuals**2)):
+            correlation = np.mean(residuals[1:] * residuals[:-1]) / variance
+            correlation *= observation.errors == "independent"
+            correlation = np.clip(correlation, 0, _MOST_CORRELATION)
+            found.append(max(variance, 1) * (1 + correlation) / (1 - correlation))
+    return float(max(found))
+
+
+def _about_kinds(ranked: Sequence[Candidate]) -> list[str]:
+    """Which kind of memory fits best by QAIC, if several were tried."""
+    fits = [(each, each.fit) for each in ranked if each.fit]
+    inflation, scores = _inflation(fits[0][1]), dict[str | None, float]()
+    for each, fit in fits:
+        kind = memory_kind(fit.study) if each.memory else None
+        score = 2 * len(fit.parameters) - 2 * fit.log_likelihood / inflation
+        scores[kind] = min(score, scores.get(kind, np.inf))
+    without = scores.pop(None, np.inf)
+    kinds = sorted(map(str, scores), key=scores.__getitem__)
+    if len(kinds) < 2:
+        return []
+    best, *tied = (kind for kind in kinds if scores[kind] < scores[kinds[0]] + _MARGIN)
+    if tied:
+        return [f"As to the kind of memory, the data cannot tell {best} from {' or '.join(tied)}."]
+    gap = scores[kinds[1]] - scores[best]
+    caveat = " A model without it does as well." * bool(without < scores[best] + _MARGIN)
+    return [f"Of the kinds of memory, the data prefer {best}, by {gap:.1f} in QAIC.{caveat}"]

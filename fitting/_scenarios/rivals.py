@@ -13,6 +13,7 @@ from fitting._inference.order_one import nesting, ordinary_study
 from fitting._inference.result import FitResult
 from fitting._inference.rivals import largest_change_in_words
 from fitting._prediction.effects import changing_parameter, infection_flows, with_factors
+from fitting._scenarios.recovery import RECOVERIES, with_exponential_recovery, with_recovery
 from fitting._studies.data import Fitted, Piecewise, Region, Spline, StudyError
 from fitting._studies.reporting import last_time
 from fitting._studies.resolution import operator_parameters, resolve
@@ -46,8 +47,8 @@ _FACTOR, _MOST = "transmission", 100.0
 
 
 def at_order_1(study: Study) -> Study:
-    """With nothing left of its operator."""
-    ordinary = ordinary_study(study)
+    """With nothing left of its operator, and no memory in its time to recovery."""
+    ordinary = ordinary_study(with_exponential_recovery(study))
     taken = operator_parameters(ordinary)
 
     def kept(table: Mapping[str, Any]) -> dict[str, Any]:
@@ -73,11 +74,14 @@ def neutral_values(study: Study) -> dict[str, float]:
     """Those at which a rival, or a study under an operator, is plain order 1."""
     resolved = resolve(study)
     factors = [x.name for x in resolved.parameters if re.fullmatch(rf"{_FACTOR}_*\[\d+\]", x.name)]
+    factors += [f"recovery_{shape}" for _, _, shape, _ in RECOVERIES.values()]
     return dict.fromkeys(factors, 1.0) | (nesting(study, resolved) or {})
 
 
 def under(study: Study, operator: str) -> Study:
     ordinary = at_order_1(study)
+    if operator in RECOVERIES:
+        return with_recovery(ordinary, operator)
     weight = "(weight_power + 1) * order^weight_power" if operator == "distributed_order" else None
     parameters = {**ordinary.parameters, **OPERATORS[operator]}
     return dataclasses.replace(ordinary, operator=operator, weight=weight, parameters=parameters)
@@ -123,6 +127,8 @@ def _with_scaled_parameter(study: Study, factor: str) -> Model:
         )
     word, flows = re.compile(rf"(?<![\w.]){re.escape(name)}(?![\w(])"), model.arguments["flows"]
     for key, flow in flows.items():
+        if flow.dwell is not None:
+            continue
         rate: Any = functools.partial(_times, factor, name, flow.rate)
         if model.expressions[key] is not None:
             rate = word.sub(f"({factor} * {name})", str(flow.rate))

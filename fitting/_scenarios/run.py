@@ -2,6 +2,7 @@
 
 import dataclasses
 import datetime
+import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -51,9 +52,13 @@ class Run:
             place = self._places[name]
             self.values[place] = self.checked(f"values.{name}", place, [value])[0]
         self.columns, flows = _columns(study, outputs)
+        delays = (delay.dwell for region in self.plan.regions for delay in region.rhs.delayed)
+        self._of_delays = {name for dwell in delays for name in dwell.numbers.values()}
         prefixes = [f"{name}." for name in study.regions] or [""]
         self.regions = {
-            prefix: region._replace(rhs=dataclasses.replace(region.rhs, integrands=flows))
+            prefix: region._replace(
+                rhs=dataclasses.replace(region.rhs, integrands=flows, delayed=())
+            )
             for prefix, region in zip(prefixes, self.plan.regions, strict=True)
         }
 
@@ -84,7 +89,9 @@ class Run:
 
     def inputs(self, region: RegionPlan) -> set[int]:
         """The places in `values` on which a region's solution depends."""
-        return self.plan.sources([*region.numbers, *region.initial, *region.operator_refs])
+        pairs = itertools.zip_longest(region.numbers, region.rhs.constants)
+        numbers = [ref for ref, name in pairs if name not in self._of_delays]
+        return self.plan.sources([*numbers, *region.initial, *region.operator_refs])
 
     def places(self, key: str, names: Iterable[str]) -> list[int]:
         """Where these names stand in `values`. One that could change nothing is refused."""

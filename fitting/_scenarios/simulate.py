@@ -18,7 +18,7 @@ from fitting._studies.data import StudyError, Time
 from fitting._studies.plan import Plan, RegionPlan
 from fitting._studies.study import Study
 from fracjax.fuzzy import Interval, Trapezoidal, Triangular
-from fracjax.models import quoted
+from fracjax.models import Dwelling, quoted
 
 MAX_LEVELS = 101
 MAX_FUZZY = 100
@@ -171,12 +171,17 @@ class _ByName:
         values = jnp.array([args[name] for name in self.names], dtype=float)
         return equation_at(self.plan, self.region, values)
 
-    def rates(self, t: Array, y: Array, args: Mapping[str, Any], *past: Array) -> Array:
+    def __call__(self, t: Array, y: Array, args: Mapping[str, Any], *past: Array) -> Array:
         return self.region.rhs(t, y, self._equation(args).args, *past)
 
     def adapted(self, function: Callable) -> Callable:
         """An event's or a lag's function, whose last argument is the region's numbers."""
         return lambda *given: function(*given[:-1], self._equation(given[-1]).args)
+
+    @property
+    def dwelling(self) -> Dwelling | None:
+        found = self.region.rhs.dwelling
+        return found and found.adapted(self.adapted)
 
     def initial(self, args: Mapping[str, Any]) -> Array:
         return self._equation(args).y0
@@ -207,7 +212,8 @@ def _bands(
         for k, parameter in enumerate(run.parameters)
     }
     named, breaks = _by_name(run.plan, region, tuple(args)), run.solve_arguments(region).breaks
-    problem = named.rates, named.initial, times, named.operator, args
+    operator: Any = named.operator if region.operator else fracjax.Caputo(1.0)
+    problem = named, named.initial, times, operator, args
     options: dict[str, Any] = {"levels": levels, "breaks": breaks if len(breaks) else None}
     options |= run.options | region.rhs.extras(named.adapted)
     bands = fracjax.fuzzy.bands(*problem, **options)

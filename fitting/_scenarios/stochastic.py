@@ -49,8 +49,8 @@ def by_chance(
     ordinary = np.allclose(problem.operator.symbol(_FREQUENCIES), _FREQUENCIES, rtol=1e-9, atol=0)
     if not ordinary or problem.operator.fractal_dimension() not in (None, 1):
         raise StudyError(
-            "simulate.runs: chance is defined only without memory. Set order = 1 under "
-            "[parameters]."
+            "simulate.runs: chance is defined only without memory in the operator. Set order = 1 "
+            "under [parameters], and give a flow a `dwell` for memory."
         )
     if (size := rhs.individuals(y0, numbers)) is None:
         raise StudyError(

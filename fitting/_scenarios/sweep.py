@@ -162,16 +162,19 @@ def _fingerprint(run: Run, design: Design, times: np.ndarray, size: int) -> str:
     """A digest of all that decides the results. A traced program shows Python rates too."""
 
     def evaluate(values: Array, t: Array) -> list[Any]:
-        problems = [(r.rhs, equation_at(run.plan, r, values)) for r in run.regions.values()]
-        return [
-            (rhs(t, own.y0, own.args, jnp.tile(own.y0, (len(rhs.model.lags), 1))), own)
-            for rhs, own in problems
-        ]
+        found = []
+        for region in run.regions.values():
+            rhs, own = region.rhs, equation_at(run.plan, region, values)
+            past = jnp.tile(own.y0, (len(rhs.model.lags), 1))
+            outflows = jnp.ones(len(rhs.dwelling.sources)) if rhs.dwelling else None
+            found.append((rhs.movement(t, own.y0, past, outflows, own.args).change, own))
+        return found
 
     program = jax.make_jaxpr(evaluate)(run.values, times[0])
     study = run.study
     settings = study.operator, study.start, study.method, study.method_options, study.rtol
     settings += study.events, study.model.lags  # type: ignore[assignment]
+    settings += tuple(str(x) for x in study.model.flows.values() if x.dwell)  # type: ignore[assignment]
     text = repr((str(program), settings, study.max_steps, design.places, run.columns, size))
     digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", text).encode())
     for array in (*program.consts, run.values, times, design.rows):

@@ -196,9 +196,10 @@ def _followers(key: str, name: str, rhs: RightHandSide, names: _Names) -> tuple[
             f"{key}: a scenario can change only the parameters that the flows use, and those that "
             f"define them. {suggestion(name, rates)}"
         )
-    if lagged := moved & rhs.model.lagged:
+    if fixed := moved & rhs.model.timeless.keys():
+        within = rhs.model.timeless[min(fixed)].replace("a lag", "a lag(...)")
         raise StudyError(
-            f"{key}: {min(lagged)} stands within a lag(...), so it cannot change with time."
+            f"{key}: {min(fixed)} stands within {within}, so it cannot change with time."
         )
     return tuple(rate for rate in rates if rate in moved - {name})
 
@@ -241,7 +242,13 @@ def switched_plan(study: Study, resolved: ResolvedStudy, changes: list[Change]) 
         model = rhs.model.replace(changes={time: {} for time in times})
         parts = rhs.constants, rhs.varying, rhs.integrands
         switched = _Switched(
-            model, *parts, events=rhs.events, unchanged=rhs, names=names, changes=own
+            model,
+            *parts,
+            events=rhs.events,
+            delayed=rhs.delayed,
+            unchanged=rhs,
+            names=names,
+            changes=own,
         )
         numbers = (*region.numbers, *dict(names.constants).values(), len(resolved.parameters))
         regions[index] = region._replace(rhs=switched, numbers=numbers)

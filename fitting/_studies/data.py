@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 from fitting._base.errors import InputError
 from fitting.cases import CaseSeries
-from fracjax.models import Model
+from fracjax.models import Dwell, Model
 
 #: A date, or a number on the model's clock. With a dated `start` the clock counts days from it.
 Time: TypeAlias = datetime.date | float
@@ -137,6 +137,26 @@ class Event:
 
 
 @dataclass(frozen=True)
+class Delay:
+    """A random time from an event to its report. Its fields are those of `fracjax.models.Dwell`.
+
+    Each number may be `Fitted` too, and is then named as `cases.delay.mean`.
+    """
+
+    distribution: str
+    mean: Value | None = None
+    sd: Value | None = None
+    cv: Value | None = None
+    scale: Value | None = None
+    order: Value | None = None
+
+    @property
+    def numbers(self) -> dict[str, Value]:
+        """Those that are given, by name."""
+        return {k: x for k, x in vars(self).items() if k != "distribution" and x is not None}
+
+
+@dataclass(frozen=True)
 class Observation:
     """One stream of data, and how it arises from the model. Give `level` or `incidence`.
 
@@ -154,8 +174,8 @@ class Observation:
             one. Fitted if None.
         overdispersion: k in the negative binomial's variance m + k m², so 1/φ. Fitted if None.
         reporting: The fraction that is reported.
-        delay: The time from an event to its report, or the probabilities of a delay of
-            0, 1, 2, ... days (or units of time).
+        delay: The time from an event to its report; its distribution, as a `Delay`; or the
+            probabilities of a delay of 0, 1, 2, ... days (or units of time).
         weekday: True fits a factor for each day of the week, relative to Wednesday; seven numbers
             from Monday on fix them. They are scaled to average 1.
         region: The region observed, if the study has regions.
@@ -172,12 +192,20 @@ class Observation:
     sigma: Value | None = None
     overdispersion: Value | None = None
     reporting: Value = 1.0
-    delay: Value | tuple[float, ...] = 0.0
+    delay: Value | tuple[float, ...] | Delay = 0.0
     weekday: bool | tuple[float, ...] = False
     region: str | None = None
     name: str | None = None
     errors: str = "independent"
     correlation: Value | None = None
+
+    def __post_init__(self) -> None:
+        given = vars(self.delay) if isinstance(self.delay, Dwell) else self.delay
+        if isinstance(given, Mapping) and "distribution" in given:
+            try:
+                vars(self).update(delay=Delay(**given))
+            except TypeError as error:
+                raise StudyError(f"delay: {error}.") from None
 
     @property
     def label(self) -> str:

@@ -9,8 +9,8 @@ from fracjax import Status
 _FINER = "set `method_options = { resolution = 1e-60 }` under [model]"
 _ADVICE = {
     Status.INVALID_INPUT: (
-        "A number is out of range: one of the operator's, a negative lag, or an initial value or a "
-        "break that is not finite. Check [parameters] and [initial]."
+        "A number is out of range: one of the operator's or of a dwell time, a share, a negative "
+        "lag, or an initial value or a break that is not finite. Check [parameters] and [initial]."
     ),
     Status.MAX_STEPS: (
         "The solver took all the steps that it may. Under [model], raise `max_steps` or loosen "
@@ -31,7 +31,8 @@ _ADVICE = {
     ),
     Status.KERNEL_INACCURATE: (
         "The operator's kernel cannot be held to the tolerance this far, as happens when it grows "
-        "(`operator_omega` above 0). End earlier, or loosen `rtol` under [model]."
+        "(`operator_omega` above 0), or a dwell time is far shorter than the span. End earlier, or "
+        "loosen `rtol` under [model]."
     ),
     Status.EVENTS_PILE_UP: (
         "An event fires ever faster, or more than 10,000 times. Let it move the state clear of its "

@@ -14,8 +14,9 @@ import numpy as np
 from jax import Array, lax
 
 import fracjax
+from fitting._studies.data import StudyError
 from fracjax import analysis
-from fracjax.models import Expression, Model
+from fracjax.models import Dwell, Dwelling, Expression, Model, Movement
 
 #: A place in the vector of values or, if negative, the formula numbered `~ref`.
 Ref = int
@@ -129,6 +130,15 @@ class EventPlan(NamedTuple):
     direction: int = 0
 
 
+class DelayPlan(NamedTuple):
+    """A stream's signal as it is reported. The dwell time's numbers name `constants`."""
+
+    key: str
+    dwell: Dwell
+    #: As in `StreamPlan`.
+    source: Expression | int
+
+
 @dataclass(frozen=True)
 class RightHandSide:
     """The right-hand side of a region: the model, then the flows to be integrated.
@@ -143,6 +153,8 @@ class RightHandSide:
     #: A flow's name, or an expression.
     integrands: tuple[str | Expression, ...]
     events: tuple[EventPlan, ...] = field(default=(), kw_only=True)
+    #: These are the last of the solution's outflows.
+    delayed: tuple[DelayPlan, ...] = field(default=(), kw_only=True)
 
     @property
     def breaks(self) -> tuple[float, ...]:
@@ -206,15 +218,66 @@ class RightHandSide:
         scope = flows | self.scope(t, states, numbers)
         return [flows[rate] if isinstance(rate, str) else rate(scope) for rate in self.integrands]
 
+    def signal(self, source: Expression | int, t: Any, y: Any, numbers: Any) -> Any:
+        """What a stream observes: a level, or the running total of an integrand."""
+        if isinstance(source, int):
+            return y[..., len(self.model.states) + source]
+        return source(self.scope(t, y, numbers) | self.totals(y))
+
     def __call__(self, t: Array, y: Array, numbers: Array, past: Array | None = None) -> Array:
+        return self.movement(t, y, past, None, numbers).change
+
+    def movement(self, t: Array, y: Array, past: Any, outflows: Any, numbers: Array) -> Movement:
         states = y[: len(self.model.states)]
         model, args = self.system(t, states, numbers)
         past = None if past is None else past[:, : len(states)]
-        change = model(t, states, args, past)
-        if not self.integrands:
-            return change
-        rates = self.integrand_rates(t, states, numbers, model.flow_rates(t, states, args, past))
-        return jnp.concatenate([change, jnp.stack(rates)])
+        if (own := model.dwelling) is None:
+            found = Movement(model(t, states, args, past), np.empty(0), np.empty(0))
+        else:
+            outflows = outflows[: len(own.sources)]
+            found = own.movement(t, states, past, outflows, args)
+        if self.integrands:
+            flows = model.flow_rates(t, states, args, past, outflows=outflows)
+            rates = jnp.stack(self.integrand_rates(t, states, numbers, flows))
+            found = found._replace(change=jnp.concatenate([found.change, rates]))
+        if self.delayed:
+            signals = [self.signal(each.source, t, y, numbers) for each in self.delayed]
+            found = found._replace(entering=jnp.append(found.entering, jnp.stack(signals)))
+        return found
+
+    def delay_numbers(self, delay: DelayPlan, numbers: Any) -> dict[str, Any]:
+        return {k: self.named((str(name),), numbers) for k, name in delay.dwell.numbers.items()}
+
+    @property
+    def dwelling(self) -> Dwelling | None:
+        """The model's dwell times, and then the streams' delays."""
+        own = self.model.dwelling
+        if own is None and not self.delayed:
+            return None
+
+        def distributions(numbers: Any) -> list[Any]:
+            first = own.distributions(self.model_args(0.0, numbers)) if own else []
+            return [*first, *(x.dwell.at(self.delay_numbers(x, numbers)) for x in self.delayed)]
+
+        def shares(t: Any, numbers: Any) -> Any:
+            first = own.shares(t, self.model_args(t, numbers)) if own else np.empty(0)
+            return jnp.append(first, np.ones(len(self.delayed)))
+
+        sources = (own.sources if own else ()) + (-1,) * len(self.delayed)
+        contested = own.contested if own else ()
+        return Dwelling(sources, contested, distributions, shares, self.movement, self.check)
+
+    def check(self, t: Any, numbers: Any) -> None:
+        """Raise a `StudyError` if a dwell time or a delay is out of range."""
+        key, numbers = "flows", np.asarray(numbers)
+        try:
+            if (own := self.model.dwelling) is not None:
+                own.check(t, self.model_args(t, numbers))
+            for delay in self.delayed:
+                key = delay.key
+                delay.dwell.check(self.delay_numbers(delay, numbers))
+        except ValueError as error:
+            raise StudyError(f"{key}: {error}") from None
 
     def delays(self, numbers: Any) -> list[Any]:
         return self.model.delays(self.model_args(0.0, numbers))
@@ -283,6 +346,8 @@ class StreamPlan(NamedTuple):
     delay: Ref | None
     weekday: tuple[Ref, ...]
     persistence: Persistence | None = None
+    #: Its place among the region's `delayed` signals, if its delay has a distribution.
+    delayed: int | None = None
 
 
 class Plan(NamedTuple):

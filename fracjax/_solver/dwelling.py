@@ -44,7 +44,7 @@ class Dwelling:
         contested: The places of those sources that people also leave at a rate.
         distributions: A function of `args` that gives those of the outflows, in their order.
         shares: A function of (t, args): for each outflow, the share of its source's entrants.
-        movement: A function of (t, y, args, past, outflows) that gives a `Movement`.
+        movement: A function of (t, y, past, outflows, args) that gives a `Movement`.
         check: A function of (t, args) that raises if a number is out of range.
     """
 
@@ -54,6 +54,11 @@ class Dwelling:
     shares: Callable[[Any, Any], Any]
     movement: Callable[[Any, Any, Any, Any, Any], Movement]
     check: Callable[[Any, Any], None]
+
+    def adapted(self, adapt: Callable[[Callable], Callable]) -> "Dwelling":
+        """With each function wrapped, as for an `f` that takes other `args`."""
+        functions: tuple[Callable, ...] = self.distributions, self.shares, self.movement, self.check
+        return Dwelling(self.sources, self.contested, *map(adapt, functions))
 
 
 def dwelling_of(f: Any) -> Dwelling | None:
@@ -107,13 +112,13 @@ class Extension:
         sources = self._sources
         first = self._shares(t0) * y0[sources]
         if (sources < 0).any():
-            signals = self.dwelling.movement(t0, y0, self.args, past, 0 * first).entering
+            signals = self.dwelling.movement(t0, y0, past, 0 * first, self.args).entering
             first = jnp.where(sources < 0, signals, first)
         return jnp.concatenate([y0, jnp.ones(len(self.stays.thinned), y0.dtype), first])
 
     def rates(self, t: Array, y: Array, past: Any, y0: Array) -> Array:
         stays = self.stays
-        found = self.dwelling.movement(t, y[: stays.size], self.args, past, stays.leaving(y))
+        found = self.dwelling.movement(t, y[: stays.size], past, stays.leaving(y), self.args)
         entering = self._shares(t) * found.entering / stays.surviving(y)
         # Before t0 a signal had its first value, so only its change is delayed.
         entering -= jnp.where(self._sources < 0, y0[stays.outflows], 0)

@@ -102,7 +102,10 @@ class Inputs(NamedTuple):
         if (stays := layout.stays) is not None and (dwelling := dwelling_of(f)) is not None:
             extension = Extension(dwelling, stays, args)
             y0 = extension.initial(t0, y0, None if lags is None else jnp.tile(y0, (lags.size, 1)))
-            dy0, higher = (x if x is None else _padded(x, y0.size) for x in (dy0, higher))
+            dy0, higher = (
+                _padded(dy0, y0.size),
+                None if higher is None else _padded(higher, y0.size),
+            )
             operator = Blockwise([operator, Outflow()], [stays.outflows.start, len(stays.sources)])
             found = jax.tree.map(lambda x: jnp.asarray(x, dtype), dwelling.distributions(args))
             dwells = Dwells(tuple(found), stays)

@@ -13,6 +13,7 @@ from jax import Array
 from fracjax._batch import solve_batch
 from fracjax._numerics.status import SolveError, Status
 from fracjax._operators.symbols import Operator
+from fracjax._solver.dwelling import Dwelling, dwelling_of
 from fracjax._solver.rates import Snapshot
 from fracjax._solver.solution import Solution
 from fracjax._solver.solve import solve
@@ -57,15 +58,19 @@ class _Template(eqx.Module):
     def __call__(self, t: Array, y: Any, x: Array, *past: Any) -> Any:
         return _filled(self.f, x)(t, y, _filled(self.args, x), *past)
 
+    def _of_inputs(self, leaf: Any) -> Any:
+        """The call's other functions take `args` last, and are handed the inputs in its place."""
+        if not callable(leaf):
+            return leaf
+        return lambda *given: leaf(*given[:-1], _filled(self.args, given[-1]))
+
     def _options(self) -> dict[str, Any]:
-        """Events, lags and a history take `args` last, and are handed the inputs in its place."""
+        return jax.tree.map(self._of_inputs, _filled(self.options, None))
 
-        def of_inputs(leaf: Any) -> Any:
-            if not callable(leaf):
-                return leaf
-            return lambda *given: leaf(*given[:-1], _filled(self.args, given[-1]))
-
-        return jax.tree.map(of_inputs, _filled(self.options, None))
+    @property
+    def dwelling(self) -> Dwelling | None:
+        found = dwelling_of(self.f.value.function) if isinstance(self.f, _Constant) else None
+        return found and found.adapted(self._of_inputs)
 
     def start(self, x: Any) -> tuple[Any, Operator]:
         y0, operator, args = _filled((self.y0, self.operator, self.args), x)

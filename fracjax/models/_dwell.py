@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fracjax._operators.distributions import DISTRIBUTIONS, Distribution, Spread
+from fracjax._operators.distributions import DISTRIBUTIONS, Distribution, MittagLeffler, Spread
 from fracjax.models._expression import Expression
 from fracjax.models._names import check_known, quoted
 
@@ -61,10 +61,12 @@ class Dwell:
         return {k: x for k, x in vars(self).items() if k != "distribution" and x is not None}
 
     @property
-    def cv_range(self) -> tuple[float, float] | None:
-        """The least and the greatest sd / mean that can be solved; None if it has no sd."""
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        """The least and the greatest `cv` or `order` that can be solved, if it has one."""
         kind = DISTRIBUTIONS[self.distribution]
-        return kind.cv_range if issubclass(kind, Spread) else None
+        if issubclass(kind, MittagLeffler):
+            return {"order": (kind.least_order, 1.0)}
+        return {"cv": kind.cv_range} if issubclass(kind, Spread) else {}
 
     def at(self, values: Mapping[str, Any]) -> Distribution:
         """The distribution as `Dwelling` takes it, given the value of each of its `numbers`."""

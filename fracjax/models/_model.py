@@ -220,7 +220,7 @@ class Model:
         def values(t: Any, args: Args) -> dict[str, Any]:
             return self.parameters_at(t, args) | {"t": t}
 
-        def movement(t: Any, y: Any, args: Args, past: Any, outflows: Any) -> Movement:
+        def movement(t: Any, y: Any, past: Any, outflows: Any, args: Args) -> Movement:
             return flows.movement(*self._checked(t, y, args, past), past, outflows)
 
         return Dwelling(

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from fitting._base.errors import InputError
 from fitting._formats.study_file.events import read_events
-from fitting._formats.study_file.model import MODEL_KEYS, read_model
+from fitting._formats.study_file.model import MODEL_KEYS, read_model, with_dwell_parameters
 from fitting._formats.study_file.parameters import (
     READING,
     read_initial,
@@ -22,7 +22,7 @@ from fitting._formats.study_file.runs import read_analysis, read_fuzzy, read_sim
 from fitting._formats.study_file.strata import read_strata
 from fitting._formats.study_file.toml import as_path, as_table, read_toml
 from fitting._studies.checks import as_list
-from fitting._studies.data import FitOptions, Observation, Region, StudyError
+from fitting._studies.data import Delay, FitOptions, Observation, Region, StudyError
 from fitting._studies.failures import respelled
 from fitting._studies.groups import spread_parameters
 from fitting._studies.study import Study
@@ -119,6 +119,7 @@ def _study(document: dict[str, Any], folder: Path, data: Path | None) -> Study:
     model = as_table("model", document.get("model", {}), MODEL_KEYS + _SETTINGS, homes=_HOMES)
     settings = {name: model[name] for name in _SETTINGS if name in model}
     settings["start"] = read_value("model.start", settings.get("start", 0.0))
+    document = with_dwell_parameters(document)
     shared = _region("", {key: document.get(key, {}) for key in _fields(Region)}, folder)
     regions = {
         name: _region(f"regions.{name}.", table, folder)
@@ -171,6 +172,9 @@ def _observation(key: str, given: Any, folder: Path, data: Path | None) -> Obser
     for name, value in fields.items():
         if isinstance(value, list):
             fields[name] = tuple(value)
+        elif name == "delay" and isinstance(value, dict) and value.keys() & {*_fields(Delay)}:
+            table = as_table(f"{key}.delay", value, _fields(Delay), ["distribution"])
+            fields[name] = Delay(**{k: read_value(f"{key}.delay.{k}", x) for k, x in table.items()})
         elif name in ("sigma", "overdispersion", "reporting", "delay", "correlation"):
             fields[name] = read_value(f"{key}.{name}", value)
     if reading.get("cumulative") is True and str(fields.get("level")).strip().endswith(".total"):

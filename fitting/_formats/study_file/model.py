@@ -1,11 +1,14 @@
 """The model of a study file: a built-in one by name, or the user's own flows or equations."""
 
+import copy
+import dataclasses
 import datetime
 from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 
+from fitting._formats.study_file.parameters import read_value
 from fitting._formats.study_file.toml import as_table, as_text
 from fitting._studies.checks import as_list, check_choice
 from fitting._studies.data import StudyError
@@ -14,6 +17,7 @@ from fracjax.models import (
     BUILT_IN,
     MAX_FLOWS,
     MAX_STATES,
+    Dwell,
     Expression,
     ExpressionError,
     Flow,
@@ -24,6 +28,7 @@ from fracjax.models import (
 )
 
 MODEL_KEYS = ("name", "states", "infected", "citation")
+_DWELL_KEYS = tuple(field.name for field in dataclasses.fields(Dwell))
 
 
 def read_model(
@@ -39,7 +44,8 @@ def read_model(
     own = [kind for kind in ("flows", "equations") if kind in document]
     if len(own) > 1:
         raise StudyError("equations: give [flows] or [equations], not both.")
-    if own and name in BUILT_IN:
+    # Studies had models of their own by the name `renewal` before it was built in.
+    if own and name in BUILT_IN.keys() - {"renewal"}:
         raise StudyError(
             f"model.name: {quoted(name)} is a built-in model, but there are [{own[0]}] too. "
             "Leave out one of them, or give your model another name."
@@ -62,6 +68,28 @@ def read_model(
             check_choice("model.infected", state, model.compartments)
         model = model.replace(infected=tuple(dict.fromkeys(infected)))
     return model
+
+
+def with_dwell_parameters(document: Mapping[str, Any]) -> dict[str, Any]:
+    """A table or a list within a dwell flow becomes a parameter, named such as `onset_mean`."""
+    flows = copy.deepcopy(as_table("flows", document.get("flows", {})))
+    parameters = as_table("parameters", document.get("parameters", {})).copy()
+    for label, flow in flows.items():
+        if not (isinstance(flow, dict) and isinstance(flow.get("dwell"), dict)):
+            continue
+        places = [(flow["dwell"], "dwell.", key) for key in _DWELL_KEYS[1:]]
+        for table, within, key in [*places, (flow, "", "share")]:
+            if not isinstance(given := table.get(key), dict | list):
+                continue
+            name, at = f"{label}_{key}", f"flows.{label}.{within}{key}"
+            if name in parameters or not name.isidentifier():
+                raise StudyError(
+                    f"{at}: cannot become a parameter named {quoted(name)}. Declare one under "
+                    "[parameters], and write its name here."
+                )
+            read_value(at, given)
+            parameters[name], table[key] = given, name
+    return {**document, "parameters": parameters} | ({"flows": flows} if flows else {})
 
 
 def _built_in(table: Mapping[str, Any]) -> Model:
@@ -122,18 +150,31 @@ def _own(
     names = dict.fromkeys([*states, *parameters, *families])
     flows, used = {}, set[str]()
     for label, entry in tables.items():
-        key, at = f"{kind}.{label}", f"{kind}.{label}" + ".rate" * (kind == "flows")
         if kind == "flows" and label in names:
-            raise StudyError(f"{key}: is also the name of a state or a parameter. Rename one.")
-        flows[label] = flow = _flow(
-            key, entry if kind == "flows" else {"to": label, "rate": entry}, states
-        )
-        try:
-            used |= Expression(str(flow.rate), names, ["lag", *groups.functions]).names
-        except ExpressionError as error:
-            if isinstance(start, datetime.date):
-                refuse_date(at, flow.rate, start)
-            raise StudyError(f"{at}: {error}") from None
+            raise StudyError(
+                f"{kind}.{label}: is also the name of a state or a parameter. Rename one."
+            )
+        entry = entry if kind == "flows" else {"to": label, "rate": entry}
+        flows[label] = _flow(f"{kind}.{label}", entry, states)
+    outflows = [
+        x for label, own in flows.items() if own.dwell for x in (label, *groups.names(label))
+    ]
+    for label, flow in flows.items():
+        texts: dict[str, Any] = {".rate" * (kind == "flows"): flow.rate}
+        known = [*names, *outflows]
+        if flow.dwell is not None:
+            texts = {f".dwell.{key}": value for key, value in flow.dwell.numbers.items()}
+            texts, known = (
+                texts | {".share": flow.share or 1},
+                [*parameters, *groups.families(parameters)],
+            )
+        for part, text in texts.items():
+            try:
+                used |= Expression(str(text), known, ["lag", *groups.functions]).names
+            except ExpressionError as error:
+                if isinstance(start, datetime.date):
+                    refuse_date(f"{kind}.{label}{part}", text, start)
+                raise StudyError(f"{kind}.{label}{part}: {error}") from None
     used |= {own for name in used & families.keys() for own in groups.names(name, families[name])}
     needed = [other for other in parameters if other in used - {*states, "t"}]
     others: dict[str, Any] = {"name": table.get("name", "model"), "strata": groups.strata}
@@ -145,12 +186,15 @@ def _own(
     if groups.strata:
         # A rate of the wrong shape shows only once it is worked out.
         y = np.ones(len(model.states))
-        model.flow_rates(0.0, y, dict.fromkeys(needed, 1.0), [y] * len(model.lags))
+        model.steady_rates(0.0, y, dict.fromkeys(needed, 1.0))
     return model
 
 
 def _flow(key: str, given: Any, states: tuple[str, ...]) -> Flow:
-    table = as_table(key, given, ("from", "to", "rate", "new_infection"), ["rate"])
+    needed = [] if isinstance(given, dict) and "dwell" in given else ["rate"]
+    table = as_table(key, given, ("from", "to", "rate", "dwell", "share", "new_infection"), needed)
+    if "dwell" in table:
+        as_table(f"{key}.dwell", table["dwell"], _DWELL_KEYS, ["distribution"])
     for end in ("from", "to"):
         if end in table and as_text(f"{key}.{end}", table[end]) not in states:
             raise StudyError(
@@ -160,10 +204,12 @@ def _flow(key: str, given: Any, states: tuple[str, ...]) -> Flow:
             )
     try:
         return Flow(
-            table["rate"],
+            table.get("rate"),
             table.get("from"),
             table.get("to"),
             new_infection=table.get("new_infection"),
+            dwell=table.get("dwell"),
+            share=table.get("share"),
         )
     except (TypeError, ValueError) as error:
         raise StudyError(f"{key}: {error}") from None

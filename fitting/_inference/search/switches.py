@@ -22,9 +22,9 @@ class Switch(NamedTuple):
 def _expressions(plan: Plan, index: int) -> Iterator[Expression]:
     rhs = plan.regions[index].rhs
     model, groups = rhs.model, rhs.model.groups
-    names = [*model.states, *model.parameters]
+    names = [*model.states, *model.parameters, *(k for k, x in model.flows.items() if x.dwell)]
     families = groups.families(names)
-    written = [flow.rate for flow in model.arguments["flows"].values()]
+    written = [flow.share or flow.rate for flow in model.arguments["flows"].values()]
     written += [value for values in model.changes.values() for value in values.values()]
     # Only a rate that holds a switch need be read as each group has it.
     parts: list[Any] = [

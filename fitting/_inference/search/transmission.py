@@ -29,23 +29,30 @@ def _extended(plan: Plan, rows: np.ndarray) -> np.ndarray:
     return with_formulas(plan.formulas, np.asarray(rows, float).T).T
 
 
-def basic_numbers(plan: Plan, rows: np.ndarray) -> np.ndarray:
-    """R0 of each region (columns) for each row of values, with the rates of the start; or NaN."""
+def basic_numbers(
+    plan: Plan, rows: np.ndarray, quantity: str = "reproduction_number"
+) -> np.ndarray:
+    """R0 of each region (columns) for each row of values, with the rates of the start; or NaN.
+
+    `quantity` may name another such function of `fracjax.analysis`.
+    """
     extended = _extended(plan, rows)
     starts = np.broadcast_to(np.asarray(plan.start_at(rows.T), float), len(rows))
     found = np.full((len(rows), len(plan.regions)), np.nan)
     for index, region in enumerate(plan.regions):
         if infection_of(region.rhs.model) is not None:
             numbers, y0 = extended[:, list(region.numbers)], extended[:, list(region.initial)]
-            found[:, index] = in_blocks(functools.partial(_r0, region.rhs), (numbers, starts, y0))
+            found[:, index] = in_blocks(
+                functools.partial(_at_start, region.rhs, quantity), (numbers, starts, y0)
+            )
     return found
 
 
-@quick_jit(0)
-def _r0(rhs: RightHandSide, block: tuple[Array, ...], count: Array) -> Array:
+@quick_jit(0, 1)
+def _at_start(rhs: RightHandSide, quantity: str, block: tuple[Array, ...], count: Array) -> Array:
     def member(row: tuple[Array, ...]) -> Array:
         numbers, t, y0 = row
-        return analysis.reproduction_number(rhs.model, rhs.model_args(t, numbers), t=t, y0=y0)
+        return getattr(analysis, quantity)(rhs.model, rhs.model_args(t, numbers), t=t, y0=y0)
 
     small = len(rhs.model.states) <= _FEW_STATES
     return jax.vmap(member)(block) if small else over_live(member, block, count)

@@ -19,6 +19,7 @@ from fitting._prediction.flows import growth_rate
 from fitting._studies.plan import with_formulas
 
 _ON_RIDGE = "It depends on parameters that the data cannot tell apart."
+_GIVEN = "It follows from numbers that the study fixes."
 
 
 @np.errstate(all="ignore")
@@ -61,6 +62,9 @@ def _of_regions(solved: Summaries) -> Iterator[tuple[str, Estimate]]:
     plan, ordinary = resolved.plan, is_ordinary(study, resolved)
     start, extended = float(plan.start_at(values[0])), with_formulas(plan.formulas, values.T).T
     numbers, balances = basic_numbers(plan, values), list(map(solved.balances, range(len(values))))
+    intervals = None
+    if study.model.dwells and not study.model.lags:
+        intervals = basic_numbers(plan, values, "generation_interval")
     for index, region in enumerate(solved.regions):
         growth = np.array([growth_rate(plan, index, row, ordinary) for row in extended])
         # Where infections never end, R0 is not finite.
@@ -75,18 +79,23 @@ def _of_regions(solved: Summaries) -> Iterator[tuple[str, Estimate]]:
             found["growth_rate"] = rate = _estimate(solved, growth)
         if growth[0] > 0:
             found["doubling_time"] = _reciprocal(rate, np.log(2))
+        if intervals is not None and np.isfinite(intervals[0, index]):
+            own = intervals[:, index]
+            found["generation_interval"] = _estimate(solved, own)
+            if solved.draws is not None and np.allclose(own, own[0], rtol=1e-9, atol=0):
+                found["generation_interval"] = Estimate(float(own[0]), reason=_GIVEN)
         for name, estimate in found.items():
             if changes_with_time(plan, index):
                 note = f"It is taken with the rates at the start, {moment(start, study.start)}."
                 reason = f"{note} {estimate.reason or ''}".strip()
                 estimate = dataclasses.replace(estimate, time=start, reason=reason)
             yield in_region(region, name), estimate
-        own = [
+        shares = [
             each.infections / each.population if (each := row[region]) else np.nan
             for row in balances
         ]
-        if np.isfinite(own[0]):
-            yield in_region(region, "attack_rate"), _estimate(solved, np.array(own))
+        if np.isfinite(shares[0]):
+            yield in_region(region, "attack_rate"), _estimate(solved, np.array(shares))
 
 
 def _reciprocal(estimate: Estimate, numerator: float = 1.0) -> Estimate:

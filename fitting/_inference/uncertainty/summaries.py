@@ -72,6 +72,7 @@ class Summaries:
             prediction = jax.tree.map(lambda *parts: np.concatenate(parts), *both)
         self.values = objective.all_values(rows)
         self.states, self.expected, self.scales = prediction[:3]
+        self._outflows = prediction.outflows
         found = courses(plan, self.values, padded(objective.grid.times), prediction.states)
         self.regions = dict(zip(self.study.regions or [""], found, strict=True))
         effects = all_effects(self.study, len(rows), self.noise.demographic if self.noise else {})
@@ -82,8 +83,9 @@ class Summaries:
         """By region, up to the last datum."""
         plan, times = self._perturbed, self.objective.grid.times
         extended = with_formulas(plan.formulas, self._with_effects[row])
+        outflows = [None] * len(self.regions) if self._outflows is None else self._outflows[row]
         return {
-            name: balance(plan, index, extended, times, self.states[row, index])
+            name: balance(plan, index, extended, times, self.states[row, index], outflows[index])
             for index, name in enumerate(self.regions)
         }
 

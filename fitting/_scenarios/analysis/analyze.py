@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from fitting._base.progress import Progress, shown
 from fitting._base.words import listed
 from fitting._inference.result import FitResult
 from fitting._scenarios.analysis import threshold
-from fitting._scenarios.analysis.courses import courses, for_analysis
+from fitting._scenarios.analysis.courses import courses, for_analysis, survival
 from fitting._scenarios.analysis.ranges import Ranges, chosen_ranges, given_ranges, orders_of
 from fitting._scenarios.analysis.sensitivity import Sensitivity, sensitivity
 from fitting._scenarios.analysis.threshold import Contour, Equilibrium
@@ -49,6 +49,9 @@ class Analysis:
         sensitivity: None if there is nothing to vary.
         headlines: The outputs that the page draws.
         notes: By section, why it is missing, or what to know in reading it.
+        growth_rate: Of a model with dwell times and an R0, at the disease-free equilibrium.
+        generation_interval: Its mean, likewise.
+        survival: For each dwell flow, some times and the share who wait longer than each.
     """
 
     study: Study
@@ -63,6 +66,9 @@ class Analysis:
     sensitivity: Sensitivity | None
     headlines: tuple[str, ...]
     notes: Mapping[str, str]
+    growth_rate: float | None = None
+    generation_interval: float | None = None
+    survival: Mapping[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
 
 
 def analyze(
@@ -145,6 +151,8 @@ def analyze(
         found,
         tuple(headlines),
         dict(sorted(notes.items())),
+        *(threshold.growth(run) if number and study.model.dwells else (None, None)),
+        survival(run),
     )
 
 
@@ -195,10 +203,15 @@ def _equilibria(run: Run, notes: dict[str, str]) -> tuple[Equilibrium, ...]:
 def _curves(
     run: Run, clock: np.ndarray, orders: list[float], ranges: Ranges, notes: dict[str, str]
 ) -> dict[float, Any]:
-    if not (own := [each.name for each in orders_of(run)]):
+    own = [each.name for each in orders_of(run)]
+    if run.study.model.dwells:
+        orders = [1.0] if ranges else []
+    elif not own:
         notes["curves"] = (
             "There are no curves at several orders, since the operator has no one order to set."
         )
+        orders = []
+    if not orders:
         return {}
     # A batch over the same numbers as the design's is the same program.
     names, values = list(dict.fromkeys([*ranges, *own])), run.named_values

@@ -16,7 +16,8 @@ from fitting._scenarios.batch import (
     summarize_rows,
 )
 from fitting._scenarios.run import Run
-from fitting._studies.plan import infection_of
+from fitting._studies.plan import infection_of, with_formulas
+from fitting._studies.resolution.dwell import dwell_times
 from fracjax.models import Model
 
 #: Unless the study sets its own. Indices have two digits, and a tighter one doubles the work.
@@ -93,3 +94,14 @@ def summaries(
         if len(totals := own[len(states) :]):
             sizes[f"{prefix}final_size"] = totals[:, SUMMARIES.index("final")].sum(axis=0)
     return sizes | outputs, status
+
+
+def survival(run: Run) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """For each of the first region's dwell flows, times and the share who wait longer."""
+    region = next(iter(run.regions.values()))
+    numbers = with_formulas(run.plan.formulas, run.values)[list(region.numbers)]
+    found = {name: dwell.at(own) for name, dwell, own in dwell_times(region.rhs, numbers)}
+    # The first number of each is its mean or its scale.
+    longest = max((next(iter(vars(each).values())) for each in found.values()), default=1.0)
+    ages = np.linspace(0, 3 * longest, 200)
+    return {name: (ages, each.survival(ages)) for name, each in found.items()}

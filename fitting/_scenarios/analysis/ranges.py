@@ -53,6 +53,7 @@ def chosen_ranges(run: Run, r0_indices: Callable[[], Mapping[str, float]]) -> tu
     """Sensible ranges, and a sentence that says how they were chosen."""
     values = run.named_values
     used = run.plan.sources(ref for region in run.regions.values() for ref in region.numbers)
+    used &= run.used
     rates = [
         each
         for place, each in enumerate(run.parameters)
@@ -72,7 +73,7 @@ def chosen_ranges(run: Run, r0_indices: Callable[[], Mapping[str, float]]) -> tu
             if influence
             else f"of the first {_MOST_CHOSEN} rates"
         )
-    written, ranges = " ".join(str(flow.rate) for flow in run.study.model.flows.values()), {}
+    written, ranges = " ".join(str(flow) for flow in run.study.model.flows.values()), {}
     for each in rates:
         value = values[each.name]
         low, high = sorted([value * (1 - _SHARE), value * (1 + _SHARE)])

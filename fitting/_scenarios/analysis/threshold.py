@@ -1,7 +1,7 @@
 """R0 with its indices and its contour, and the equilibria with their stability."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -69,7 +69,7 @@ def r0_and_indices(run: Run) -> tuple[float, dict[str, float]]:
             region.rhs.model, args, t=run.start, y0=extended[list(region.initial)]
         )
     indices = slopes * run.values / (number or np.nan) + 0.0
-    rates = run.plan.sources(region.numbers)
+    rates = run.plan.sources(region.numbers) & run.used
     return float(number), {
         each.name: float(indices[place])
         for place, each in enumerate(run.parameters)
@@ -77,6 +77,17 @@ def r0_and_indices(run: Run) -> tuple[float, dict[str, float]]:
         and np.isfinite(indices[place])
         and (place in rates or abs(indices[place]) > 1e-9)
     }
+
+
+def growth(run: Run) -> tuple[float | None, float | None]:
+    """The first region's growth rate and mean generation interval, at order 1."""
+    region, extended = run.plan.regions[0], with_formulas(run.plan.formulas, run.values)
+    given = region.rhs.model, region.rhs.model_args(run.start, extended[list(region.numbers)])
+    at: dict[str, Any] = {"t": run.start, "y0": extended[list(region.initial)]}
+    try:
+        return analysis.growth_rate(*given, **at), float(analysis.generation_interval(*given, **at))
+    except analysis.AnalysisError:
+        return None, None
 
 
 def r0_over(run: Run, names: Sequence[str], rows: np.ndarray) -> np.ndarray:

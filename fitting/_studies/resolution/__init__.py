@@ -67,6 +67,9 @@ def resolve(study: StudyData) -> ResolvedStudy:
         RANGES[kind].check(key, extended[~number])
     for region in regions:
         region.check_values(extended)
+    for rhs, numbers, _, breaks, *_ in region_plans:
+        for time in [plan.origin, *extended[list(breaks)], *rhs.breaks] if rhs.dwelling else ():
+            rhs.check(np.nextafter(time, np.inf), extended[list(numbers)])
     return resolved
 
 

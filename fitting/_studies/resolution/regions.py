@@ -6,7 +6,8 @@ import numpy as np
 
 from fitting._base.clock import origin
 from fitting._studies.data import Region, StudyError
-from fitting._studies.plan import Ref, RegionPlan, RightHandSide
+from fitting._studies.plan import DelayPlan, Ref, RegionPlan, RightHandSide
+from fitting._studies.resolution.dwell import bound_dwell_times, refuse_operator
 from fitting._studies.resolution.events import read_events
 from fitting._studies.resolution.operators import read_operator
 from fitting._studies.resolution.scope import Scope
@@ -24,18 +25,24 @@ class RegionReader:
         self.region_name, self.region = region_name, region
         self.scope = Scope(table, region_name, region)
         self.integrands: list[str | Expression] = []
+        self.delayed: list[DelayPlan] = []
         for name in self.scope.declared:
             if name in self.study.model.states or name == "t":
                 taken = "the time" if name == "t" else "a state; set it under [initial]"
                 raise StudyError(f"{self.scope.source(name)[1]}: {name} is {taken}.")
         for name in self.table.defaults:
             self.scope.supply(name)
-        if changing := sorted(self.study.model.lagged & self.scope.varying.keys()):
+        timeless = self.study.model.timeless
+        if changing := sorted(timeless.keys() & self.scope.varying.keys()):
+            within = timeless[changing[0]].replace("a lag", "a lag(...)")
             raise StudyError(
-                f"{self.scope.source(changing[0])[1]}: stands within a lag(...), so it cannot "
-                "change with time. Move it outside the lag."
+                f"{self.scope.source(changing[0])[1]}: stands within {within}, so it cannot "
+                "change with time." + " Move it outside the lag." * ("lag" in within)
             )
-        self.operator = read_operator(self.scope)
+        self.operator = () if self.study.model.dwells else read_operator(self.scope)
+        if self.study.model.dwells:
+            refuse_operator(self.scope)
+            bound_dwell_times(self.scope)
         self.events = tuple(read_events(self.scope))
         self.initial = tuple(self._initial(state) for state in self.study.model.states)
 
@@ -66,7 +73,10 @@ class RegionReader:
             tuple(varying),
             tuple(self.integrands),
             events=self.events,
+            delayed=tuple(self.delayed),
         )
+        if rhs.dwelling and self.study.method not in (None, "radau"):
+            raise StudyError("model.method: only the default takes a dwell time or a random delay.")
         return RegionPlan(
             rhs, tuple(numbers), self.initial, tuple(self.scope.breaks), self.operator
         )

@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from fitting._studies.data import Fitted, Observation, StudyError
+from fitting._studies.data import Delay, Fitted, Observation, StudyError
 from fitting._studies.groups import summed
 from fitting._studies.plan import Persistence, Ref, StreamPlan
 from fitting._studies.reporting import reporting_days
+from fitting._studies.resolution.dwell import read_delay
 from fitting._studies.resolution.regions import RegionReader
 from fitting._studies.resolution.scope import read_expression
 from fitting.cases._options import WEEKDAYS
@@ -30,7 +31,10 @@ def read_stream(region: RegionReader, key: str, observation: Observation, place:
         scale = value("overdispersion", "not negative", Fitted() if k is None else k, 0.1)
     reporting = value("reporting", "fraction", observation.reporting, 0.5)
     delay = None
-    if not isinstance(observation.delay, list | tuple | np.ndarray) and observation.delay != 0:
+    if (
+        not isinstance(observation.delay, list | tuple | np.ndarray | Delay)
+        and observation.delay != 0
+    ):
         delay = value("delay", "not negative", observation.delay, 1.0)
     weekday: tuple[Ref, ...] = ()
     if observation.weekday is True:
@@ -51,7 +55,11 @@ def read_stream(region: RegionReader, key: str, observation: Observation, place:
             observation.likelihood, value("correlation", "correlation", given, 0.4)
         )
     source = _observed(region, key, observation)
-    return StreamPlan(place, source, scale, reporting, delay, weekday, persistence)
+    delayed = None
+    if isinstance(observation.delay, Delay):
+        delayed, names = len(region.delayed), (f"{label}.delay", f"{key}.delay")
+        region.delayed.append(read_delay(region.scope, *names, observation.delay, source))
+    return StreamPlan(place, source, scale, reporting, delay, weekday, persistence, delayed)
 
 
 def _observed(region: RegionReader, key: str, observation: Observation) -> Expression | int:

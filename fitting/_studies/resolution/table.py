@@ -60,6 +60,13 @@ class ParameterTable:
             raise StudyError(f"{key}: would be named {quoted(name)}, as {other} is. Rename one.")
         return self.places[name]
 
+    def bound(self, ref: Ref, least: float, most: float) -> None:
+        """Narrow a parameter's bounds, unless that would leave out its value."""
+        parameter = self.parameters[ref]
+        lower, upper = max(parameter.lower, least), min(parameter.upper, most)
+        if lower <= parameter.value <= upper and lower < upper:
+            self.parameters[ref] = parameter._replace(lower=lower, upper=upper)
+
     def mark_time(self, ref: Ref) -> None:
         """Note that a parameter is a break, which has an effect only within the data's span."""
         parameter = self.parameters[ref]._replace(kind="time")

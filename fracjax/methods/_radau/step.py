@@ -92,7 +92,7 @@ class SolvedStep(NamedTuple):
 
 def initial_state(equation: Equation, cuts: bool) -> State:
     y0, opening = equation.y0, equation.timeline.edges[0] if cuts else None
-    rows = equation.dwells and len(equation.modes.weights.re)
+    rows = len(equation.modes.weights.re) if equation.dwells else None
     memory = mode_sums.empty_memory(equation.modes, y0, rows)
     return _restarted(equation, State(memory, y0, jnp.zeros_like(y0), opening), entrants=True)
 
