@@ -102,12 +102,13 @@ def balance(
     new, left = np.isin(list(model.flows), infection.flows), susceptible(model)
     births = [f.source is None and f.target not in infection.states for f in model.flows.values()]
     added = zip(model.flows, left @ transfers(model) * amounts * ~new, strict=True)
-    return Balance(
-        states[0].sum() + amounts @ births,
-        amounts @ new,
-        left @ (states[0] - states[len(times) - 1]),
-        {name: amount for name, amount in added if amount},
-    )
+    others = {name: amount for name, amount in added if amount}
+    infections, fall = amounts @ new, left @ (states[0] - states[len(times) - 1])
+    # Where the states keep count, they are more exact than the midpoint rule.
+    keeps_count = (plan.ordinary or model.dwells) and not plan.regions[index].rhs.events
+    if keeps_count and (left @ transfers(model) == -1)[new].all():
+        infections = fall + sum(others.values())
+    return Balance(states[0].sum() + amounts @ births, infections, fall, others)
 
 
 def growth_rate(plan: Plan, index: int, extended: np.ndarray, ordinary: bool) -> float:

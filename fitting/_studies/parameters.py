@@ -70,6 +70,15 @@ class Parameter(NamedTuple):
         return self.kind in ("caputo order", "order", "term order", "dimension")
 
 
+class Ratio(NamedTuple):
+    """The range of one fitted parameter over another, as of a dwell time's sd over its mean."""
+
+    above: int
+    below: int
+    least: float
+    most: float
+
+
 def read_time(key: str, value: Any, study: StudyData) -> float:
     """A date or a number, as a reading of the model's clock."""
     if isinstance(value, str):

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
@@ -25,6 +26,11 @@ class Distribution(eqx.Module):
     name: ClassVar[str]
     #: How far beyond the imaginary axis the modes may lie. Further out, a narrow ĝ grows too large.
     angle: ClassVar[float] = 0.75
+
+    @property
+    def typical(self) -> Any:
+        """Its first number: the mean, or the scale if the mean may be infinite."""
+        return jax.tree.leaves(self)[0]
 
     @abc.abstractmethod
     def transform(self, s: Array) -> Array:

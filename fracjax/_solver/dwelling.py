@@ -75,7 +75,7 @@ def stays_of(dwelling: Dwelling, size: int, has_events: bool) -> Stays:
 def operator_for(dwelling: Dwelling, operator: Operator) -> Operator:
     if type(operator) is Caputo and not is_traced(operator) and np.all(operator.order == 1):
         return Ordinary()
-    if max(dwelling.sources) >= 0:
+    if max(dwelling.sources) >= 0 and type(operator) is not Ordinary:
         raise ValueError(
             "A model with dwell times takes the ordinary derivative, `Caputo(1)`, since its memory "
             "lies in those times. For fractional recovery, give the flow a Mittag-Leffler dwell "

@@ -13,7 +13,7 @@ from jax import Array
 from fracjax._batch import solve_batch
 from fracjax._numerics.status import SolveError, Status
 from fracjax._operators.symbols import Operator
-from fracjax._solver.dwelling import Dwelling, dwelling_of
+from fracjax._solver.dwelling import Dwelling, dwelling_of, operator_for
 from fracjax._solver.rates import Snapshot
 from fracjax._solver.solution import Solution
 from fracjax._solver.solve import solve
@@ -119,6 +119,8 @@ class Problem:
             raise ValueError("`ts` is empty: give at least one output time.")
         if isinstance(f, Model) and f.breaks:
             options = {"breaks": f.breaks} | options
+        if (dwelling := dwelling_of(f)) and isinstance(operator, Operator):
+            operator = operator_for(dwelling, operator)
         self.inputs: dict[str, FuzzyNumber] = {}
         self.solves = self.gradients = 0
         given = {"f": f, "y0": y0, "operator": operator, "args": args}

@@ -5,7 +5,7 @@ import numpy as np
 from fracjax._operators.distributions import Distribution
 
 # Cohorts whose ages differ by less than this share are merged, so there are a few hundred at most.
-_RESOLUTION = 0.03
+_RESOLUTION = 0.06
 
 
 class Cohorts:

@@ -137,7 +137,7 @@ class DwellFlows:
         xp = library(y, growth, *values.values())
         distributions, shares = self.distributions(values), self.shares(values)
         least = float(jnp.finfo(y.dtype).tiny) ** 0.4
-        ends = np.cumsum([jax.tree.leaves(each)[0].shape[-1] for each in distributions])[:-1]
+        ends = np.cumsum([each.typical.shape[-1] for each in distributions])[:-1]
 
         def improved(outflows: Any) -> Any:
             s = xp.zeros(len(self.sources)) + xp.asarray(growth)[..., None]

@@ -131,7 +131,7 @@ class _Process:
         self.counts = np.diff(np.floor(np.cumsum(amounts, axis=1).round(6) + offsets), prepend=0)
 
     def rates(self, t: float, counts: np.ndarray) -> np.ndarray:
-        by_name = self.model.steady_rates(t, counts / self.size, self.args(t))
+        by_name = self.model.flow_rates(t, counts / self.size, self.args(t))
         return self.size * np.stack(list(by_name.values()), axis=-1)
 
     def advance(self, t: float, stop: float, span: float) -> float:
@@ -211,17 +211,24 @@ class _Dwelling(_Process):
         self.cohorts = [
             Cohorts(jax.tree.map(itemgetter(k), alike), len(self.counts), self.generator)
             for alike in self.dwelling.distributions(self.args(t0))
-            for k in range(len(jax.tree.leaves(alike)[0]))
+            for k in range(len(alike.typical))
         ]
+        self.speeds = np.array([1 / way.distribution.typical for way in self.cohorts])
+        self.shares = self.dwelling.shares(t0, self.args(t0))
+
+    def rates(self, t: float, counts: np.ndarray) -> np.ndarray:
+        """For the length of a step, each dwell time is taken to be exponential."""
+        return self._rates(t, counts, counts[..., self.sources] * self.shares * self.speeds)
 
     def _ways(self, state: int) -> list[Cohorts]:
         return [self.cohorts[k] for k in np.flatnonzero(self.sources == state)]
 
     def _enter(self, t: float, arrivals: np.ndarray) -> None:
-        self.dwelling.check(t, self.args(t))
-        shares = np.maximum(self.dwelling.shares(t, self.args(t)), 0)
+        if ((shares := self.dwelling.shares(t, self.args(t))) != self.shares).any():
+            self.dwelling.check(t, self.args(t))
+        self.shares = shares
         for state in np.unique(self.sources):
-            own = shares[self.sources == state]
+            own = np.maximum(shares[self.sources == state], 0)
             split = self.generator.multinomial(arrivals[:, state].astype(np.int64), own / own.sum())
             for way, counts in zip(self._ways(state), split.T, strict=True):
                 way.add(t, counts)
@@ -241,9 +248,10 @@ class _Dwelling(_Process):
         for part in (0, 1):
             events, now = np.zeros_like(self.carried), t + part * half
             leaving = self._leaving(now + half)
-            rates = self._rates(just_after, start, leaving / half)
+            rates = self._checked(just_after, self._rates(just_after, start, leaving / half))
             if part:
-                rates = np.maximum(2 * self._rates(now, self.counts, leaving / half) - rates, 0)
+                second = self._checked(now, self._rates(now, self.counts, leaving / half))
+                rates = np.maximum(2 * second - rates, 0)
             events[:, self.outflows] = leaving
             self._move_waiting(now + half / 2, rates * half, events)
 
@@ -253,7 +261,7 @@ class _Dwelling(_Process):
     def _rates(self, t: float, counts: np.ndarray, leaving: np.ndarray) -> np.ndarray:
         given = t, counts / self.size, self.args(t)
         by_name = self.model.flow_rates(*given, outflows=leaving / self.size)
-        return self._checked(t, self.size * np.stack(list(by_name.values()), axis=-1))
+        return self.size * np.stack(list(by_name.values()), axis=-1)
 
     def _move_waiting(self, middle: float, expected: np.ndarray, events: np.ndarray) -> None:
         arrivals = np.zeros_like(self.counts)

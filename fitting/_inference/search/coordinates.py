@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fitting._studies.parameters import Parameter
+from fitting._studies.parameters import Parameter, Ratio
 
 #: The standard deviation in x of the mixed model's prior on a parameter that has none of its own.
 WEAK = 3.0
@@ -21,21 +21,31 @@ _SIGNED_KNEE = 0.3
 class Coordinates:
     """x = asinh(value / unit), a logarithm that passes through zero; or value / unit if `linear`.
 
-    Bounds stay bounds, and can be reached exactly.
+    Bounds stay bounds, and can be reached exactly. A bound on the ratio of two values is no box,
+    so an x beyond it stands for the nearest values within it.
     """
 
     unit: np.ndarray
     linear: np.ndarray
     least: np.ndarray
     most: np.ndarray
+    #: Their places are those in x.
+    ratios: tuple[Ratio, ...] = ()
 
     @classmethod
-    def of(cls, parameters: Sequence[Parameter], dates: np.ndarray, span: float) -> "Coordinates":
+    def of(
+        cls,
+        parameters: Sequence[Parameter],
+        dates: np.ndarray,
+        span: float,
+        ratios: Sequence[Ratio] = (),
+    ) -> "Coordinates":
         return cls(
             np.array([_unit(*pair, span) for pair in zip(parameters, dates, strict=True)], float),
             dates | np.array([parameter.is_order for parameter in parameters], dtype=bool),
             np.array([parameter.lower for parameter in parameters], dtype=float),
             np.array([parameter.upper for parameter in parameters], dtype=float),
+            tuple(ratios),
         )
 
     @functools.cached_property
@@ -53,7 +63,39 @@ class Coordinates:
     def to_values(self, x: np.ndarray) -> np.ndarray:
         values = self.unit * np.where(self.linear, x, np.sinh(self._curved(x)))
         values = np.minimum(np.maximum(values, self.least), self.most)
-        return np.where(x <= self.lower, self.least, np.where(x >= self.upper, self.most, values))
+        values = np.where(x <= self.lower, self.least, np.where(x >= self.upper, self.most, values))
+        return self.within_ratios(values)
+
+    def within_ratios(self, values: np.ndarray) -> np.ndarray:
+        values = values.copy() if self.ratios else values
+        for above, below, least, most in self.ratios:
+            own = values[..., below]
+            values[..., above] = np.clip(values[..., above], least * own, most * own)
+        return values
+
+    def chained(self, x: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """Slopes in x, from those in the values (the last axis of both)."""
+        slopes = slopes.copy() if self.ratios else slopes
+        for (above, below, *_), side in zip(self.ratios, self._sides(x), strict=True):
+            values = self.to_values(x)
+            slopes[..., below] += (
+                abs(side) * slopes[..., above] * values[..., above] / values[..., below]
+            )
+            slopes[..., above] *= side == 0
+        return slopes * self.slope(x)
+
+    def returned(self, x: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """x, put back on the bound of a ratio wherever the slopes in the values lead inside."""
+        x, projected = x.copy(), self.to_x(self.to_values(x)) if self.ratios else x
+        for (above, *_), side in zip(self.ratios, self._sides(x), strict=True):
+            inwards = side * slopes[..., above] > 0
+            x[..., above] = np.where(inwards, projected[..., above], x[..., above])
+        return x
+
+    def _sides(self, x: np.ndarray) -> list[np.ndarray]:
+        """For each ratio, 1 where x lies above its range and −1 where below."""
+        excess = x - self.to_x(self.to_values(x)) if self.ratios else x
+        return [np.sign(excess[..., each.above].round(9)) for each in self.ratios]
 
     def slope(self, x: np.ndarray) -> np.ndarray:
         """d value / dx."""

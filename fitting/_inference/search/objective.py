@@ -109,7 +109,11 @@ class Objective:
         self.names = [parameter.name for parameter in self.parameters]
         self.times = [to_clock(study.start, o.data.times) for o in study.observations]
         self.span = float(max(times[-1] for times in self.times) - origin(study.start)) or 1.0
-        self.coordinates = Coordinates.of(self.parameters, self.dates, self.span)
+        index = self.places.tolist().index
+        ratios = [
+            x._replace(above=index(x.above), below=index(x.below)) for x in self.resolved.ratios
+        ]
+        self.coordinates = Coordinates.of(self.parameters, self.dates, self.span, ratios)
         self.grid = Grid(study, plan, self.times)
         self.operator_moves = operator_moves or self.resolved.operator_moves
         adaptive = study.method in (None, "radau")
@@ -144,6 +148,7 @@ class Objective:
         ordinary &= is_ordinary(study, self.resolved)
         self.by_tangents = ~np.isin(self.places, list(in_operator)) & ~self.scale_of.any(axis=1)
         searches = max(study.options.starts, _LEAST_SEARCHES)
+        self.by_tangents[[place for ratio in ratios for place in ratio[:2]]] = False
         self.by_tangents &= searches * self.by_tangents.sum() ** 2 >= _TANGENTS_PAY
         self.plan = plan = plan._replace(ordinary=ordinary)
         # A search so large is sure to meet a solve of many steps, and would then compile twice.
@@ -196,7 +201,7 @@ class Objective:
     def all_values(self, fitted: np.ndarray) -> np.ndarray:
         """The vector of fixed and fitted values; or a row of them for each row."""
         values = np.tile(self._values, (*fitted.shape[:-1], 1))
-        values[..., self.places] = fitted
+        values[..., self.places] = self.coordinates.within_ratios(fitted)
         return values
 
     def _run(
@@ -236,7 +241,8 @@ class Objective:
         scales = outputs.prediction.scales
         fitted = np.where(solved, scales @ self.scale_of.T, fitted)
         x = np.where(solved, self.coordinates.to_x(fitted), x)
-        slopes = slopes[:, self.places] * self.coordinates.slope(x) + problems.tilt
+        x = np.where(problems.held, x, self.coordinates.returned(x, slopes[:, self.places]))
+        slopes = self.coordinates.chained(x, slopes[:, self.places]) + problems.tilt
         derived = self._log_r0(fitted) if self.derives else np.empty((len(x), 0))
         value = outputs.objective + problems.added(x, derived)
         r0_pulls = problems.weight * problems.misses(derived)

@@ -76,7 +76,7 @@ class Summaries:
         found = courses(plan, self.values, padded(objective.grid.times), prediction.states)
         self.regions = dict(zip(self.study.regions or [""], found, strict=True))
         effects = all_effects(self.study, len(rows), self.noise.demographic if self.noise else {})
-        self._perturbed = perturbed_plan(plan, self.values.shape[1])
+        self._perturbed = perturbed_plan(objective.plan, self.values.shape[1])
         self._with_effects = with_effects(plan, self.values, effects, objective.grid.times[-1])
 
     def balances(self, row: int) -> dict[str, Balance | None]:

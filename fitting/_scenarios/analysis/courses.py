@@ -101,7 +101,6 @@ def survival(run: Run) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     region = next(iter(run.regions.values()))
     numbers = with_formulas(run.plan.formulas, run.values)[list(region.numbers)]
     found = {name: dwell.at(own) for name, dwell, own in dwell_times(region.rhs, numbers)}
-    # The first number of each is its mean or its scale.
-    longest = max((next(iter(vars(each).values())) for each in found.values()), default=1.0)
+    longest = max((each.typical for each in found.values()), default=1.0)
     ages = np.linspace(0, 3 * longest, 200)
     return {name: (ages, each.survival(ages)) for name, each in found.items()}

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fitting._studies.data import Region, StudyData
-from fitting._studies.parameters import RANGES, Parameter
+from fitting._studies.parameters import RANGES, Parameter, Ratio
 from fitting._studies.plan import Plan, Ref, RegionPlan, StreamPlan, with_formulas
 from fitting._studies.resolution.operators import operator_parameters
 from fitting._studies.resolution.regions import RegionReader
@@ -22,6 +22,7 @@ class ResolvedStudy(NamedTuple):
     plan: Plan
     #: Each piecewise rate's key, and its breaks.
     ascending: tuple[tuple[str, tuple[Ref, ...]], ...]
+    ratios: tuple[Ratio, ...] = ()
 
     @property
     def values(self) -> np.ndarray:
@@ -61,7 +62,7 @@ def resolve(study: StudyData) -> ResolvedStudy:
         _has_low_terms(table, region_plans),
     )
     ascending = {(key, tuple(refs)): None for r in regions for key, refs in r.scope.ascending}
-    resolved = ResolvedStudy(tuple(table.parameters), plan, tuple(ascending))
+    resolved = ResolvedStudy(tuple(table.parameters), plan, tuple(ascending), tuple(table.ratios))
     extended = with_formulas(table.formulas, resolved.values)
     for number, (key, kind) in enumerate(table.formula_checks):
         RANGES[kind].check(key, extended[~number])

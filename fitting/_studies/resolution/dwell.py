@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from fitting._studies.data import Delay, StudyError
+from fitting._studies.parameters import Ratio
 from fitting._studies.plan import DelayPlan, Ref, RightHandSide
 from fitting._studies.resolution.scope import Scope
 from fracjax.models import Dwell, Expression
@@ -28,7 +29,7 @@ def refuse_operator(scope: Scope) -> None:
 
 
 def _bound(scope: Scope, dwell: Dwell, refs: Mapping[str, Ref | None]) -> None:
-    """Keep a search within range, where that range is a box. `refs` are the numbers' own."""
+    """Keep a search within range. `refs` are the numbers' own."""
     table = scope.table
     plain = {name: ref for name, ref in refs.items() if ref is not None and ref >= 0}
     fixed = {k: x for k, x in dwell.numbers.items() if not isinstance(x, str)}
@@ -42,6 +43,8 @@ def _bound(scope: Scope, dwell: Dwell, refs: Mapping[str, Ref | None]) -> None:
             ranges["sd"] = least * fixed["mean"], most * fixed["mean"]
         if "sd" in fixed:
             ranges["mean"] = fixed["sd"] / most, fixed["sd"] / least
+        if plain.keys() - fixed.keys() >= {"mean", "sd"} and plain["sd"] != plain["mean"]:
+            table.ratios[Ratio(plain["sd"], plain["mean"], least, most)] = None
     for name in plain.keys() & ranges.keys():
         table.bound(plain[name], *ranges[name])
 

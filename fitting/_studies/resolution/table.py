@@ -7,7 +7,7 @@ from typing import Any
 from fitting._base.clock import origin
 from fitting._base.words import moment
 from fitting._studies.data import Fitted, StudyData, StudyError
-from fitting._studies.parameters import Parameter, read_parameter
+from fitting._studies.parameters import Parameter, Ratio, read_parameter
 from fitting._studies.plan import Formula, Ref
 from fitting._studies.reporting import last_time, latest_start
 from fracjax.models import Expression, quoted
@@ -26,6 +26,7 @@ class ParameterTable:
         self.formulas: list[Formula] = []
         self.formula_checks: list[tuple[str, str]] = []
         self.fixed_breaks: dict[float, Ref] = {}
+        self.ratios: dict[Ratio, None] = {}
         self.used: set[str] = set()
         self.weight: Expression | None = None
         self.start = None if study.fitted_start is None else self._start(study.fitted_start)
