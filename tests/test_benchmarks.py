@@ -11,7 +11,18 @@ from benchmarks._problems import SEQIR, largest_error
 from benchmarks._reference import reference
 from tests.reference import CASES
 
-SLOW = {"batches", "coverage", "fuzzy", "gpu", "jacobians", "refit", "scale", "release", "rivals"}
+SLOW = {
+    "batches",
+    "coverage",
+    "dwell",
+    "fuzzy",
+    "gpu",
+    "jacobians",
+    "refit",
+    "scale",
+    "release",
+    "rivals",
+}
 
 
 def test_the_benchmarks_reference_matches_the_independent_one():

@@ -7,6 +7,7 @@ import dataclasses
 import enum
 import inspect
 import os
+import re
 import site
 import subprocess
 import sys
@@ -71,7 +72,9 @@ def surface():
 
 def test_nothing_public_has_changed():
     pinned, current = set(PINNED.read_text("utf-8").splitlines()), surface()
-    assert not pinned - current, "Programs rely on these."
+    # An argument that was required may gain a default.
+    required = {re.sub(r"=.*\) (at|by)", r") \1", line) for line in current}
+    assert not pinned - current - required, "Programs rely on these."
     assert not current - pinned, "Pin the new names with: python -m tests.test_surface"
 
 

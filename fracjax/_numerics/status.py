@@ -20,6 +20,7 @@ class Status(enum.IntEnum):
     SLIDING = 10
     EVENTS_PILE_UP = 11
     PAST_TOO_LONG = 12
+    REGROWN = 13
 
     @property
     def message(self) -> str:
@@ -73,6 +74,11 @@ _MESSAGES = {
     Status.PAST_TOO_LONG: (
         "A lag reaches back over more steps than are kept. Loosen `rtol`, or pass "
         "`method=fracjax.Radau(past_steps=20_000)`."
+    ),
+    Status.REGROWN: (
+        "A state with a dwell time emptied to within the solver's error and then grew again, so "
+        "the new wave would have come from that error. Add a small flow of imported infections, or "
+        "end earlier."
     ),
 }
 

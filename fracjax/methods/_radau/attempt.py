@@ -11,6 +11,7 @@ from fracjax._numerics.status import Status
 from fracjax.methods._radau import control, firings, moments, switching
 from fracjax.methods._radau.control import select
 from fracjax.methods._radau.crossings import Crossing, without_parting
+from fracjax.methods._radau.dwell import regrowth
 from fracjax.methods._radau.linear import is_regular
 from fracjax.methods._radau.moments import Place
 from fracjax.methods._radau.past import Recalled, as_row
@@ -136,6 +137,13 @@ def attempt(
         lost = kept & kernel_lost(trial, after, judged.sizes, allowed, rules.settings.rtol)
         stopped = tracking._replace(status=jnp.int32(Status.KERNEL_INACCURATE))
         kept, judged = kept & ~lost, select(lost, stopped, judged)
+    if equation.dwells is not None and tracking.regrowing is not None:
+        given = equation.dwells, tracking.regrowing, after.y
+        since, regrown = regrowth(*given, judged.sizes.peak, trial.step.length, rules.settings.rtol)
+        status = jnp.where(kept & regrown, jnp.int32(Status.REGROWN), judged.status)
+        judged = judged._replace(
+            regrowing=jnp.where(kept, since, tracking.regrowing), status=status
+        )
     if place is not None and fires is not None:
         solved = solved._replace(place=place._replace(fires=fires & kept))
     state, judged = select(kept, after, state), counted(judged, trial, kept)

@@ -28,6 +28,8 @@ from fracjax.methods._radau.rules import Rules
 _ERROR_SHARE = 3e-3
 # Below this share of `rtol` times the fullest state with a dwell time, errors are not chased.
 _FLOOR_SHARE = 5e-5
+# A state is lost in that error below so many times it, and has grown back at so many times that.
+_LOST, _GROWN = 100.0, 1e4
 
 
 def _contour(dwells: Dwells, rules: Rules, has_memory: bool) -> Contour:
@@ -131,3 +133,21 @@ def noise(stays: Stays, peak: Array, rates: Array, length: Array, rtol: float) -
     place, long = np.arange(peak.size), jnp.where(length > 0, length, jnp.inf)
     found = jnp.where(place < stays.size, people, jnp.where(place < stays.outflows.start, 0, rates))
     return share * jnp.where(stays.carry_people, people / long + rates, found)
+
+
+def regrowth(
+    dwells: Dwells, since: Array, y: Array, peak: Array, length: Array, rtol: float
+) -> tuple[Array, Array]:
+    """How long each outflow's source has been growing out of its error; and whether one has.
+
+    An emptied state keeps an error of either sign, from which an outbreak can grow as if from real
+    people. That takes several dwell times, whereas people who arrive from elsewhere fill it at
+    once. `since` is −∞ for a state that has not been lost.
+    """
+    sources = np.array(dwells.stays.sources)
+    share = min(_LOST * (_FLOOR_SHARE * rtol + finest_error(y.dtype)), 1e-7)
+    size, lost = abs(y[sources]), share * peak[sources] * (sources >= 0)
+    grown = size > _GROWN * lost
+    slowly = since > jnp.concatenate([each.typical for each in dwells.distributions])
+    since = jnp.where(size < lost, 0, jnp.where(grown, -jnp.inf, since + length))
+    return since, jnp.any(grown & slowly)

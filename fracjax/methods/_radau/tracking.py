@@ -31,6 +31,8 @@ class Tracking(NamedTuple):
     watch: Watch | None
     #: How many jumps were passed without being located. None unless f may hide some.
     unlocated: Array | None
+    #: See `dwell.regrowth`. None without dwell times.
+    regrowing: Array | None = None
 
     @classmethod
     def start(
@@ -40,6 +42,7 @@ class Tracking(NamedTuple):
         seen = y0
         if (lags := equation.lags) is not None:
             seen = jnp.append(jnp.tile(y0, 1 + lags.size), (lags > 0).astype(y0.dtype))
+        outflows = len(equation.dwells.stays.sources) if equation.dwells else 0
         return cls(
             controller=controller,
             sizes=Sizes.opening(y0, abs(y0)),
@@ -52,6 +55,7 @@ class Tracking(NamedTuple):
             probe=probe,
             watch=Watch.start(f, equation.timeline.edges[0], seen) if f.switches else None,
             unlocated=zero if f.hides_jumps else None,
+            regrowing=jnp.full(outflows, -jnp.inf, y0.dtype) if outflows else None,
         )
 
 
