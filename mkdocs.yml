@@ -24,6 +24,7 @@ nav:
       - solving.md
       - operators.md
       - models.md
+      - dwell-times.md
       - batches.md
       - fuzzy.md
   - Fit:

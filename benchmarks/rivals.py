@@ -13,6 +13,7 @@ import fitting
 from benchmarks._outbreaks import Outbreak, outbreak, with_intervention
 from benchmarks._script import Run, run_script, table, verdict
 from benchmarks.coverage import study_of
+from fitting._scenarios.rivals import USUAL
 
 OUTBREAKS = 100
 _LEAST_WINS = 0.9
@@ -23,7 +24,7 @@ def _shares(draw: Callable[[int], Outbreak], run: Run) -> tuple[float, str]:
     rows = []
     for number in range(1 if run.quick else OUTBREAKS):
         study = study_of("independent", draw(number))
-        found = fitting.compare(study, operators=[] if run.quick else None, progress=False)
+        found = fitting.compare(study, operators=[] if run.quick else USUAL, progress=False)
         best = found.candidates[0]
         clear = not any(x.tied for x in found.candidates if x.memory != best.memory)
         whole = all(x.fit and x.fit.converged for x in found.candidates)

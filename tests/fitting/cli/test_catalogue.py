@@ -32,7 +32,7 @@ def test_help_loads_no_heavy_library(start):
 def test_an_example_opens_and_overwrites_nothing_unasked(run, tmp_path, name):
     run("example", name, tmp_path)
     study = tmp_path / "study.toml"
-    assert len(load_study(study).observations) == (2 if name == Example.VACCINATION_DAY else 1)
+    assert len(load_study(study).observations) == 1 + (name in ("vaccination-day", "dwell-times"))
     study.write_text("mine")
     assert "--force" in run("example", name, tmp_path, status=1).stderr
     assert study.read_text() == "mine"
