@@ -16,7 +16,9 @@ def _flag(panel: str, metavar: str, help: str) -> typer.models.OptionInfo:
 
 
 def data(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="A CSV, TSV or xlsx file.")],
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="CSV, TSV or xlsx, plain or in gzip or zip.")
+    ],
     column: Annotated[str | None, _flag(_CHOOSE, "C", "The column of values.")] = None,
     time: Annotated[
         list[str] | None,
@@ -26,7 +28,9 @@ def data(
         list[str] | None,
         _flag(_CHOOSE, "K=V", "Keep rows whose column K is V. Repeat for more columns or values."),
     ] = None,
-    sheet: Annotated[str | None, _flag(_CHOOSE, "NAME", "The sheet of a workbook.")] = None,
+    sheet: Annotated[
+        str | None, _flag(_CHOOSE, "NAME", "A sheet, or a file in a zip archive.")
+    ] = None,
     header_line: Annotated[
         int | None, _flag(_FORMAT, "N", "The line that names the columns; 0 if there is none.")
     ] = None,
@@ -51,7 +55,9 @@ def data(
     ] = None,
     combine: Annotated[
         str | None,
-        _flag(_CHANGE, "HOW", "For several rows of a time: sum, sum_present, first, last, count."),
+        _flag(
+            _CHANGE, "HOW", "For rows of one time: sum, sum_present, first, last, latest, count."
+        ),
     ] = None,
     cumulative: Annotated[
         bool,
@@ -89,6 +95,9 @@ def data(
     lengths: Annotated[
         bool, typer.Option("--lengths", help="Add a column: the days that each count covers.")
     ] = False,
+    absent: Annotated[
+        str, _flag(_FORMAT, "WHAT", "No row, an empty cell or a dash is: missing, zero.")
+    ] = "missing",
     quiet: Quiet = False,
 ) -> None:
     """Print a series from a case file as it is read, oldest first.
@@ -123,6 +132,7 @@ def data(
         year=year,
         first_time=first_time,
         time_step=time_step,
+        absent=absent,
     )
     notes = list(series.notes)
     columns = {"time": series.times, "value": series.values}

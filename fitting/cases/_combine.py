@@ -1,5 +1,7 @@
 """One value for each time, where the file has several rows."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -13,9 +15,10 @@ from fitting.cases._layout import (
 )
 from fitting.cases._names import find_column
 from fitting.cases._options import ReadOptions
-from fitting.cases._repeats import several_rows
+from fitting.cases._repeats import overlapping, several_rows, version_column, versions_advice
 from fitting.cases._select import Observations
 from fitting.cases._table import joint_codes, text_of
+from fitting.cases._times import read_times
 
 # Publishers' totals miss the sum of their parts by the few cases that no part claims.
 _TOTAL_MISMATCH = 0.02
@@ -41,14 +44,61 @@ def combine(
         return times, found.values[first]
     labels = _varying_labels(found, slots)
     keys = _identifying(found, labels, slots)
-    if options.combine is None:
+    versions = version_column(found, labels)
+    if options.combine == "latest":
+        return times, _latest(found, slots, labels, versions, options, notes)
+    named = versions is not None and _words.names_versions(found.table.names[versions])
+    if options.combine is None or named:
         raise several_rows(found, slots, labels, keys)
     if describes_patients(found.name):
         notes.append(f"A sum of {quote(found.name)} may count nothing. {COUNT_ROWS}")
     kept = np.ones(len(slots), dtype=bool)
     for index in labels:
         kept &= ~_total_rows(found, index, slots, kept, options, notes)
+    for index in labels:
+        if pair := overlapping(found.table.cells[np.unique(_codes(found, index)[kept])]):
+            what = f"The groups {quoted(pair)} in {quote(found.table.names[index])} overlap"
+            if not any(find_column(found.table, x, "where") == index for x in options.where or {}):
+                raise CaseFileError(
+                    f"{what}, so a sum would count cases twice. List those to add up with "
+                    f"{option('where')}."
+                )
+            notes.append(f"{what}, so the sum counts some cases twice.")
     return times, _sum(found, times, slots, kept, keys, options, notes)
+
+
+def _latest(
+    found: Observations,
+    slots: np.ndarray,
+    labels: list[int],
+    versions: int | None,
+    options: ReadOptions,
+    notes: list[str],
+) -> np.ndarray:
+    """Each time's value in the latest version that has one."""
+    table = found.table
+    if versions is None:
+        raise CaseFileError(
+            f"{option('combine', 'latest')} needs one column of the dates of publication. If the "
+            f"rows are in that order, set {option('combine', 'last')}."
+        )
+    column = table.column(versions)
+    published = read_times(column, [versions], table, replace(options, time_format=None), notes)[0]
+    published = published[found.rows]
+    if np.isnan(published).any():
+        place = table.places(found.rows[np.isnan(published)][:1])
+        raise CaseFileError(f"{quote(column.name)} has no date on {place}.")
+    pairs = joint_codes([slots, column.codes[found.rows]])
+    if pairs.max() + 1 < len(pairs):
+        others = [index for index in labels if index != versions]
+        names = quoted([table.names[index] for index in others]) or "nothing"
+        raise CaseFileError(
+            f"One version has several rows for a time, which differ in {names}. Choose among them "
+            f"with {option('where')}."
+        )
+    order = np.lexsort((published, ~np.isnan(found.values), slots))
+    notes.append(f"Kept each time's value from the latest {quote(column.name)} that has one.")
+    return found.values[order[np.diff(slots[order], append=-1) != 0]]
 
 
 def _codes(found: Observations, index: int) -> np.ndarray:
@@ -153,9 +203,11 @@ def _sum(
             twice = rows[pairs == np.argmax(np.bincount(pairs) > 1)]
             raise CaseFileError(
                 f"The same time and labels stand on {table.places(twice)}, so a sum may count "
-                f"cases twice. Remove one, or set {option('combine', 'sum_present')} to add all."
+                f"cases twice. Remove one; or, if a later row corrects an earlier one, set "
+                f"{option('combine', 'last')}. Only if they are separate cases, set "
+                f"{option('combine', 'sum_present')}."
             )
-        expected = np.maximum(expected, parts.max() + 1)
+        expected = np.maximum(expected, (parts.max() + 1) * (options.absent != "zero"))
         examples = table.cells[table.codes[rows[np.unique(parts, return_index=True)[1]]][:, keys]]
         shown = [quote(" / ".join(map(text_of, part))) for part in examples[:30]]
         notes.append(
@@ -166,17 +218,17 @@ def _sum(
         notes.append("Summed the rows of each time.")
     partial = (reported < expected) & (reported > 0)
     when = listing([found.clock.show(time) for time in times[partial][:6]], total=partial.sum())
+    cure = f"{option('combine', 'sum_present')} adds up what there is."
+    if (dated := version_column(found, keys)) is not None:
+        cure = versions_advice(table.names[dated])
+        notes.append(f"The sum is over the dates in {quote(table.names[dated])}. {cure}")
     if strict and 2 * partial.sum() > len(times):
         raise CaseFileError(
             f"Most times lack a value for some part of the sum ({when}), and a missing value is "
-            f"not zero. Narrow the parts with {option('where')}, or set "
-            f"{option('combine', 'sum_present')} to add up what there is."
+            f"not zero. Narrow the parts with {option('where')}. {cure}"
         )
     if partial.any() and strict:
-        notes.append(
-            f"The sum is missing at {when}, where a part has no value; "
-            f"{option('combine', 'sum_present')} adds up what there is."
-        )
+        notes.append(f"The sum is missing at {when}, where a part has no value. {cure}")
     elif partial.any():
         notes.append(f"At {when} a part has no value, and the sum is of the others.")
     return np.where((reported == 0) | (partial & strict), np.nan, sums)

@@ -7,7 +7,7 @@ from fitting.cases._options import SINCE_LAST, WEEKDAYS, ReadOptions
 from fitting.cases._select import Observations
 from fitting.cases._table import MAX_ROWS
 from fitting.cases._times import UNIX_EPOCH, Clock, as_dates
-from fitting.cases._transform import listed_times, months_of, skipped_steps
+from fitting.cases._transform import find_interval, listed_times, months_of, skipped_steps
 
 # A line list that is silent for this many steps may hold a mistyped date.
 _LONG_SILENCE = 90
@@ -21,15 +21,8 @@ def count_rows(found: Observations, notes: list[str]) -> tuple[np.ndarray, np.nd
             f"{option('combine', 'count')} needs dates, or whole numbers within {MAX_ROWS:,} of "
             f"each other, in {quote(found.time_name)}."
         )
-    if clock.period == "month":
-        months = months_of(times)
-        counts = np.bincount(months - months.min())
-        following = (months.min() + 1 + np.arange(len(counts))).astype("datetime64[M]")
-        times = following.astype("datetime64[D]").astype(float) + UNIX_EPOCH - 1
-    else:
-        step = 7 if clock.period == "week" else 1
-        counts = np.bincount(((times - times.min()) // step).astype(int))
-        times = times.min() + step * np.arange(len(counts))
+    every = _every_time(times, clock, 7 if clock.period == "week" else 1)
+    times, counts = every, np.bincount(np.searchsorted(every, times), minlength=len(every))
     notes.append(f"Counted {count(len(found.times), 'row')}, with 0 for the times that have none.")
     seen = np.flatnonzero(counts)
     if len(seen) > 1 and (silences := np.diff(seen)).max() > _LONG_SILENCE:
@@ -38,24 +31,69 @@ def count_rows(found: Observations, notes: list[str]) -> tuple[np.ndarray, np.nd
     return times, counts.astype(float)
 
 
+def _every_time(times: np.ndarray, clock: Clock, step: float) -> np.ndarray:
+    """From the first of these to the last."""
+    if clock.period != "month":
+        return times.min() + step * np.arange(round(np.ptp(times) / step) + 1)
+    months = months_of(times)
+    following = np.arange(months.min() + 1, months.max() + 2).astype("datetime64[M]")
+    return following.astype("datetime64[D]").astype(float) + UNIX_EPOCH - 1
+
+
+def with_absent_times(
+    found: Observations, times: np.ndarray, values: np.ndarray, notes: list[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """With 0 at each step that has no row. Rows beyond `since` and `until` count as ends."""
+    clock, beyond = found.clock, np.array([found.previous, found.following])
+    known = np.union1d(times, beyond[~np.isnan(beyond)])
+    step: float | None = 1.0
+    if (known % 1).any():
+        step = find_interval(known, clock)
+    elif len(known) > 1:
+        # A few sparse rows may be an even number of days apart by chance.
+        common = int(np.gcd.reduce(np.diff(known).astype(np.int64)))
+        step = (
+            7
+            if common % 7 == 0
+            else common
+            if find_interval(known, clock) and not clock.dated
+            else 1
+        )
+    if step is None or np.ptp(known) > MAX_ROWS * step:
+        raise CaseFileError(f"{option('absent', 'zero')} needs times that keep a regular step.")
+    every = _every_time(known, clock, step)
+    places = np.searchsorted(every, times - step / 2)
+    filled = np.zeros(len(every))
+    every[places], filled[places] = times, values
+    unit = "month" if clock.period == "month" else f"step of {step:g}" + " days" * clock.dated
+    notes.append(
+        "Took empty cells and dashes for 0, and so too each "
+        f"{unit.replace('step of 1 days', 'day')} without a row, between the first and the last."
+    )
+    return every, filled
+
+
 def note_gaps(
     times: np.ndarray,
     values: np.ndarray,
     interval: float | None,
     clock: Clock,
     options: ReadOptions,
+    stated: bool,
     notes: list[str],
 ) -> None:
+    """`stated` is whether each count's interval is given."""
     if (missing := np.isnan(values)).any():
         when = listed_times(times[missing], clock)
         notes.append(f"Left out {count(missing.sum(), 'missing value')}, at {when}.")
-    if options.cumulative or options.covers is not None:
+    if options.cumulative or stated:
         return
     if (skipped := skipped_steps(times, interval, clock)).any():
         notes.append(
             f"There is no row for {count(int(skipped.sum()), 'reporting interval')}, after "
             f"{listed_times(times[:-1][skipped > 0], clock)}: missing, not zero. If the next count "
-            f"takes in such a gap, set {option('covers', SINCE_LAST)}."
+            f"takes in such a gap, set {option('covers', SINCE_LAST)}. If it had no cases, set "
+            f"{option('absent', 'zero')}."
         )
     if interval is None and len(times) > 1 and clock.period is None:
         notes.append(

@@ -19,7 +19,7 @@ _WEEKDAY = re.compile(
     r"^(?:(?:mon|tues?|wed(?:nes)?|thu(?:rs)?|fri|sat(?:ur)?|sun)(?:day)?|mo|di|mi|do|fr|sa|so"
     r"|(?:mon|diens|donners|frei|sams|sonn)tag|mittwoch)\.?,? "
 )
-_W = r"(?:w|wk|week|kw|cw|ew|se?|woche)[ .-]?"
+_W = r"(?:w|wk|week|kw|cw|ew|se?|sem|woche|semana|semaine|settimana)[ .-]?"
 _triple = re.compile(r"(\d{1,4})([-/. ]) ?(\d{1,2})\2 ?(\d{1,4})\.?", re.ASCII).fullmatch
 _east_asian = re.compile(r"(\d{4}) ?[年년] ?(\d\d?) ?[月월] ?(\d\d?) ?[日일]").fullmatch
 _year_week = re.compile(rf"(\d{{4}})[-/, ]{{0,2}}{_W}(\d\d?)(?:-([1-7]))?").fullmatch

@@ -28,7 +28,7 @@ def with_lengths(series: CaseSeries, lengths: np.ndarray) -> CaseSeries:
 def part_of(series: CaseSeries, kept: np.ndarray, *notes: str) -> CaseSeries:
     """Some of the counts, each with the interval that it had."""
     times, values = series.times[kept], series.values[kept]
-    part = CaseSeries(series.name, times, values, series.interval, (*series.notes, *notes))
+    part = replace(series, times=times, values=values, notes=(*series.notes, *notes), lengths=None)
     return with_lengths(part, lengths_of(series)[kept])
 
 

@@ -10,7 +10,7 @@ from fitting.cases._numbers import is_missing, is_number, readings
 from fitting.cases._options import SINCE_LAST, ReadOptions
 from fitting.cases._table import Cell, Table, fold
 from fitting.cases._times import DAY_NUMBERS
-from fitting.cases._years import ask_for_year, season_year
+from fitting.cases._years import ask_for_year, lacks_year, season_year
 
 _SAMPLE = 200
 BLANK, NUMBER, DATE, TEXT = "blank", "number", "date", "text"
@@ -40,6 +40,8 @@ def time_headers(names: list[str]) -> list[int]:
     kinds = list(map(cell_kind, names))
     if kinds.count(DATE) > 1:
         return [index for index, kind in enumerate(kinds) if kind == DATE]
+    if len(periods := [index for index, name in enumerate(names) if lacks_year(name)]) > 2:
+        return periods
     numbered = [index for index, kind in enumerate(kinds) if kind == NUMBER]
     times = [float(np.fmax(*readings(names[index]))) for index in numbered]
     ordered = len(times) > 2 and sorted(set(times)) in (times, times[::-1])
@@ -189,6 +191,10 @@ def _find_time(
                 raise ask_for_year(f"The date in {quoted([table.names[i] for i in month + day])}")
             return month + day
         found = named(_words.TIME) or [i for i in free if fold(table.names[i]) in _words.TIME]
+    if len(found) > 1 and options.combine != "count":
+        found = [k for k in found if not _words.names_versions(table.names[k])] or found
+        if len(found) == 2 and (pair := first_and_last(table, found)):
+            return [pair[1]]
     if len(found) > 1:
         # A date that never changes, or that `where` fixes, is the date of the export.
         changing = [i for i in found if i not in filtered and np.ptp(table.codes[:, i])]
@@ -209,6 +215,14 @@ def _find_time(
         f"{cause}. {'Choose one' if found else 'If one does, name it'} with {option('time')}. "
         f"There are {choices}.{'' if found else f' {_NO_TIMES}'}"
     )
+
+
+def first_and_last(table: Table, dated: list[int]) -> tuple[int, int] | None:
+    """Among columns of dates, the one that is named for first days and the one for last days."""
+    said = {index: _words.words(table.names[index]) & _words.ENDS for index in dated}
+    firsts = [index for index in dated if said[index] - _words.END]
+    lasts = [index for index in dated if said[index] and index not in firsts]
+    return (firsts[0], lasts[0]) if len(firsts) == len(lasts) == 1 else None
 
 
 def _first_numbers(table: Table, index: int) -> np.ndarray:

@@ -19,12 +19,19 @@ CHOICES = {
     "decimal": (".", ","),
     "time_format": ("dmy", "mdy", "ymd", "iso_week", "mmwr_week", "month", "spreadsheet", "number"),
     "dated_by": ("last_day", "first_day"),
-    "combine": ("sum", "sum_present", "first", "last", "count"),
+    "combine": ("sum", "sum_present", "first", "last", "latest", "count"),
+    "absent": ("missing", "zero"),
     "negatives": ("keep", "drop", "zero", "spread"),
     "week_ends": WEEKDAYS,
 }
 SINCE_LAST = "since_last"
-_EXCLUSIVE = (("first_time", "time"), ("first_time", "year"), ("covers", "cumulative"))
+_EXCLUSIVE = (
+    ("first_time", "time"),
+    ("first_time", "year"),
+    ("covers", "cumulative"),
+    ("absent", "cumulative"),
+    ("absent", "covers"),
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,7 +46,7 @@ class ReadOptions:
         time: The column of times, or a list of the columns of year and week, or of year, month
             and day.
         where: Keeps the rows in which each named column has the value, or one of a list.
-        sheet: The name of a workbook's sheet.
+        sheet: The name of a workbook's sheet, or of a file in a zip archive.
         header_line: The line, from 1, that names the columns; 0 if there is none.
         encoding: The text encoding, such as `"cp1250"`.
         separator: The character between cells, or `"tab"` or `"space"`.
@@ -49,7 +56,8 @@ class ReadOptions:
         dated_by: Whether weekly or monthly dates are each period's `"last_day"` or `"first_day"`.
         missing: Further cell texts that stand for a missing value, such as `"-99"` or `"<5"`.
         combine: For several rows of one time, take their `"sum"`, which is missing where a part is;
-            `"sum_present"`, the sum of what there is; the `"first"`; or the `"last"`. Or
+            `"sum_present"`, the sum of what there is; the `"first"`; the `"last"`; or the
+            `"latest"`, by a column of the dates of publication. Or
             `"count"` the rows, as in a line list, with 0 for the times between that have none.
         cumulative: The values are running totals; turn them into new counts. A rise across a
             gap is one count that covers the gap.
@@ -61,10 +69,13 @@ class ReadOptions:
         week_ends: The last weekday of those weeks. Where no count ends on it, a week ends with its
             last report.
         covers: How long an interval each count covers, if not the step between reports: a number,
-            a column of numbers, or `"since_last"` for all the time since the value before.
+            a column of numbers or of first days, or `"since_last"` for all the time since the
+            value before.
         year: The year of the earliest row, where dates, weeks or months are written without one.
         first_time: The time of the first row, a date or a number, where no column holds times.
         time_step: From one such row to the next: a number, `"day"`, `"week"` or `"month"`; else 1.
+        absent: With `"zero"`, an empty cell, a dash, and a time between two rows that has none,
+            each count 0.
     """
 
     column: str | None = None
@@ -89,6 +100,7 @@ class ReadOptions:
     year: int | None = None
     first_time: datetime.date | float | None = None
     time_step: float | str | None = None
+    absent: str = "missing"
 
     def __post_init__(self) -> None:
         # Values are stored in plain forms, so `dataclasses.asdict` gives them back as options.

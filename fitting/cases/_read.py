@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fitting.cases import _counts, _transform
+from fitting.cases._calendar import as_long
 from fitting.cases._combine import combine
 from fitting.cases._errors import CaseFileError, option, quote
 from fitting.cases._header import find_header
@@ -33,8 +34,9 @@ def read_cases(
     What the data do not settle is refused, and all that is done to them is in the series' `notes`.
 
     Args:
-        source: The path of a CSV, TSV or xlsx file; a pandas frame, or a series indexed by time;
-            a dictionary of columns; a tuple `(times, values)`; or values alone, timed 1, 2, ...
+        source: The path of a CSV, TSV or xlsx file, which may be packed with gzip or zip; a pandas
+            frame, or a series indexed by time; a dictionary of columns; a tuple
+            `(times, values)`; or values alone, timed 1, 2, ...
         column: The column of values, if there are several.
         time: The column of times, if that is not plain.
         where: Keeps the rows in which each named column has the value, or one of a list.
@@ -59,10 +61,16 @@ def read_cases(
 # Values near the largest float may overflow on the way; the result is checked for that.
 @np.errstate(over="ignore", invalid="ignore")
 def _series(table: Table, options: ReadOptions, notes: list[str]) -> CaseSeries:
+    table, options = as_long(table, options, notes)
     found = select(table, options, notes)
     clock = found.clock
     counting = options.combine == "count"
     times, values = _counts.count_rows(found, notes) if counting else combine(found, options, notes)
+    filled = options.absent == "zero" and not counting and found.lengths is None
+    if filled:
+        times, values = _counts.with_absent_times(found, times, values, notes)
+    elif options.absent == "zero" and not counting:
+        notes.append("The rows give their own intervals, so none was added between them.")
     since, until = window_bounds(clock, options)
     within = (times >= since) & (times <= until)
     if options.since is not None or options.until is not None:
@@ -70,7 +78,8 @@ def _series(table: Table, options: ReadOptions, notes: list[str]) -> CaseSeries:
         notes.append(f"Kept the times from {first} to {last}.")
     interval = _transform.find_interval(times[within] if within.sum() > 1 else times, clock)
     interval = 1.0 if counting and not clock.period else interval
-    _counts.note_gaps(times[within], values[within], interval, clock, options, notes)
+    stated = options.covers is not None or found.lengths is not None
+    _counts.note_gaps(times[within], values[within], interval, clock, options, stated, notes)
     lengths = _counts.count_lengths(found, times, values, interval, options)
     if options.cumulative:
         values = _counts.new_counts(times, values, clock, notes)
@@ -92,7 +101,10 @@ def _series(table: Table, options: ReadOptions, notes: list[str]) -> CaseSeries:
         raise CaseFileError(f"The values of {quote(found.name)} are too large to add up.")
     dates = as_dates(times) if clock.dated else times
     # Adding zero turns -0 into 0.
-    series = with_lengths(CaseSeries(found.name, dates, values + 0.0, interval), lengths)
-    if series.lengths is not None and (options.cumulative or options.covers or options.weekly):
+    stated |= options.weekly
+    periods = stated or (clock.period is not None and clock.stated)
+    series = CaseSeries(found.name, dates, values + 0.0, interval, periods=periods)
+    series = with_lengths(series, lengths)
+    if series.lengths is not None and (options.cumulative or stated):
         _counts.note_lengths(times, lengths, interval, clock, notes)
     return replace(series, notes=tuple(dict.fromkeys(notes)))

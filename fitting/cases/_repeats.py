@@ -1,5 +1,8 @@
 """What to advise where a time has several rows. A sum is right only for parts of one whole."""
 
+import itertools
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -28,12 +31,51 @@ def several_rows(
         f"There are {len(clash)} values for {found.clock.show(found.times[clash[0]])}, on "
         f"{table.places(rows)}."
     )
+    versions = version_column(found, labels)
     advice = (
-        _part_of_the_time(found, slots, labels)
+        (
+            versions is not None
+            and _words.names_versions(name := table.names[versions])
+            and versions_advice(name)
+        )
+        or _part_of_the_time(found, slots, labels)
         or _line_list(found)
         or (_labelled(found, slots, keys) if keys else _unlabelled(found, slots))
     )
     return CaseFileError(f"{start} {advice}")
+
+
+def version_column(found: Observations, labels: list[int]) -> int | None:
+    """The one among these that may say when each count was published."""
+    table = found.table
+    named = [index for index in labels if _words.names_versions(table.names[index])]
+    dated = [index for index in labels if column_kind(table, index) == DATE]
+    dated = [index for index in dated if not _words.words(table.names[index]) & _words.ENDS]
+    return (named or dated)[0] if len(named or dated) == 1 else None
+
+
+def versions_advice(name: str) -> str:
+    return (
+        f"If {quote(name)} tells versions of one count apart, they must not be added. Take the "
+        f"latest version with {option('combine', 'latest')}, or choose one with {option('where')}."
+    )
+
+
+def overlapping(labels: np.ndarray) -> tuple[str, str] | None:
+    """Two labels that are ranges of ages with more than an end in common, such as 65+ and 80+."""
+    ranges = []
+    for label in map(text_of, labels[:200]):
+        text = re.sub(
+            r"(?<![a-z])a(?=\d)|\b(?:age[sd]?|years?|yrs?|y|jahre|anni)\b| ", "", fold(label)
+        )
+        if match := re.fullmatch(r"(\d\d?)(?:[-\u2013]|to)(\d{1,3})", text):
+            ranges.append((int(match[1]), int(match[2]), label))
+        elif match := re.fullmatch(r"(?:>=?|\u2265|over)(\d\d?)|(\d\d?)(?:\+|plus|andover)", text):
+            ranges.append((int(match[1] or match[2]), 999, label))
+        elif match := re.fullmatch(r"(?:<=?|\u2264|under)(\d\d?)", text):
+            ranges.append((0, int(match[1]), label))
+    pairs = itertools.pairwise(sorted(each for each in ranges if each[0] < each[1]))
+    return next(((a[2], b[2]) for a, b in pairs if b[0] < a[1]), None)
 
 
 def _part_of_the_time(found: Observations, slots: np.ndarray, labels: list[int]) -> str | None:
@@ -75,6 +117,11 @@ def _labelled(found: Observations, slots: np.ndarray, keys: list[int]) -> str:
     shown = {index: list(map(text_of, table.column(index).cells)) for index in keys}
     differences = [f"{quote(table.names[i])} ({quoted(cells, 4)})" for i, cells in shown.items()]
     advice = f"The rows differ in {listing(differences)}. Choose among them with {option('where')}"
+    for cells in (table.cells[np.unique(table.codes[found.rows, index])] for index in keys):
+        if pair := overlapping(cells):
+            return f"{advice}. The groups {quoted(pair)} overlap, so they must not all be added."
+    if (versions := version_column(found, keys)) is not None:
+        return f"{advice}. {versions_advice(table.names[versions])}"
     groups = joint_codes([slots, *(table.codes[found.rows, index] for index in keys)])
     alike = groups.max() + 1 < len(groups)
     if alike or any(describes_patients(table.names[index]) for index in found.labels):
@@ -83,7 +130,6 @@ def _labelled(found: Observations, slots: np.ndarray, keys: list[int]) -> str:
             f"{option('combine', 'sum')}."
         )
     said = {fold(name) for index in keys for name in [table.names[index], *shown[index][:20]]}
-    # Rows that differ in a second date may be versions of one count.
     if said & _words.MEASURES or any(column_kind(table, index) == DATE for index in keys):
         return f"{advice}."
     return (

@@ -5,12 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fitting.cases import _words
 from fitting.cases._errors import CaseFileError, option, quote
 from fitting.cases._layout import ONE_COLUMN, long_columns, wide_columns
 from fitting.cases._names import find_column, matches, suggest
 from fitting.cases._numbers import declared_missing, is_number, read_numbers
 from fitting.cases._options import SINCE_LAST, ReadOptions
 from fitting.cases._row_times import check_lengths, row_times
+from fitting.cases._spans import span_columns, spans
 from fitting.cases._table import Column, Table
 from fitting.cases._times import Clock, read_times
 from fitting.cases._transform import date_by_last_day
@@ -36,8 +38,10 @@ class Observations:
     # The last time before these, which `since` cut off; NaN if there is none.
     previous: float
     time_name: str = ""
-    # From the column that `covers` names.
+    # From the column that `covers` names, or from one of first days.
     lengths: np.ndarray | None = None
+    # The first time after these, which `until` cut off; NaN if there is none.
+    following: float = np.nan
 
 
 def select(table: Table, options: ReadOptions, notes: list[str]) -> Observations:
@@ -51,13 +55,18 @@ def select(table: Table, options: ReadOptions, notes: list[str]) -> Observations
 
 def _select_long(table: Table, options: ReadOptions, notes: list[str]) -> Observations:
     time, value = long_columns(table, options, notes)
+    if pair := span_columns(table, time, options):
+        time = [pair[1]]
     chosen = chosen_rows(table, options, selection := list[str]())
     times, clock, time_name = row_times(table, time, value, chosen, options, notes)
     notes += selection
     check_labels_repeat(table, options)
     rows = np.flatnonzero(chosen & ~np.isnan(times))
     times, table_rows = times[rows], table.take(rows)
-    if value is not None or options.dated_by or len(np.unique(times)) >= _WEEKLY_BY_DESIGN:
+    lengths = None
+    if pair and clock.dated:
+        times, lengths = spans(table, pair, rows, times, options, notes)
+    elif value is not None or options.dated_by or len(np.unique(times)) >= _WEEKLY_BY_DESIGN:
         times, clock = date_by_last_day(times, clock, time_name, options, notes)
     if value is None:
         _window(times, np.ones(len(rows), dtype=bool), clock, options)
@@ -66,16 +75,27 @@ def _select_long(table: Table, options: ReadOptions, notes: list[str]) -> Observ
     within, previous = _window(times, _numeric(table_rows.column(value), options), clock, options)
     part = table_rows.take(np.flatnonzero(within))
     _note_short_lines(part, notes)
-    values = read_numbers(part.column(value), [value], table, options, notes)
+    values = read_numbers(_with_zeros(part.column(value), options), [value], table, options, notes)
     labels = [index for index in range(len(table.names)) if index not in [*time, value]]
     rows, name = np.arange(len(part)), table.names[value]
     found = Observations(
         name, times[within], values, clock, part, rows, labels, previous, time_name
     )
+    found = replace(found, following=min(times[times > found.times.max()], default=np.nan))
+    if lengths is not None:
+        return replace(found, lengths=lengths[within])
     if not isinstance(options.covers, str) or options.covers == SINCE_LAST:
         return found
     index = find_column(table, options.covers, "covers")
     return replace(found, lengths=read_numbers(part.column(index), [index], table, options, notes))
+
+
+def _with_zeros(column: Column, options: ReadOptions) -> Column:
+    if options.absent != "zero":
+        return column
+    absent = np.array([cell in _words.ABSENT for cell in column.cells], bool)
+    absent &= ~declared_missing(column.cells, options)
+    return replace(column, cells=np.where(absent, 0.0, column.cells))
 
 
 def _numeric(column: Column, options: ReadOptions) -> np.ndarray:
@@ -107,7 +127,9 @@ def _select_wide(
             f"or set {option('time_format')}."
         )
     block = table.block(columns, "")
-    numeric = np.fromiter(map(is_number, block.cells), bool)[block.codes].reshape(len(table), -1)
+    # A row of dashes is data if they are zeros, but an empty one is still a footnote.
+    cells_read = np.where(block.cells == "", "", _with_zeros(block, options).cells)
+    numeric = np.fromiter(map(is_number, cells_read), bool)[block.codes].reshape(len(table), -1)
     data = numeric.any(axis=1)
     check_lengths(table, data)
     # Between rows of numbers, a row without any is missing data; elsewhere it is a footnote.
@@ -128,7 +150,7 @@ def _select_wide(
     _note_short_lines(part, notes)
     name = name or "value"
     block = part.block(np.array(columns)[within].tolist(), name)
-    values = read_numbers(block, columns, table, options, notes)
+    values = read_numbers(_with_zeros(block, options), columns, table, options, notes)
     rows = np.repeat(np.arange(len(part)), within.sum())
     times = np.tile(times[within], len(part))
     return Observations(name, times, values, clock, part, rows, labels, previous)

@@ -24,6 +24,8 @@ class CaseSeries:
         lengths: How long an interval each count covers; a first of NaN reaches back to the study's
             start. If `None`, each covers `interval`, so that a longer step is missing data; or
             without that its month, or else the time since the count before. Read-only.
+        periods: Whether the source says that each value stands for such an interval, as a week's
+            or a month's does. A rate that is read from the series then holds over it.
     """
 
     name: str
@@ -32,6 +34,7 @@ class CaseSeries:
     interval: float | None = None
     notes: tuple[str, ...] = ()
     lengths: np.ndarray | None = None
+    periods: bool = False
 
     def __post_init__(self) -> None:
         try:

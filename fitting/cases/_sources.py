@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fitting.cases._archives import GZIP, ZIP, unpacked
 from fitting.cases._errors import CaseFileError, option, quote, quoted
 from fitting.cases._options import ReadOptions, names_in
 from fitting.cases._table import MAX_BYTES, CellPool, Table, check_size, clean, fold, text_of
@@ -18,7 +19,7 @@ from fitting.cases._workbook import read_workbook
 
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected workbook. Save it as xlsx or CSV",
-    b"\x1f\x8b": "a gzip archive. Unpack it",
+    GZIP: "an archive within an archive. Unpack it",
     b"%PDF": "a PDF. Download the table as CSV or xlsx",
     b"PAR1": "a Parquet file. Save the table as CSV or xlsx",
 }
@@ -31,11 +32,11 @@ def load_file(
     named: Callable[[Table, ReadOptions, list[str]], Table],
 ) -> Table:
     """The one table in a file. `named` finds a table's header, or refuses what is no table."""
-    data = _read_bytes(path)
+    data, options = unpacked(_read_bytes(path), options, notes)
     for signature, advice in _OTHER_FORMATS.items():
         if data.startswith(signature):
             raise CaseFileError(f"This is {advice}.")
-    if not data.startswith(b"PK\x03\x04"):
+    if not data.startswith(ZIP):
         _refuse_options(options, "a text file", "sheet")
         return named(read_text(data, options, notes), options, notes)
     _refuse_options(options, "a workbook", "encoding", "separator")

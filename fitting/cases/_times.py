@@ -23,6 +23,10 @@ _FORMATS = {
     "mmwr_week": "MMWR weeks, dated by their Saturday",
     "month": "months, dated by their last day",
 }
+ISO_INSTEAD = (
+    "If they are ISO weeks, which end on Sunday and which the WHO uses, set "
+    f"{option('time_format', 'iso_week')}."
+)
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,8 @@ class Clock:
 
     dated: bool
     period: str | None = None
+    #: Whether the file or an option says so. Dates a week apart may also be single days.
+    stated: bool = True
 
     def show(self, time: float) -> str:
         return str(datetime.date.fromordinal(int(time))) if self.dated else text_of(float(time))
@@ -159,6 +165,8 @@ def _settle_format(
                 f"dates are {meanings}. Set {', or '.join(choices)}."
             )
     notes.append(f"Read the times as {_FORMATS[formats[0]]}, as {reason}.")
+    if formats[0] == "mmwr_week" and "mmwr" not in column.name.lower():
+        notes.append(ISO_INSTEAD)
     return formats[0]
 
 

@@ -76,7 +76,7 @@ def date_by_last_day(
             f"Took each date for the end of its reporting interval. If it opens a {period}, set "
             f"{option('dated_by', 'first_day')}."
         )
-    return times, Clock(dated=True, period=period)
+    return times, Clock(dated=True, period=period, stated=said or options.dated_by is not None)
 
 
 def treat_negatives(

@@ -27,6 +27,11 @@ WEEK = (
 DAY = _any_of("day days tag giorno dia jour dag")
 TIME = DATE | YEAR | MONTH | WEEK | DAY | _any_of("t time times zeit tempo tiempo temps")
 START = _any_of("start starting begin beginning commencing beginn inizio inicio debut")
+_FIRST = START | _any_of("from von desde dal")
+END = _any_of("end ending stop to until bis ende fine fin fim hasta al")
+ENDS = _FIRST | END
+# A second date under these names is when the counts were published.
+VERSION = _any_of("asof version vintage issue revision release snapshot datenstand updated")
 # Units and names of a plain clock, which alone do not make a column that of the times.
 ELAPSED = _any_of("h hr hour hours min minute minutes s sec seconds x step period elapsed stunde")
 QUALIFIERS = _any_of("mmwr iso epi calendar number num no nr of the report index")
@@ -38,6 +43,8 @@ MEASURES = _any_of(
 # What a line list says of a patient, in numbers that count nothing.
 PATIENT = _any_of("id ids identifier caseid patientid nr record age alter eta edad idade")
 
+#: What a file that leaves out its zeros writes for one.
+ABSENT = frozenset(["", "-", "--", "\u2013", "\u2014"])
 # Beside any error of a spreadsheet, such as #N/A.
 MISSING = frozenset(
     ["", ".", "..", "...", "-", "--", "\u2013", "\u2014", "?", ":", "*", "\\n", "<na>"]
@@ -79,3 +86,8 @@ def words(name: str) -> set[str]:
 
 def is_total(cell: Cell) -> bool:
     return isinstance(cell, str) and _TOTAL.match(fold(cell[:40])) is not None
+
+
+def names_versions(name: str) -> bool:
+    said = words(name)
+    return bool(said & VERSION) or {"as", "of"} <= said

@@ -13,6 +13,7 @@ from fitting.cases._errors import CaseFileError, option, quote
 from fitting.cases._numbers import is_number
 from fitting.cases._options import ReadOptions
 from fitting.cases._table import Cell, Column, text_of
+from fitting.cases._times import ISO_INSTEAD
 
 # A leap year with 53 weeks, in which every day and week exists.
 _FULL_YEAR = 2020
@@ -106,9 +107,9 @@ def add_years(
             raise CaseFileError(
                 f"{quote(column.name)} may hold weeks or months. Set {option('time_format')}."
             )
-        options = _weeks_or_months(period, options, column.name, notes)
+        options = weeks_or_months(period, options, column.name, notes)
     elif "iso_week" in formats:
-        options = _weeks_or_months("week", options, column.name, notes)
+        options = weeks_or_months("week", options, column.name, notes)
     chosen = options.time_format if options.time_format in formats else min(formats, default="")
     new_year = datetime.date(_FULL_YEAR, 1, 1).toordinal()
     shares = {
@@ -161,7 +162,7 @@ def add_seasons(
         row: with_year(column[row], year + int(numbers[row] < openings[year]))
         for row, year in zip(rows.tolist(), first_years[rows].tolist(), strict=True)
     }
-    return _rewritten(column, texts), _weeks_or_months(period, options, column.name, notes)
+    return _rewritten(column, texts), weeks_or_months(period, options, column.name, notes)
 
 
 def _period_number(cell: Cell) -> int:
@@ -182,13 +183,15 @@ def _opening(order: np.ndarray, most: int) -> int | None:
     return None
 
 
-def _weeks_or_months(
+def weeks_or_months(
     period: str | None, options: ReadOptions, name: str, notes: list[str]
 ) -> ReadOptions:
     if options.time_format is not None:
         return options
     said = _words.words(name)
     if period == "month" or said & _words.MMWR_WEEK or "epi" in said:
+        if period != "month":
+            notes.append(ISO_INSTEAD)
         return replace(options, time_format="month" if period == "month" else "mmwr_week")
     notes.append(f"If the weeks run from Sunday, set {option('time_format', 'mmwr_week')}.")
     return replace(options, time_format="iso_week")
