@@ -7,8 +7,8 @@ import io
 import math
 import os
 import re
+import secrets
 import shutil
-import tempfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -41,7 +41,8 @@ def replace_files(
         raise NotADirectoryError(errno.ENOTDIR, "It is a file, not a folder", str(directory))
     with _blamed_on(directory):
         directory.mkdir(parents=True, exist_ok=True)
-        staging = Path(tempfile.mkdtemp(prefix=".fracjax-", dir=directory))
+        # Not `mkdtemp`, whose files would keep its owner-only permissions on Windows.
+        (staging := directory / f".fracjax-{secrets.token_hex(8)}").mkdir()
     moves = [
         (directory / name, staging / f"new-{index}", staging / f"old-{index}")
         for index, name in enumerate(files)
@@ -53,8 +54,13 @@ def replace_files(
                 _stage(target, new, old, content)
         for target, new, old in moves:
             begun.append((target, old))
-            with _blamed_on(target):
-                _put_in_place(new, target)
+            try:
+                with _blamed_on(target):
+                    _put_in_place(new, target)
+            except OSError:
+                # It is as it was, and a file that is held open could not be put back either.
+                begun.pop()
+                raise
     except BaseException:
         # If this fails too, the staging folder stays, with the earlier files in it.
         for target, old in begun:

@@ -1,7 +1,9 @@
 """`fracjax simulate` and `fracjax sweep`."""
 
 import datetime
+import os
 import re
+import socket
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -173,6 +175,8 @@ def _join_cluster(coordinator: str | None, processes: int | None, process_id: in
     address = re.fullmatch(r"([\w.-]+|\[[0-9a-fA-F:]+\]):([0-9]{1,5})", coordinator)
     if not address or not 0 < int(address[2]) < 2**16:
         raise InputError(f"--coordinator takes HOST:PORT, not {coordinator!r:.60}.")
+    if process_id == 0:
+        _check_port(address[1].strip("[]"), int(address[2]))
     # That service would swallow the signal by which a scheduler ends a job.
     jax.config.update("jax_enable_preemption_service", False)
     loopback = address[1] in ("localhost", "127.0.0.1", "[::1]")
@@ -185,6 +189,19 @@ def _join_cluster(coordinator: str | None, processes: int | None, process_id: in
     )
     # The first use of a device waits for every process, so let that be now.
     jax.devices()
+
+
+def _check_port(host: str, port: int) -> None:
+    """JAX crashes if it cannot listen there."""
+    loopback = host in ("localhost", "127.0.0.1", "::1")
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    try:
+        socket.create_server((host if loopback else "", port), family=family).close()
+    except OSError as error:
+        raise InputError(
+            f"--coordinator: cannot listen on port {port} ({os.strerror(error.errno or 0)}). "
+            "Give every process another port."
+        ) from None
 
 
 def _show_rows(header: Sequence[str], rows: Sequence[Any]) -> None:
@@ -200,6 +217,8 @@ def _show_simulation(result: "Simulation") -> None:
     _show_rows(*of_simulation(result))
     if result.runs:
         _show_rows(*of_runs(result))
+    if result.units:
+        say(result.units)
     warn(*result.notes)
     for name, ys in list(result.trajectories.items())[:_MOST_SHOWN]:
         if (

@@ -17,7 +17,7 @@ from fitting.cases import read_cases
 from fitting.cases._intervals import lengths_of
 from fracjax.models import BUILT_IN, Expression, Flow, Model
 
-_SETTINGS = ("weight", "phases", "local", "method", "method_options", "rtol", "max_steps")
+_SETTINGS = ("units", "weight", "phases", "local", "method", "method_options", "rtol", "max_steps")
 _WIDTH = 88
 
 
@@ -127,6 +127,7 @@ def _value(value: Any, spread: bool = False) -> str:
     """A value in TOML. With `spread`, a list of tables takes a line for each."""
     if isinstance(value, Covariate):
         rows = {"times": value.data.times.tolist(), "values": value.data.values.tolist()}
+        rows |= {"covers": lengths_of(value.data).tolist()} if value.data.periods else {}
         value = rows | _changed(value, ("between", "gaps", "beyond"))
     if dataclasses.is_dataclass(value):
         value = _changed(value)

@@ -14,8 +14,10 @@ from fitting._inference.uncertainty.draws import Draws
 from fitting._inference.uncertainty.profiles import in_region
 from fitting._inference.uncertainty.ridges import Ridge
 from fitting._prediction.flows import Balance, flow_rates
-from fitting._studies.plan import infection_of, with_formulas
+from fitting._studies.data import StudyData
+from fitting._studies.plan import Plan, infection_of, with_formulas
 from fitting._studies.resolution.dwell import dwell_times, near_limits
+from fracjax.models import quoted
 
 # So many starts must reach the best fit to confirm it.
 _CONFIRMED = 3
@@ -83,6 +85,20 @@ def about_dwell_times(optimum: Optimum) -> Iterator[str]:
                     f"The distribution of {name} {phrase}" for phrase in near_limits(dwell, values)
                 )
     yield from found
+
+
+def conditions_met(study: StudyData, plan: Plan, values: np.ndarray) -> Iterator[str]:
+    """An event waits for a crossing, which a user who means "whenever" does not expect."""
+    extended, start = with_formulas(plan.formulas, values), plan.start_at(values)
+    for name, (rhs, numbers, initial, *_) in zip(study.regions or [""], plan.regions, strict=True):
+        for event in (event for event in rhs.events if event.when is not None):
+            now = rhs.condition(event, start, extended[list(initial)], extended[list(numbers)])
+            if now * (event.direction or 1) >= 0:
+                yield (
+                    f"The condition {quoted(str(event.when))} is already "
+                    f"{'above 0' if now > 0 else 'below 0' if now < 0 else '0'} at the start"
+                    f"{f' in {name}' * bool(name)}. Its event fires only once it crosses 0."
+                )
 
 
 def about_ridges(optimum: Optimum, ridges: Sequence[Ridge]) -> Iterator[str]:

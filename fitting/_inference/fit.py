@@ -281,6 +281,9 @@ def _result(explored: _Explored, mode: Mode | NoiseError | None, progress: Progr
         *cautions.about_ridges(optimum, shape.ridges),
         *cautions.about_estimates(parameters),
         *cautions.about_dwell_times(optimum),
+        *cautions.conditions_met(
+            objective.study, objective.plan, objective.all_values(optimum.values)
+        ),
         *(cautions.about_uncertainty(optimum, shape, drawn or noisy) if optimum.converged else ()),
         *cautions.about_r0(optimum, derived),
         *cautions.about_streams(optimum, streams, noisy is not None),

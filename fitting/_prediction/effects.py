@@ -141,9 +141,9 @@ class Perturbed(RightHandSide):
         first = len(numbers) - effect_count(self.model) - _SETTINGS
         return numbers[:first], numbers[first:-_SETTINGS], numbers[-_SETTINGS:]
 
-    def parameters_at(self, t: Any, numbers: Any) -> dict[str, Any]:
+    def parameters_at(self, t: Any, numbers: Any, dated: bool = False) -> dict[str, Any]:
         own, effects, (start, span, _) = self._split(numbers)
-        values, xp = self.unperturbed.parameters_at(t, own), library(t, numbers)
+        values, xp = self.unperturbed.parameters_at(t, own, dated), library(t, numbers)
         if self.changing is not None:
             factor = xp.exp(log_transmission(effects, xp.asarray((t - start) / span)))
             values[self.changing] = values[self.changing] * factor

@@ -9,7 +9,7 @@ import numpy as np
 from fitting._base.clock import to_clock
 from fitting._studies.data import Observation, StudyError
 from fitting._studies.plan import Plan
-from fitting._studies.reporting import lengths_at
+from fitting._studies.reporting import ROUNDING, lengths_at
 from fitting._studies.study import Study
 from fitting.cases._intervals import common_length
 
@@ -56,7 +56,7 @@ def schedule(
         if not np.isfinite(ends).all():
             raise StudyError("Times must be finite.")
         points, weights, weekdays = _terms(start, observation, ends, len(reports))
-        wanted.append(points)
+        wanted.append(_snapped(points, np.append(reports, plan.origin)))
         parts.append((weights, weekdays))
     if not (np.isfinite(state_times) & (state_times >= plan.origin)).all():
         raise StudyError(f"Times must be finite, and not before the start, {start}.")
@@ -75,6 +75,14 @@ def schedule(
         for row, (weights, weekdays) in zip(rows, parts, strict=True)
     )
     return Schedule(outputs.imag.copy(), outputs.real.astype(int), readouts, states)
+
+
+def _snapped(points: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """A count begins where the one before it ends, though their times were rounded in a file."""
+    known = np.unique(known)
+    nearest = known[np.searchsorted((known[1:] + known[:-1]) / 2, points)]
+    step = np.diff(known).min() if len(known) > 1 else 0.0
+    return np.where(abs(points - nearest) <= ROUNDING * step, nearest, points)
 
 
 def _terms(

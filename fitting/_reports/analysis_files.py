@@ -226,8 +226,8 @@ def _sampled(found: Analysis) -> str:
     memory = ", under the memory of the states" * (not found.study.model.dwells)
     return (
         f"{counted(len(found.sensitivity.status), 'sample')}, uniform over these ranges, and "
-        f"{counted(found.sensitivity.solves, 'solve')} in all. Each is read at "
-        f"{len(found.times):,} times from {first} to {last}."
+        f"{counted(found.sensitivity.solves, 'solve')} in all. Each runs "
+        f"from {first} to {last}."
         + f" The final size counts new infections by then{memory}."
         * any(x.endswith("final_size") for x in found.headlines)
     )

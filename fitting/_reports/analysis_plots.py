@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from fitting._base.clock import to_dates
+from fitting._inference.search.transmission import NO_THRESHOLD
 from fitting._reports.plot_style import (
     BLUE,
     COLOURS,
@@ -101,7 +102,7 @@ def draw_contour(ax: Axes, found: "Analysis") -> None:
     assert found.contour is not None
     names, xs, ys, values = found.contour
     ax.figure.colorbar(ax.contourf(xs, ys, values, 10, cmap="Blues"), ax=ax, label="R0")
-    if np.nanmin(values) < 1 < np.nanmax(values):
+    if np.nanmin(values) < 1 < np.nanmax(values) and NO_THRESHOLD not in found.notes["population"]:
         ax.contour(xs, ys, values, [1], colors=ORANGE)
         ax.plot([], [], color=ORANGE, label="R0 = 1")
     point = [found.values[name] for name in names]

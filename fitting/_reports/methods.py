@@ -1,9 +1,13 @@
 """A paragraph for a paper's methods, which says what this fit did."""
 
+import numpy as np
+
 from fitting._base.words import listed
 from fitting._inference.result import FitResult
 from fitting._reports.wording import is_mixed, memory_phrase, own_name
+from fitting._studies.plan import with_formulas
 from fitting._studies.resolution import resolve
+from fitting._studies.units import units_of
 
 _LIKELIHOODS = {"poisson": "Poisson", "negative_binomial": "negative binomial"}
 _INTERVALS = {
@@ -62,6 +66,13 @@ def _mixed_model(result: FitResult) -> list[str]:
             "overlapping windows of time, with variance 1/(1 + the expected number of events), and "
             "had a prior probability of one half."
         )
+    resolved = resolve(result.study)
+    extended = with_formulas(
+        resolved.plan.formulas, np.array([result.values[x.name] for x in resolved.parameters])
+    )
+    units = units_of(result.study, resolved.plan.regions[0], extended)
+    if any(noise.chance.values()) and units.size and units.note:
+        sentences.append(units.note.partition(" If not")[0])
     count = len(next(iter(noise.reporting.values())).sd) if noise.reporting else 0
     return [
         *sentences,

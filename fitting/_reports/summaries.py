@@ -181,12 +181,13 @@ def of_posterior(posterior: "Posterior") -> Table:
 
 
 def of_simulation(result: "Simulation") -> Table:
+    peaks = result.peaks
     times, start = result.times, result.study.start
     rows = [
-        [name, number(ys.max()), moment(times[ys.argmax()], start), number(ys[-1])]
+        [name, number(peaks[name][0]), moment(peaks[name][1], start), number(ys[-1])]
         for name, ys in result.trajectories.items()
     ]
-    return Table(["", "peak of the outputs", "at", f"at {moment(times[-1], start)}"], rows)
+    return Table(["", "peak", "at", f"at {moment(times[-1], start)}"], rows)
 
 
 def of_runs(result: "Simulation") -> Table:

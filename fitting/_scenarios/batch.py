@@ -61,6 +61,11 @@ def solve_rows(
     )
 
 
+def peak_times(run: Run, times: np.ndarray) -> np.ndarray:
+    """The outputs that peaks need. The default method finds them between any."""
+    return times[-1:] if run.plan.method in (None, "radau") else times
+
+
 def first_failures(regions: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
     """Each member's `status` and `t_reached` in the first region where it failed, if it did."""
     codes = np.array([each.status for each in regions])

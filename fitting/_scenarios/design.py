@@ -1,6 +1,7 @@
 """The scenarios of a sweep: a grid, a random design or a table."""
 
 import datetime
+import hashlib
 import math
 import os
 from collections.abc import Mapping, Sized
@@ -28,6 +29,8 @@ class Design(NamedTuple):
     rows: np.ndarray
     labels: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    #: What the rows were computed from, if that can differ in its last bit between processors.
+    recipe: tuple[Any, ...] | None = None
 
 
 def _places(run: Run, key: str, given: Any) -> list[int]:
@@ -69,7 +72,7 @@ def random_design(run: Run, ranges: Mapping[str, Any], samples: Any, seed: Any) 
     count = whole_number("sweep.samples", samples, 1, MAX_SCENARIOS)
     _check_size(run, "sweep.samples", count, len(places))
     random = np.random.default_rng(whole_number("sweep.seed", seed, 0, 2**63 - 1))
-    columns = []
+    columns, recipe = [], [count, seed]
     for place, (name, given) in zip(places, ranges.items(), strict=True):
         key = f"sweep.random.{name}"
         parts = as_list(key, given)
@@ -84,7 +87,8 @@ def random_design(run: Run, ranges: Mapping[str, Any], samples: Any, seed: Any) 
             )
         share = (random.permutation(count) + random.random(count)) / count
         columns.append(low ** (1 - share) * high**share if log else low + share * (high - low))
-    return Design(places, np.stack(columns, axis=1))
+        recipe += [float(low), float(high), log, hashlib.sha256(share.tobytes()).hexdigest()]
+    return Design(places, np.stack(columns, axis=1), recipe=tuple(recipe))
 
 
 def table_design(run: Run, table: Any, options: Mapping[str, Any]) -> Design:

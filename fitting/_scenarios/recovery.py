@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -49,7 +48,7 @@ def _mean_stay(study: Study, name: str) -> str:
         scope |= {f"{key}()": lambda x: np.nan for key in model.groups.functions}
         one, three = np.broadcast_to(rate(scope), 2)
         if rate.names - {flow.source} <= constants and np.isclose(three, 3 * one, rtol=1e-12):
-            per_person = re.sub(rf"(?<![\w.]){re.escape(flow.source)}(?![\w(])", "1", rate.text)
+            per_person = rate.substituted({flow.source: "1"})
             return f"1 / ({per_person.removesuffix(' * 1')})"
     raise StudyError(
         f"flows.{name}: its rate is not a constant times {flow.source}, so it has no one mean stay."

@@ -125,13 +125,13 @@ def _with_scaled_parameter(study: Study, factor: str) -> Model:
         raise StudyError(
             "parameters: the model has no infection, and no fitted rate, to let change."
         )
-    word, flows = re.compile(rf"(?<![\w.]){re.escape(name)}(?![\w(])"), model.arguments["flows"]
+    flows = model.arguments["flows"]
     for key, flow in flows.items():
         if flow.dwell is not None:
             continue
         rate: Any = functools.partial(_times, factor, name, flow.rate)
-        if model.expressions[key] is not None:
-            rate = word.sub(f"({factor} * {name})", str(flow.rate))
+        if (written := model.expressions[key]) is not None:
+            rate = written.substituted({name: f"{factor} * {name}"})
         flows[key] = dataclasses.replace(flow, rate=rate)
     return model.replace(flows=flows, parameters=model.parameters | {factor: None})
 

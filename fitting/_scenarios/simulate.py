@@ -10,13 +10,15 @@ import numpy as np
 from jax import Array
 
 import fracjax
+from fitting._inference.cautions import conditions_met
 from fitting._prediction.predictor import SolveArguments
 from fitting._scenarios.run import Run, equation_at, output_times
 from fitting._scenarios.stochastic import by_chance, why_not_by_chance
 from fitting._studies.checks import as_list, as_number, whole_number
 from fitting._studies.data import StudyError, Time
-from fitting._studies.plan import Plan, RegionPlan
+from fitting._studies.plan import Plan, RegionPlan, with_formulas
 from fitting._studies.study import Study
+from fitting._studies.units import units_of
 from fracjax.fuzzy import Interval, Trapezoidal, Triangular
 from fracjax.models import Dwelling, quoted
 
@@ -45,7 +47,9 @@ class Simulation:
         lower_ends: Likewise the solution with every fuzzy input at its lower end, if asked for.
         upper_ends: And with every one at its upper end. The two are no bounds.
         runs: For each output, its value in each stochastic run (rows) at each time.
-        notes: What was asked for and is not defined for this model.
+        notes: What was asked for and is not defined for this model, or what to know of the result.
+        peaks: For each output, its greatest value and the time of that, whatever the `times`.
+        units: What was guessed of the states for the stochastic runs; empty if nothing was.
     """
 
     study: Study
@@ -58,6 +62,8 @@ class Simulation:
     upper_ends: Outputs = dataclasses.field(default_factory=dict)
     runs: Outputs = dataclasses.field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    peaks: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    units: str = ""
 
 
 def simulate(
@@ -112,16 +118,20 @@ def simulate(
     fields: dict[str, Any] = {}
     for prefix, region in run.regions.items():
         found = {"runs": by_chance(run, region, clock, runs, generator)} if runs else {}
-        found["trajectories"] = _solve(run, region, clock)
+        found["trajectories"], found["peaks"] = _solve(run, region, clock)
         if inputs:
             found |= _bands(run, region, clock, inputs, cuts, ends, found["trajectories"])
         for field, ys in found.items():
             named = {prefix + name: ys[..., column] for name, column in run.columns.items()}
             fields.setdefault(field, {}).update(named)
-    return Simulation(study, clock, levels=cuts, notes=notes, **fields)
+    extended = with_formulas(run.plan.formulas, run.values)
+    units = units_of(study, run.plan.regions[0], extended).note if runs else ""
+    notes += tuple(conditions_met(study, run.plan, run.values))
+    return Simulation(study, clock, levels=cuts, notes=notes, units=units, **fields)
 
 
-def _solve(run: Run, region: RegionPlan, times: np.ndarray) -> np.ndarray:
+def _solve(run: Run, region: RegionPlan, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The outputs; and their peaks, as a row of values and one of times."""
     y0, operator, args, breaks, _ = run.solve_arguments(region)
     solution = fracjax.solve(
         region.rhs,
@@ -130,10 +140,11 @@ def _solve(run: Run, region: RegionPlan, times: np.ndarray) -> np.ndarray:
         operator,
         args,
         breaks=breaks if len(breaks) else None,
+        peaks=True,
         **run.options,
         **region.rhs.extras(),
     )
-    return np.asarray(solution.ys)
+    return np.asarray(solution.ys), np.array([solution.peak, solution.peak_time])
 
 
 def _fuzzy_inputs(run: Run, fuzzy: Mapping[str, Fuzzy]) -> dict[int, Fuzzy]:

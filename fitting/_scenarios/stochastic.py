@@ -10,6 +10,7 @@ from fitting._inference.search.switches import switch_time, switches
 from fitting._scenarios.run import MAX_CELLS, Run
 from fitting._studies.data import StudyData, StudyError
 from fitting._studies.plan import RegionPlan, RightHandSide, with_formulas
+from fitting._studies.units import units_of
 from fracjax.models import stochastic_runs
 
 _FREQUENCIES: Any = np.array([[0.3 + 0j], [7.0]])
@@ -52,12 +53,9 @@ def by_chance(
             "simulate.runs: chance is defined only without memory in the operator. Set order = 1 "
             "under [parameters], and give a flow a `dwell` for memory."
         )
-    if (size := rhs.individuals(y0, numbers)) is None:
-        raise StudyError(
-            f"simulate.runs: the initial states add up to {y0.sum():g}, so they count no "
-            "individuals. Give them as numbers of people; or, if they are shares, give the "
-            "population as the parameter N."
-        )
+    size, why_not = units_of(run.study, region, extended)
+    if size is None:
+        raise StudyError(f"simulate.runs: {why_not}")
     if count * len(times) * len(run.regions) * (len(y0) + len(flows)) > MAX_CELLS:
         raise StudyError(
             f"simulate.runs: runs × times × (states + flows) is over the limit of {MAX_CELLS:,}. "

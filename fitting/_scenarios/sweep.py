@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from fitting._base.progress import Progress
-from fitting._scenarios.batch import SUMMARIES, starts_quickly, summarize_rows
+from fitting._scenarios.batch import SUMMARIES, peak_times, starts_quickly, summarize_rows
 from fitting._scenarios.chunks import Checkpoint, run_chunks
 from fitting._scenarios.design import (
     MAX_SCENARIOS,
@@ -40,9 +40,9 @@ class Sweep:
         times: The times at which each trajectory was read.
         labels: The scenarios' names, if a table gave them.
         inputs: The numbers that were varied, by name.
-        peak: For each output, its largest value at `times`.
-        peak_time: The first of `times` at which it has that value.
-        final: Its value at the last of them.
+        peak: For each output, its largest value up to the last of `times`, between them too.
+        peak_time: The time at which it has that value.
+        final: Its value at the last of `times`.
         status: The `fracjax.Status` code of each scenario; 0 is success.
         notes: What was done in reading a table's file.
     """
@@ -149,7 +149,7 @@ def _solve_chunk(
     # The members of a batch share their start.
     results = np.empty((len(rows), 1 + len(SUMMARIES) * len(run.outputs)))
     for start in np.unique(starts).tolist():
-        own, later = starts == start, np.maximum(times, start)
+        own, later = starts == start, np.maximum(peak_times(run, times), start)
         status, found = summarize_rows(
             run, places, rows[own], later, quick_start=quick_start, t0=start
         )
@@ -177,6 +177,7 @@ def _fingerprint(run: Run, design: Design, times: np.ndarray, size: int) -> str:
     settings += tuple(str(x) for x in study.model.flows.values() if x.dwell)  # type: ignore[assignment]
     text = repr((str(program), settings, study.max_steps, design.places, run.columns, size))
     digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", text).encode())
-    for array in (*program.consts, run.values, times, design.rows):
+    digest.update(repr(design.recipe).encode())
+    for array in (*program.consts, run.values, times, () if design.recipe else design.rows):
         digest.update(np.ascontiguousarray(array).tobytes())
     return digest.hexdigest()[:24]

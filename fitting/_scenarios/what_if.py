@@ -12,7 +12,7 @@ from jax import Array
 from fitting._studies.checks import as_number
 from fitting._studies.data import StudyError, Time
 from fitting._studies.dates import refuse_date, typed_time
-from fitting._studies.plan import Plan, RightHandSide, library, with_formulas
+from fitting._studies.plan import Plan, RightHandSide, beside, library, with_formulas
 from fitting._studies.resolution import ResolvedStudy
 from fitting._studies.study import Study
 from fracjax.models import Expression, ExpressionError, quoted, suggestion
@@ -73,8 +73,9 @@ class _Switched(RightHandSide):
     names: _Names
     changes: tuple[Change, ...]
 
-    def parameters_at(self, t: Any, numbers: Array) -> dict[str, Any]:
-        declared = self.unchanged.parameters_at(t, numbers) | {"t": t}
+    def parameters_at(self, t: Any, numbers: Array, dated: bool = False) -> dict[str, Any]:
+        declared = self.unchanged.parameters_at(t, numbers, dated) | {"t": t}
+        t = beside(t) if dated else t
         for back, (name, _) in enumerate(reversed(self.names.constants), 2):
             declared[name] = numbers[-back]
         for name, definition in self.names.definitions:

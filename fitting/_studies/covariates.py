@@ -10,7 +10,7 @@ from fitting._studies.checks import check_choice
 from fitting._studies.data import Covariate, StudyData, StudyError
 from fitting._studies.plan import Rows
 from fitting.cases import CaseSeries
-from fitting.cases._intervals import ends_months, usual_step
+from fitting.cases._intervals import ends_months, lengths_of, usual_step
 from fracjax.models import quoted
 
 MAX_ROWS = 100_000
@@ -24,17 +24,26 @@ def rows_of(key: str, given: Covariate, study: StudyData) -> Rows:
     check_choice(f"{key}.gaps", given.gaps, ("refuse", "bridge"))
     check_choice(f"{key}.beyond", given.beyond, ("refuse", "hold"))
     try:
-        times, values = to_clock(study.start, data.times), data.values
+        (begins, ends), values = _spans(data, study), data.values
     except ValueError:
         raise StudyError(
             f"model.start: must be a date, since the rows of {key} are dated."
         ) from None
+    linear = given.between == "linear"
+    times = (begins + ends) / 2 if linear else begins
+    if (np.diff(times) <= 0).any():
+        raise StudyError(f"{key}: the intervals of its rows must follow one another.")
     # Each row costs the solver a few steps, so those that change nothing are left out.
     slopes = np.r_[0, np.diff(values) / np.diff(times), 0]
-    linear = given.between == "linear"
     kept = np.diff(slopes) != 0 if linear else slopes[:-1] != 0
     kept[0] = True
-    return Rows(tuple(times[kept].tolist()), tuple(values[kept].tolist()), linear)
+    return Rows(tuple(times[kept].tolist()), tuple(values[kept].tolist()), linear, data.periods)
+
+
+def _spans(data: CaseSeries, study: StudyData) -> tuple[np.ndarray, np.ndarray]:
+    """When each row's week or month begins and ends. Both are its time if it stands for none."""
+    ends = to_clock(study.start, data.times)
+    return ends - (np.nan_to_num(lengths_of(data)) if data.periods else 0), ends
 
 
 def covariates(study: StudyData) -> Iterator[tuple[str, Covariate]]:
@@ -53,25 +62,28 @@ def check_covered(study: StudyData, first: float, last: float, hold: bool = Fals
         return moment(time, study.start)
 
     for key, given in covariates(study):
-        times = to_clock(study.start, given.data.times)
+        begins, times = _spans(given.data, study)
         step = (
             31.0 if ends_months(given.data) else usual_step(given.data) if len(times) > 1 else 0.0
         )
-        end = times[-1] + step * (given.between == "constant")
-        if given.beyond == "refuse" and not hold and (first < times[0] or last > end + 1e-9 * step):
+        end = times[-1] + step * (given.between == "constant" and not given.data.periods)
+        if (
+            given.beyond == "refuse"
+            and not hold
+            and (first < begins[0] or last > end + 1e-9 * step)
+        ):
             raise StudyError(
-                f"{key}: its rows run from {shown(times[0])} to {shown(times[-1])}, but it is "
+                f"{key}: its rows run from {shown(begins[0])} to {shown(times[-1])}, but it is "
                 f"needed from {shown(first)} to {shown(last)}. Add rows, or give it beyond = "
                 '"hold" to keep '
                 "the nearest value."
             )
-        gaps = np.flatnonzero(
-            (np.diff(times) > 1.5 * step) & (times[1:] > first) & (times[:-1] < last)
-        )
+        apart = begins[1:] - times[:-1] > step * (1e-6 if given.data.periods else 1.5)
+        gaps = np.flatnonzero(apart & (begins[1:] > first) & (times[:-1] < last))
         if given.gaps == "refuse" and gaps.size:
             how = "join its ends" if given.between == "linear" else "keep the value before it"
             raise StudyError(
                 f"{key}: has no value between {shown(times[gaps[0]])} and "
-                f"{shown(times[gaps[0] + 1])} (gaps in all: {gaps.size:,}). Fill each gap, or give "
-                f'it gaps = "bridge" to {how}.'
+                f"{shown(begins[gaps[0] + 1])} (gaps in all: {gaps.size:,}). Fill each gap, or "
+                f'give it gaps = "bridge" to {how}.'
             )

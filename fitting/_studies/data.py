@@ -273,3 +273,4 @@ class StudyData:
     max_steps: int | None = None
     fitted_start: Fitted | None = None
     events: tuple[Event, ...] = ()
+    units: str | None = None

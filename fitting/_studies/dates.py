@@ -8,7 +8,7 @@ from typing import Any
 from fitting._studies.data import Fitted, Piecewise, Spline, StudyData, StudyError
 from fitting._studies.parameters import read_time
 from fitting.cases._dates import date_readings
-from fracjax.models import quoted
+from fracjax.models import Expression, quoted
 
 _FIGURES = re.compile(
     r"(?<![\w.])(?:\d{1,4} ?([-/.]) ?\d\d? ?\1 ?\d{1,4}|\d{1,4}[-/]\d{1,4}|\d{5,8})(?![\w.])",
@@ -16,7 +16,6 @@ _FIGURES = re.compile(
 )
 _AFTER_TIME = re.compile(r"(?<![\w.])t\s*-[\s(]*$|\b(?:min|max)\(\s*t\s*,\s*$")
 _BEFORE_TIME = re.compile(r"[\s)]*-\s*t(?![\w.])")
-_NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
 _SPREADSHEET_EPOCH = datetime.date(1899, 12, 30).toordinal()
 # A reading this many days from the study's start is no coincidence.
 _NEAR = range(-366, 3660)
@@ -98,12 +97,17 @@ def _parts(key: str, name: str, value: Any, is_time: bool) -> Iterator[tuple[str
 
 def _time_names(entries: Iterable[tuple[str, str, Any, bool]], known: set[str]) -> set[str]:
     return known | {
-        match[0]
+        found
         for _, name, text, is_time in entries
         if isinstance(text, str)
-        for match in _NAME.finditer(text)
-        if is_time or name in known or _set_against_time(text, *match.span())
+        for found in Expression.names_in(text)
+        if is_time or name in known or _is_set_against_time(text, found)
     }
+
+
+def _is_set_against_time(text: str, name: str) -> bool:
+    places = re.finditer(rf"(?<![\w.]){re.escape(name)}(?!\w)", text)
+    return any(_set_against_time(text, *place.span()) for place in places)
 
 
 def _set_against_time(text: str, begin: int, end: int) -> bool:

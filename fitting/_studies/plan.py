@@ -33,6 +33,11 @@ def _stopped(x: Any) -> Any:
     return lax.stop_gradient(x) if isinstance(x, Array) else x
 
 
+def beside(t: Any, side: int = 1) -> Any:
+    """A time just after t, or before it, that is past any which differs from it by rounding."""
+    return t + side * 1e-13 * (abs(_stopped(t)) + 1e-100)
+
+
 @functools.lru_cache(maxsize=64)
 def infection_of(model: Model) -> analysis.Infection | None:
     try:
@@ -95,6 +100,8 @@ class Rows:
     times: tuple[float, ...]
     values: tuple[float, ...]
     linear: bool
+    #: Whether a value is dated by the end of the interval over which it holds, and not its start.
+    periods: bool = False
 
     @functools.cached_property
     def _pieces(self) -> np.ndarray:
@@ -169,23 +176,19 @@ class RightHandSide:
         found = np.isin(self.model.states, infection.states if infection else [])
         return np.pad(found, (0, len(self.integrands)))
 
-    def individuals(self, y0: np.ndarray, numbers: np.ndarray) -> float | None:
-        """How many individuals a unit of a state stands for; None if that cannot be told.
+    def parameters_at(self, t: Any, numbers: Array, dated: bool = False) -> dict[str, Any]:
+        """The study's parameters at `t`, before any of the model's own changes.
 
-        States count individuals, unless they add up to about 1: then they are shares of `N`.
+        At a break they have the earlier values or, if `dated`, those that are dated on it.
         """
-        if (total := y0[: len(self.model.states)].sum()) > 1.5:
-            return 1.0
-        population = dict(zip(self.constants, numbers, strict=False)).get("N", 0.0)
-        return float(population) if population * total > 1.5 else None
-
-    def parameters_at(self, t: Any, numbers: Array) -> dict[str, Any]:
-        """The study's parameters at `t`, before any of the model's own changes."""
         t = library(t, numbers).asarray(t)
         values = {name: numbers[index] for index, name in enumerate(self.constants)}
         for name, rule in self.varying:
-            is_formula = isinstance(rule, Expression)
-            values[name] = rule(values | {"t": t}) if is_formula else rule.at(t, numbers)  # type: ignore[operator, union-attr]
+            if isinstance(rule, Expression):
+                values[name] = rule(values | {"t": t})
+            else:
+                side = -1 if isinstance(rule, Rows) and rule.periods else 1
+                values[name] = rule.at(beside(t, side) if dated else t, numbers)
         return values
 
     def model_args(self, t: Any, numbers: Any) -> dict[str, Any]:
@@ -201,10 +204,11 @@ class RightHandSide:
         """The states from which a solve begins, given the study's."""
         return given
 
-    def scope(self, t: Any, y: Any, numbers: Any) -> dict[str, Any]:
+    def scope(self, t: Any, y: Any, numbers: Any, dated: bool = False) -> dict[str, Any]:
         """All that an observed expression can name, but for the flows."""
-        values = self.parameters_at(t, numbers) | {"t": t}
-        values |= self.model.parameters_at(t, self.model_args(t, numbers))
+        values = self.parameters_at(t, numbers, dated) | {"t": t}
+        args = {name: values[name] for name in self.model.parameters}
+        values |= self.model.parameters_at(beside(t) if dated else t, args)
         return values | {state: y[..., index] for index, state in enumerate(self.model.states)}
 
     def totals(self, y: Any) -> dict[str, Any]:
@@ -290,7 +294,11 @@ class RightHandSide:
         return event.when(self.scope(t, y, numbers))
 
     def changed(self, event: EventPlan, t: Any, y: Any, numbers: Any) -> Any:
-        scope, xp, new = self.scope(t, y, numbers), library(y, numbers), dict(event.changes)
+        scope, xp, new = (
+            self.scope(t, y, numbers, dated=True),
+            library(y, numbers),
+            dict(event.changes),
+        )
         parts = [new[k](scope) if k in new else y[..., k] for k in range(y.shape[-1])]
         return xp.stack(xp.broadcast_arrays(*parts), axis=-1)
 

@@ -21,7 +21,8 @@ from fitting.cases._intervals import (
 )
 
 MAX_DUE = 5_000
-_ROUNDING = 1e-9
+#: Times that differ by this share of a step are one time, as when a file gives 1/7 to six digits.
+ROUNDING = 1e-4
 
 
 def lengths_at(start: datetime.date | float, data: CaseSeries, times: Any) -> np.ndarray:
@@ -43,7 +44,7 @@ def due_times(
     """The stream's own times after `since`, then those at which its next reports fall due."""
     data = observation.data
     known, step = to_clock(start, data.times), usual_step(data)
-    count = (end - known[-1]) / step + _ROUNDING
+    count = (end - known[-1]) / step + ROUNDING
     if count > MAX_DUE:
         raise InputError(f"horizon: would give {observation.label} over {MAX_DUE:,} times.")
     ahead = step * np.arange(1, int(count) + 1)
@@ -76,7 +77,7 @@ def latest_start(start: datetime.date | float, observation: Observation) -> floa
 def begins_too_early(start: datetime.date | float, data: CaseSeries) -> bool:
     """Whether the first count covers time before the start."""
     elapsed = float(to_clock(start, data.times[0])) - origin(start)
-    return elapsed <= 0 or bool(elapsed < lengths_of(data)[0] * (1 - _ROUNDING))
+    return elapsed <= 0 or bool(elapsed < lengths_of(data)[0] * (1 - ROUNDING))
 
 
 def with_usable_counts(study: StudyData, observation: Observation) -> Observation:

@@ -53,6 +53,8 @@ class Study(StudyData):
         max_steps: The most steps that a solve may try; None for the solver's default.
         fitted_start: Makes the time of the initial state a parameter, named `start`.
         events: Sudden changes of the states, in every region.
+        units: Whether the states count `individuals`, or are `shares` of the parameter N. If None,
+            it is guessed from their sum. Only chance depends on it.
     """
 
     def __post_init__(self) -> None:

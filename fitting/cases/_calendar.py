@@ -95,7 +95,7 @@ def as_long(table: Table, options: ReadOptions, notes: list[str]) -> tuple[Table
     notes.append(f"Took the times from {quote(table.names[index])} and the header.")
     naming = " ".join(map(fold, [table.names[index], *heads[:1]]))
     options = weeks_or_months(period, replace(options, column=name, time=time), naming, notes)
-    cells, lines = np.append(table.cells, distinct), table.lines[rows]
+    every, lines = np.append(table.cells, distinct), table.lines[rows]
     return Table(
         cells, np.column_stack(codes), lines, table.unit, names, epoch=table.epoch
     ), options

@@ -45,7 +45,8 @@ def spans(
     if (wrong := ~(starts <= ends)).any():
         raise CaseFileError(
             f"{quote(column.name)} on {table.places(rows[wrong][:1])} must be a date that is not "
-            f"after the one in {quote(table.names[pair[1]])}. Correct it, or set {option('covers')}."
+            f"after the one in {quote(table.names[pair[1]])}. Correct it, or set "
+            f"{option('covers')}."
         )
     last = "the day before " * bool(touching)
     notes.append(

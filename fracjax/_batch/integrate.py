@@ -22,7 +22,8 @@ from fracjax._batch.workspace import Direction, Record, Workspace
 from fracjax.methods._radau import error
 from fracjax.methods._radau.error import ErrorWeights, Sizes
 from fracjax.methods._radau.linear import is_regular
-from fracjax.methods._radau.march import fetch, store
+from fracjax.methods._radau.march import fetch, store, with_peaks
+from fracjax.methods._radau.peaks import Peaks
 from fracjax.methods._radau.timeline import entry
 
 # Derivatives are held to this multiple of `rtol`, relative to their largest value.
@@ -130,10 +131,11 @@ class _State(NamedTuple):
     outputs: Array
     verdict: Verdict
     space: Workspace
+    peaks: Peaks | None
 
 
 def _advance(tile: Tile, direction: Direction | None, state: _State) -> _State:
-    number, edge, tangent, headroom, sides, outputs, verdict, space = state
+    number, edge, tangent, headroom, sides, outputs, verdict, space, peaks = state
     settings, times = tile.problems.settings, tile.times(number)
     step = TileStep(tile, number, times, verdict.solved)
     here, before = (fetch(tile.shared.mesh.steps, k) for k in (number, jnp.maximum(number - 1, 0)))
@@ -191,7 +193,11 @@ def _advance(tile: Tile, direction: Direction | None, state: _State) -> _State:
     space = space._replace(excess=store(space.excess, worst, number))
     passed = verdict.passed & solved & (excess <= 1)
     verdict = Verdict(solved, passed, verdict.iterations + root.iterations)
-    return _State(number + 1, after, tangent, sizes.headroom, sides, on_step[1], verdict, space)
+    if peaks is not None:
+        peaks = peaks.after(root.values, times.opening + times.start, times.length, settings)
+    return _State(
+        number + 1, after, tangent, sizes.headroom, sides, on_step[1], verdict, space, peaks
+    )
 
 
 def integrate(
@@ -207,9 +213,12 @@ def integrate(
     verdict = Verdict(tile.wanted, tile.wanted, jnp.int32(0))
     found = tile.problems.rates.switches
     sides = jnp.zeros((found.timed.size, y0.shape[1]), y0.dtype) if found else None
+    peaks = Peaks.start(y0, tile.problems.stacked.problem.t0, tile.problems.settings)
     last = lax.while_loop(
         lambda state: (state.number < tile.shared.mesh.used) & jnp.any(state.verdict.solved),
         functools.partial(_advance, tile, direction),
-        _State(jnp.int32(0), Edge.at(y0), tangent, 0 * y0, sides, outputs, verdict, space),
+        _State(jnp.int32(0), Edge.at(y0), tangent, 0 * y0, sides, outputs, verdict, space, peaks),
     )
+    if last.peaks is not None and last.space.rows is not None:
+        return last.space._replace(rows=with_peaks(last.space.rows, last.peaks)), last.verdict
     return last.space, last.verdict

@@ -11,9 +11,11 @@ from fracjax._batch.chunks import DEFAULT_MAX_MEMORY
 from fracjax._batch.members import checked_axes
 from fracjax._batch.quantiles import QuantileSketch
 from fracjax._batch.solve import Batch, Progress, raise_first_failure
-from fracjax._numerics.arrays import as_real
+from fracjax._jax.tracing import under_trace
+from fracjax._numerics.arrays import as_real, is_traced
 from fracjax._operators.symbols import Operator
 from fracjax._solver.options import DEFAULT_MAX_STEPS
+from fracjax._solver.peaks import Watch, linear_weights
 from fracjax._solver.request import check_call
 from fracjax.methods._base import Outcome
 
@@ -27,8 +29,10 @@ class BatchSummary:
     """The result of `summarize_batch`, in NumPy arrays. A member that failed is NaN throughout.
 
     Attributes:
-        peak: Like `y0`, with a row per member: each component's largest value at the output times.
-        peak_time: Likewise, the first of `ts` at which it has that value.
+        peak: Like `y0`, with a row per member: each component's largest value from `t0` to the last
+            output time. It is read off the solver's steps, whatever the output times. With a
+            paper's method, or `outputs` that are not linear in the states, it is read at `ts`.
+        peak_time: Likewise, the time at which it has that value.
         final: Likewise, the state at the latest output time.
         quantiles: Like `y0`, with leading axes of levels and of times: over the members that
             succeeded. Exact up to 4,096 members; for a million, within about 0.1% in rank.
@@ -80,8 +84,8 @@ def summarize_batch(
         raise ValueError(f"`quantiles` must lie from 0 to 1, got {quantiles!r}.")
     over = checked_axes(over)
     call = check_call(f, y0, ts, operator, args, over=over, **(_OPTIONS | options))
-    batch, times = Batch(call, over, max_memory, progress, quick_start), call.inputs.ts
-    if batch.is_traced:
+    times = call.inputs.ts
+    if under_trace() or is_traced(call.inputs):
         raise TypeError("summarize_batch cannot run under `jit` or `grad`; use solve_batch there.")
     if call.inputs.extras and any(event.stop for event in call.inputs.extras.events):
         raise ValueError(
@@ -90,18 +94,26 @@ def summarize_batch(
     if call.layout.is_complex or not times.size:
         raise ValueError("A summary needs a real `y0` and at least one time in `ts`.")
 
-    unflatten, width = call.layout.unflatten, batch.shape[1]
+    layout, weights = call.layout, None
+    unflatten, width = layout.unflatten, layout.size
+
+    def quantities(ys: np.ndarray) -> np.ndarray:
+        if outputs is None:
+            return ys[..., :width]
+        return np.reshape(outputs(layout.unflatten(ys)), (len(ys), times.size, width))
+
     if outputs is not None:
-        shape = _shape_of(outputs, unflatten(np.ones((1, *batch.shape))), times.size)
+        shape = _shape_of(outputs, unflatten(np.ones((1, times.size, width))), times.size)
         unflatten, width = lambda flat: flat.reshape((*flat.shape[:-1], *shape)), math.prod(shape)
+        weights = linear_weights(quantities, layout.size, times.size)
+    watch = Watch.of(call, weights, exact=outputs is None or weights is not None)
+    batch = Batch(watch.call, over, max_memory, progress, quick_start)
 
     def read(_: np.ndarray, outcome: Outcome) -> tuple[tuple, Any]:
-        ys, solved = np.asarray(outcome.ys), np.asarray(outcome.status) == 0
-        if outputs is not None:
-            ys = np.reshape(outputs(call.layout.unflatten(ys)), (len(ys), times.size, width))
-        top = ys.argmax(axis=1)
-        peak = np.take_along_axis(ys, top[:, None], axis=1)[:, 0]
-        rows = [np.where(solved[:, None], x, np.nan) for x in (peak, times[top], ys[:, latest])]
+        every, solved = np.asarray(outcome.ys), np.asarray(outcome.status) == 0
+        ys = quantities(every[:, watch.places])
+        found = *watch.peaks(every, ys), ys[:, latest]
+        rows = [np.where(solved[:, None], x, np.nan) for x in found]
         kept = ys.reshape(len(ys), -1)[solved] if levels.size else None
         return (*rows, np.array(outcome.status), np.array(outcome.t_reached)), kept
 

@@ -17,7 +17,8 @@ from fracjax._solver.delays import checked_lags, with_history
 from fracjax._solver.dwelling import Extension, dwelling_of
 from fracjax._solver.events import Event, trace_events, with_conditions
 from fracjax._solver.options import is_default
-from fracjax._solver.rates import Snapshot, check_signature, traced
+from fracjax._solver.rates import check_signature, traced
+from fracjax._solver.snapshot import Snapshot
 from fracjax._solver.state import StateLayout
 from fracjax.methods._base import Dwells, Method, Problem
 

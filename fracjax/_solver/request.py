@@ -22,7 +22,7 @@ from fracjax._solver.dwelling import dwelling_of, operator_for, stays_of
 from fracjax._solver.events import checked_events
 from fracjax._solver.inputs import Extras, Inputs
 from fracjax._solver.options import check_method, is_default, make_settings
-from fracjax._solver.rates import Snapshot
+from fracjax._solver.snapshot import Snapshot
 from fracjax._solver.state import StateLayout
 from fracjax.methods._base import Method, Settings
 from fracjax.methods._radau import Radau
@@ -191,7 +191,18 @@ def check_call(
     inputs = Inputs(
         f if f_is_tree else None, flat_y0, dy0, t0, ts, breaks, operator, args, method, further
     )
-    return Call(Snapshot(_no_function if f_is_tree else f, companions), layout, settings, inputs)
+    # Numbers are passed to the program. Any other leaf is compiled in, with all that it reads.
+    others = [leaf for leaf in jax.tree.leaves(args) if not _is_number(leaf)]
+    if f_is_tree:
+        others.append(jax.tree.map(lambda leaf: None if _is_number(leaf) else leaf, f))
+    if not type(operator).__module__.startswith("fracjax."):
+        others += [type(operator), type(operator).symbol]
+    snapshot = Snapshot(_no_function if f_is_tree else f, companions, tuple(others))
+    return Call(snapshot, layout, settings, inputs)
+
+
+def _is_number(leaf: Any) -> bool:
+    return isinstance(leaf, float | int | complex) or hasattr(leaf, "__array__")
 
 
 def _checked_extras(

@@ -90,6 +90,21 @@ class Solution:
     _data: Any
     _event_times: tuple[Array, ...] = ()
     _outflows: Any = None
+    _peaks: Any = None
+
+    @property
+    def peak(self) -> Any:
+        """Like `y0`: each component's greatest value from `t0` to the last output time.
+
+        The default method reads it off its steps, to the tolerance; others read it at `ts`. It is
+        None unless `solve` was given `peaks=True`.
+        """
+        return self._peaks and self._peaks[0]
+
+    @property
+    def peak_time(self) -> Any:
+        """Likewise, the time at which it has that value."""
+        return self._peaks and self._peaks[1]
 
     @property
     def outflows(self) -> Any:

@@ -20,6 +20,7 @@ from fracjax._operators.symbols import Caputo, Operator, Ordinary
 from fracjax._solver.dwelling import dwelling_of
 from fracjax._solver.events import Event
 from fracjax._solver.options import DEFAULT_MAX_STEPS, is_default
+from fracjax._solver.peaks import Watch
 from fracjax._solver.request import Call, Request, check_call
 from fracjax._solver.solution import Solution, TracedProblem
 from fracjax._solver.state import StateLayout
@@ -98,6 +99,19 @@ def _program_for(call: Call) -> Callable:
     return _solve_untraced if plain and not under_trace() and jax.device_count() == 1 else _solve
 
 
+def _with_peaks(watch: Watch, outcome: Outcome) -> tuple[Outcome, Any]:
+    """The outcome at the caller's times, and the peaks with their times."""
+    if is_traced(outcome):
+        raise TypeError("`peaks` cannot be found under `jit`, `vmap` or a derivative.")
+    ys, outflows = jax.device_get((outcome.ys, outcome.outflows))
+    rows = np.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(ys)])[None]
+    layout = watch.call.layout
+    wide = np.pad(rows, ((0, 0), (0, 0), (0, layout.width - layout.size)))
+    found = tuple(layout.unflatten(x[0]) for x in watch.peaks(wide, rows[:, watch.places]))
+    ys, outflows = jax.device_put(jax.tree.map(lambda x: x[watch.places], (ys, outflows)))
+    return outcome._replace(ys=ys, outflows=outflows), found
+
+
 def call_with_request(compiled: Callable, call: Call) -> tuple[Request, Any]:
     """Call with whole numbers in `args` as floats, or fixed if `f` counts or indexes with them."""
     request = Request.pack(call)
@@ -130,6 +144,7 @@ def solve(
     history: Any = None,
     d2y0: Any = None,
     d3y0: Any = None,
+    peaks: bool = False,
 ) -> Solution:
     """Solve D y = f(t, y, args) from y(t0) = y0, where D is the operator.
 
@@ -159,6 +174,7 @@ def solve(
         history: y before `t0`, as a function history(t, args) or a constant; `y0` by default.
         d2y0: The initial second derivative of components whose order is above 2; 0 by default.
         d3y0: The third, above order 3.
+        peaks: Whether to find `Solution.peak` and `Solution.peak_time` too. They cannot be traced.
 
     Raises:
         SolveError: If the solve fails, `throw` is true and no trace is under way.
@@ -183,7 +199,15 @@ def solve(
         d3y0=d3y0,
     )
     call = _without_idle_modes(call)
-    request, (times, outcome) = call_with_request(without_explicit_axes(_program_for(call)), call)
+    watch = Watch.of(call) if peaks else None
+    solved = call if watch is None else watch.call
+    request, (times, outcome) = call_with_request(
+        without_explicit_axes(_program_for(solved)), solved
+    )
+    found = None
+    if watch is not None:
+        (outcome, found), times = _with_peaks(watch, outcome), jnp.asarray(call.inputs.ts)
+        request = Request.pack(call)
     status = outcome.status
     if throw and is_traced(outcome.ys):
         outcome = outcome if method is None else without_rough_answers(outcome)
@@ -204,4 +228,5 @@ def solve(
         outcome.data,
         outcome.event_times,
         outcome.outflows,
+        found,
     )

@@ -17,16 +17,15 @@ from fracjax.analysis._rates import (
     linearised,
     stoichiometry,
 )
-from fracjax.analysis._structure import infected_mask, new_infection_mask, origins, tallies
+from fracjax.analysis._structure import infected_mask, is_open, new_infection_mask, origins, tallies
 from fracjax.models._model import Args, Model
 from fracjax.runtime import quick_jit
 
 _STEPS = 80
 
-NO_EQUILIBRIUM = (
+_NO_EQUILIBRIUM = (
     "no disease-free equilibrium was found: without infection the population does not come to "
-    "rest, or infection keeps arriving from outside. `reproduction_number` can be given a state "
-    "`y` instead."
+    "rest, or infection keeps arriving from outside."
 )
 
 
@@ -44,7 +43,7 @@ def disease_free_equilibrium(
     args = checked_parameters(model, args)
     y, growing, found = settle(model, checked_time(t), checked_start(model, y0, args), args)
     if not is_traced(found) and not found:
-        raise AnalysisError(f"{model.name}: {NO_EQUILIBRIUM}")
+        raise AnalysisError(f"{model.name}: {_NO_EQUILIBRIUM}")
     return jnp.where(growing, jnp.inf, y) * jnp.where(found, 1.0, jnp.nan)
 
 
@@ -52,7 +51,7 @@ def disease_free_equilibrium(
 def settle(model: Model, t: Any, y0: Array, args: Args) -> tuple[Array, Array, Array]:
     """The equilibrium, which of its tallies still grow, and whether it was found."""
     matrix, counts = stoichiometry(model), tallies(model)
-    y = start = _before_infection(model, y0)
+    y = start = _put_back(model, y0, origins(model)[0])
     leaves_filled = origins(model)[0] @ (matrix < 0)
     if not (leaves_filled | new_infection_mask(model)).all():
         y = _relax(t, start, args, model=model)
@@ -65,8 +64,28 @@ def settle(model: Model, t: Any, y0: Array, args: Args) -> tuple[Array, Array, A
     return jnp.where(y < 0, 0, y), counts & ~at_rest, found
 
 
-def _before_infection(model: Model, y0: Array) -> Array:
-    filled, drew_on = origins(model)
+def invaded(model: Model, t: Any, y0: Array, args: Args) -> tuple[Array, Array]:
+    """The population whose R0 is meant, and whether it is an equilibrium of births and deaths."""
+    start = _put_back(model, y0, infected_mask(model))
+    if not is_open(model):
+        return start, jnp.asarray(False)
+    y, _, found = settle(model, t, y0, args)
+    return jnp.where(found, y, start), found
+
+
+def settles(model: Model, args: Args = None, *, y0: Any = None, t: Any = 0.0) -> bool:
+    """Whether R0 is that of the disease-free equilibrium, and not that of the initial population.
+
+    It is if births and deaths give the population an equilibrium to settle at.
+    """
+    args = checked_parameters(model, args)
+    y0 = checked_start(model, y0, args)
+    return is_open(model) and bool(settle(model, checked_time(t), y0, args)[2])
+
+
+def _put_back(model: Model, y0: Array, filled: np.ndarray) -> Array:
+    """With the people of these states returned to the susceptible ones that they came from."""
+    drew_on = origins(model)[1] & filled[:, None]
     weights = drew_on * y0
     weights = jnp.where(weights.sum(axis=1, keepdims=True) > 0, weights, drew_on)
     total = weights.sum(axis=1, keepdims=True)

@@ -10,10 +10,11 @@ import scipy
 from jax import Array
 
 from fracjax._numerics.arrays import is_traced
-from fracjax.analysis._disease_free import disease_free_equilibrium
+from fracjax.analysis._disease_free import invaded
 from fracjax.analysis._rates import (
     AnalysisError,
     checked_parameters,
+    checked_start,
     checked_state,
     checked_time,
     host_rates,
@@ -32,8 +33,7 @@ def _checked(model: Model, args: Args, y: Any, t: Any, y0: Any) -> tuple[Any, An
     if model.lags:
         raise AnalysisError("Growth rates and generation intervals are not found under a lag.")
     if y is None:
-        y = disease_free_equilibrium(model, args, y0=y0, t=t)
-        return t, jnp.where(jnp.isinf(y), 0, y), args
+        return t, invaded(model, t, jnp.asarray(checked_start(model, y0, args)), args)[0], args
     return t, checked_state(model, y, "y"), args
 
 

@@ -73,10 +73,12 @@ def stoichiometry(model: Model) -> np.ndarray:
     )
 
 
-def host_rates(model: Model, t: Any, ys: np.ndarray, args: Args, growth: float = 0.0) -> np.ndarray:
+def host_rates(
+    model: Model, t: Any, ys: np.ndarray, args: Args, growth: float = 0.0, past: Any = None
+) -> np.ndarray:
     """The flows' rates along a last axis, as known 64-bit numbers even inside a trace."""
     with jax.ensure_compile_time_eval(), jax.enable_x64(True), np.errstate(all="ignore"):
-        return np.stack(list(model.steady_rates(t, ys, args, growth).values()), axis=-1)
+        return np.stack(list(model.steady_rates(t, ys, args, growth, past).values()), axis=-1)
 
 
 def linearised(

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from fracjax._numerics.arrays import is_traced
-from fracjax.analysis._disease_free import NO_EQUILIBRIUM, settle
+from fracjax.analysis._disease_free import invaded
 from fracjax.analysis._rates import (
     AnalysisError,
     checked_parameters,
@@ -19,12 +19,11 @@ from fracjax.analysis._rates import (
     linearised,
     stoichiometry,
 )
-from fracjax.analysis._structure import infected_mask, new_infection_mask
+from fracjax.analysis._structure import infected_mask, lagged_copies, new_infection_mask
 from fracjax.models._model import Args, Model
 
 _SQUARINGS = 56
 _FAULTS = (
-    NO_EQUILIBRIUM,
     "the state, or a rate at that state, is not finite.",
     "a rate has no finite slope as infection vanishes (I ** 0.9 has none), so the reproduction "
     "number is not defined.",
@@ -55,9 +54,11 @@ def reproduction_number(
     Args:
         model: Any compartment model.
         args: Parameters that differ from the defaults.
-        y: The state, or a solution's `ys`. By default, the disease-free equilibrium.
+        y: The state, or a solution's `ys`. By default it is the initial one, with the infected
+            put back among the susceptible. If births and deaths give the population an equilibrium
+            to settle at, it is that; see `settles`.
         t: The time at which the rates are frozen, or an array of times.
-        y0: Passed to `disease_free_equilibrium` when there is no `y`.
+        y0: The initial state, if there is no `y`. By default, the model's.
     """
     return _evaluate(model, args, y, t, y0)[1]
 
@@ -91,7 +92,7 @@ def _indices(model: Model, args: dict[str, Any], y: Any, t: Any, y0: Any) -> dic
 def _evaluate(model: Model, args: Args, y: Any, t: Any, y0: Any) -> tuple[Array, Array]:
     args, t = checked_parameters(model, args), checked_time(t, several=True)
     if y is not None and y0 is not None:
-        raise ValueError("Give `y` or `y0`, not both: `y0` only serves to find the equilibrium.")
+        raise ValueError("Give `y` or `y0`, not both: `y0` only serves to find `y`.")
     state = (
         checked_start(model, y0, args) if y is None else checked_state(model, y, "y", several=True)
     )
@@ -113,24 +114,44 @@ def generations(
     infected, new = infected_mask(model), new_infection_mask(model)
     matrix = stoichiometry(model)[infected]
     arrivals = np.maximum(matrix, 0) * new
-    entries = np.flatnonzero(arrivals.any(axis=1))
+    copies = matrix * lagged_copies(model)
+    entries = np.flatnonzero((arrivals + abs(copies)).any(axis=1))
+    precision = float(jnp.finfo(y.dtype).eps)
+
+    def discounted(slopes: Array, lagged: list, s: Any) -> tuple[Array, Array]:
+        """F and V⁻¹. A lagged copy of an infection moves the cases that it made, so is in F."""
+        new, moves = arrivals @ slopes, (arrivals - matrix) @ slopes + s * jnp.eye(len(matrix))
+        for lag, own in zip(model.delays(args), lagged, strict=True):
+            fading = jnp.expm1(-s * lag) * own
+            new += arrivals @ fading + copies @ (own + fading)
+            moves += (arrivals - matrix) @ fading + copies @ (own + fading)
+        return new, jnp.linalg.inv(moves)
 
     def at(t: Array, y: Array) -> tuple[Array, ...]:
-        found = jnp.asarray(True)
-        if settles:
-            y, _, found = settle(model, t, y, args)
-        slopes, smooth = _rates_per_case(model, t, y, args, growth)
-        sojourns = jnp.linalg.inv((arrivals - matrix) @ slopes + growth * jnp.eye(len(matrix)))
-        offspring = arrivals @ slopes @ sojourns
-        finite = jnp.isfinite(slopes).all() & ~jnp.isnan(y).any()
+        y = invaded(model, t, y, args)[0] if settles else y
+        slopes, lagged, smooth = _rates_per_case(model, t, y, args, growth)
+        # A state that only a lag empties has a singular V, so the discount is taken to 0 slowly.
+        least = 0.0
+        if model.lags:
+            longest, fastest = jnp.max(jnp.array(model.delays(args))), abs(slopes).max()
+            least = jax.lax.stop_gradient(precision**0.38 / jnp.maximum(longest, 1 / fastest))
+        new, sojourns = discounted(slopes, lagged, growth + least)
+        offspring, radius = new @ sojourns, functools.partial(_spectral_radius, signed=copies.any())
+        number = radius(offspring[np.ix_(entries, entries)])
         # Rounding can leave a singular V a huge inverse in place of an infinite one.
         turnover = jnp.diagonal(abs(arrivals - matrix) @ abs(slopes) @ abs(sojourns))
-        ends = _not_negative(sojourns) & (turnover.max() < 0.01 / jnp.finfo(y.dtype).eps)
+        ends = _not_negative(sojourns) & (turnover.max() < 0.01 / precision)
         # A dwell time of infinite mean stands here as a vast one.
-        ends &= ~(offspring[np.ix_(entries, entries)].max() > 1 / jnp.finfo(y.dtype).eps)
-        faults = ~jnp.stack([found, finite, smooth, ends, _not_negative(offspring)])
-        offspring *= jnp.where(faults.any(), jnp.nan, 1.0)
-        return offspring, _spectral_radius(offspring[np.ix_(entries, entries)]), faults
+        ends &= ~(number > 1 / precision)
+        if model.lags:
+            new, sojourns = discounted(slopes, lagged, growth + 2 * least)
+            further = radius((new @ sojourns)[np.ix_(entries, entries)])
+            ends &= number <= 1.5 * further
+            number, offspring = 2 * number - further, 2 * offspring - new @ sojourns
+        finite = jnp.isfinite(slopes).all() & ~jnp.isnan(y).any()
+        faults = ~jnp.stack([finite, smooth, ends, _not_negative(offspring) | copies.any()])
+        spoilt = jnp.where(faults.any(), jnp.nan, 1.0)
+        return offspring * spoilt, number * spoilt, faults
 
     return jnp.vectorize(at, signature="(),(d)->(n,n),(),(k)")(t, y)
 
@@ -141,8 +162,9 @@ def _not_negative(matrix: Array) -> Array:
 
 def _rates_per_case(
     model: Model, t: Array, y: Array, args: Args, growth: Any
-) -> tuple[Array, Array]:
-    """Each flow's rate per case in each infected state, and whether it has a limit at no cases.
+) -> tuple[Array, list[Array], Array]:
+    """Each flow's rate per case in each infected state, the part of that which each lag reads,
+    and whether it has a limit at no cases.
 
     Slopes are taken just above 0, the side that counts at a kink. During an outbreak they are
     scaled to give the actual rates, so that β S I / (S + I + R) yields β S / (S + I + R).
@@ -158,23 +180,32 @@ def _rates_per_case(
     linear = slopes @ y[infected]
     scalable = abs(linear) > precision.eps**0.5 * abs(rates[0]) + trace**0.75
     ratio = jnp.where(scalable, (rates[2] - rates[0]) / jnp.where(scalable, linear, 1), 1)
-    return slopes * ratio[:, None], smooth
+
+    def reading(past: Array) -> Array:
+        return jnp.stack(list(model.steady_rates(t, points[0], args, growth, past).values()))
+
+    past = jnp.tile(points[0], (len(model.lags), 1))
+    lagged = jnp.unstack(jax.jacfwd(reading)(past)[..., infected], axis=1) if model.lags else ()
+    return slopes * ratio[:, None], [own * ratio[:, None] for own in lagged], smooth
 
 
-def _spectral_radius(matrix: Array) -> Array:
-    """Of a non-negative matrix. Unlike `eigvals`, it has derivatives when that is defective."""
+def _spectral_radius(matrix: Array, signed: Any) -> Array:
+    """Of a matrix that is non-negative unless `signed`.
+
+    Unlike `eigvals`, it has derivatives when the matrix is defective.
+    """
     if len(matrix) == 1:
         return matrix[0, 0]
     # The shift parts the Perron root from others of its modulus, as with hosts and vectors.
-    shift = _growth_of_powers(jax.lax.stop_gradient(matrix))
-    return _growth_of_powers(matrix + shift * jnp.eye(len(matrix))) - shift
+    shift = _growth_of_powers(jax.lax.stop_gradient(matrix), signed)
+    return _growth_of_powers(matrix + shift * jnp.eye(len(matrix)), signed) - shift
 
 
-def _growth_of_powers(matrix: Array) -> Array:
+def _growth_of_powers(matrix: Array, signed: Any) -> Array:
     """Gelfand's limit of ‖Kⁿ‖^(1/n), by repeated squaring."""
 
     def square(power: Array, _: None) -> tuple[Array, Array]:
-        norm = power.sum()
+        norm = (abs(power) if signed else power).sum()
         power /= jnp.where(norm == 0, 1, norm)
         return power @ power, norm
 

@@ -59,6 +59,7 @@ def infection(model: Model) -> Infection:
     inferred = enters & ~(infected @ sources) & ~(unconnected(model) @ targets)
     # A flow from outside that needs the uninfected is an infection, wherever it leads.
     inferred |= enters & ~sources.any(axis=0) & ~_runs(model, infected[None])[0]
+    inferred &= ~lagged_copies(model)
     new = []
     for index, (name, flow) in enumerate(model.flows.items()):
         if flow.new_infection and not enters[index]:
@@ -135,6 +136,7 @@ def _infer_infected(model: Model) -> np.ndarray:
     for state, leaving in enumerate(sources):
         if (needs_more := leaving & ~runs_alone[state]).any():
             drivers |= _runs(model, alone | alone[state]) & needs_more
+    drivers &= ~lagged_copies(model)
     declared = np.array([flow.new_infection is True for flow in model.flows.values()])
     contact = (has_source & drivers.any(axis=0)) | declared
     leads_to = _closure(((sources | drivers) & ~contact) @ targets.T)
@@ -149,6 +151,39 @@ def _infer_infected(model: Model) -> np.ndarray:
     if not (contact & ~(infected @ sources)).any():
         raise _undeclared(model, "which states are infected")
     return infected
+
+
+@functools.lru_cache(maxsize=64)
+def lagged_copies(model: Model) -> np.ndarray:
+    """Which flows repeat an earlier one of two or more states after a lag, as a fixed period does.
+
+    Such a flow reads at a lag all that the other reads, and takes people from where that one leads.
+    """
+    if not model.lags:
+        return np.zeros(len(model.flows), bool)
+    args, size = _general_position(model), len(model.states)
+    ages, times = np.array([0, *model.delays(args)], float), _TIMES[:1]
+    known, unknown = np.full((size, size), 0.15), np.where(np.eye(size, dtype=bool), np.nan, 0.15)
+
+    def reads(age: int) -> np.ndarray:
+        y, *past = (unknown if own == age else known for own in range(len(ages)))
+        return np.isnan(host_rates(model, times, y, args, past=past)[0])
+
+    # By age, state and flow.
+    read = np.array([reads(age) for age in range(len(ages))])
+    every, (sources, targets) = read.any(axis=0), _ends(model)
+    youngest = np.where(read.any(axis=1), ages[:, None], np.inf).min(axis=0)
+    leads_to = targets.T @ _closure(_transfers(model)) @ sources & (every.sum(axis=0) > 1)[:, None]
+    holds = ~(every.T @ ~read)
+    return (leads_to & holds & (youngest[:, None] < ages[:, None, None])).any(axis=(0, 1))
+
+
+def is_open(model: Model) -> bool:
+    """Whether people are born into the uninfected states, and die from them."""
+    (sources, targets), uninfected = _ends(model), ~infected_mask(model)
+    births = uninfected @ targets & ~sources.any(axis=0)
+    leaves = ~targets.any(axis=0) | tallies(model) @ targets
+    return bool(births.any() and (uninfected @ sources & leaves).any())
 
 
 def _undeclared(model: Model, what: str) -> AnalysisError:
@@ -180,7 +215,11 @@ def _runs(model: Model, populated: np.ndarray) -> np.ndarray:
     return np.any(abs(_probe(model, populated)) > 0, axis=0)
 
 
-def _probe(model: Model, ys: np.ndarray) -> np.ndarray:
+def _general_position(model: Model) -> dict[str, float]:
     random = np.random.default_rng(0)
-    args = {name: (x or 0.5) * random.uniform(0.6, 0.9) for name, x in model.parameters.items()}
-    return host_rates(model, _TIMES, ys * random.uniform(0.1, 0.2, ys.shape[-1]), args)
+    return {name: (x or 0.5) * random.uniform(0.6, 0.9) for name, x in model.parameters.items()}
+
+
+def _probe(model: Model, ys: np.ndarray) -> np.ndarray:
+    sizes = np.random.default_rng(1).uniform(0.1, 0.2, ys.shape[-1])
+    return host_rates(model, _TIMES, ys * sizes, _general_position(model))

@@ -14,7 +14,7 @@ from fracjax._batch import solve_batch
 from fracjax._numerics.status import SolveError, Status
 from fracjax._operators.symbols import Operator
 from fracjax._solver.dwelling import Dwelling, dwelling_of, operator_for
-from fracjax._solver.rates import Snapshot
+from fracjax._solver.snapshot import Snapshot
 from fracjax._solver.solution import Solution
 from fracjax._solver.solve import solve
 from fracjax._solver.state import StateLayout

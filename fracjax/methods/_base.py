@@ -77,6 +77,9 @@ class Settings(NamedTuple):
     log_range: int
     #: Whether the output times are known to be in ascending order.
     in_order: bool = False
+    #: Unless None, the last rows of the outputs are to hold peaks: of these sums, each given by its
+    #: states and their weights; or of the states themselves, if there are none.
+    watched: tuple[tuple[tuple[int, float], ...], ...] | None = None
 
 
 class Outcome(NamedTuple):

@@ -17,6 +17,10 @@ class Component:
     states: tuple[str, ...]
     index: int
 
+    def _functions(self) -> list[Callable]:
+        """See `Model._functions`."""
+        return [self.f]
+
     def __call__(self, values: Mapping[str, Any]) -> Any:
         args = {name: x for name, x in values.items() if name != "t" and name not in self.states}
         y = jnp.stack([values[state] for state in self.states])

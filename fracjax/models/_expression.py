@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fracjax._numerics.arrays import as_real
-from fracjax.models._parser import Call, ExpressionError, Instruction, Lagged, parse
+from fracjax.models._parser import Call, ExpressionError, Instruction, Lagged, parse, tree_of
 
 T = TypeVar("T")
 
@@ -34,7 +34,7 @@ class Expression:
 
     def __init__(self, text: str, names: Iterable[str] = (), functions: Iterable[str] = ()):
         names, functions = [names] if isinstance(names, str) else names, tuple(functions)
-        program = parse(text, known := dict.fromkeys(names), functions)
+        program, _ = parse(text, known := dict.fromkeys(names), functions)
         used = {step for step in program if isinstance(step, str)}
         vars(self).update(text=text, _program=program, _functions=functions)
         for lag, read in self.lags:
@@ -49,6 +49,27 @@ class Expression:
             for step in self._program
             if isinstance(step, Lagged)
         ]
+
+    @property
+    def calls(self) -> list[tuple[str, list[str]]]:
+        """Each function that it calls, with the texts of the arguments."""
+        return [
+            (term.name, [self.text[part.start : part.end].strip() for part in term.arguments])
+            for term in tree_of(self.text).walk()
+            if term.arguments
+        ]
+
+    def substituted(self, texts: Mapping[str, str]) -> str:
+        """Its text with these in place of some names, in brackets where they need them."""
+        plain = {k: x if x.isalnum() or x.isidentifier() else f"({x})" for k, x in texts.items()}
+        return tree_of(self.text).rewritten(
+            self.text, lambda term: None if term.arguments else plain.get(term.name)
+        )
+
+    @staticmethod
+    def names_in(text: str) -> set[str]:
+        """Those that any text uses, whether or not they are declared; none if it cannot be read."""
+        return {term.name for term in tree_of(text).walk() if not term.arguments}
 
     def __call__(self, values: Mapping[str, Any]) -> Any:
         """The value, given one for each name. Arrays broadcast; JAX is used if any is JAX's."""

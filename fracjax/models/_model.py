@@ -320,12 +320,15 @@ class Model:
         """
         return self._evaluator.by_flow(self._arrays(t, y, args, past, outflows))
 
-    def steady_rates(self, t: Any, y: Any, args: Args = None, growth: Any = 0.0) -> dict[str, Any]:
+    def steady_rates(
+        self, t: Any, y: Any, args: Args = None, growth: Any = 0.0, past: Any = None
+    ) -> dict[str, Any]:
         """The `flow_rates` if the state has always been y, and the parameters those of time t.
 
         With a `growth` rate, the states with a dwell time have instead grown exponentially.
+        With a `past`, lags read that.
         """
-        past, outflows = [y] * len(self.lags), None
+        past, outflows = [y] * len(self.lags) if past is None else past, None
         if self._dwell_flows is not None:
             outflows = self._dwell_flows.steady(*self._checked(t, y, args, past), past, growth)
         return self.flow_rates(t, y, args, past, outflows=outflows)
@@ -380,6 +383,10 @@ class Model:
         if missing := [name for name, value in values.items() if value is None]:
             raise ValueError(f"{self.name}: `args` needs a value for {', '.join(missing)}.")
         return {name: as_number(value, name) for name, value in values.items()}
+
+    def _functions(self) -> list[Callable]:
+        """The rates that are Python's, whose globals a solve must watch."""
+        return [rate for rate in self._evaluator.rates.values() if not isinstance(rate, Expression)]
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Model) and self._content == other._content)

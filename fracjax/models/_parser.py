@@ -3,6 +3,7 @@
 Python's own parser would refuse a name such as `lambda`, and would rewrite some Greek letters.
 """
 
+import functools
 import math
 import re
 from collections.abc import Callable, Collection, Iterator
@@ -12,6 +13,7 @@ import numpy as np
 
 from fracjax.models._functions import ARITHMETIC, FUNCTIONS, negate
 from fracjax.models._names import quoted, suggestion
+from fracjax.models._syntax import Phrase, Term
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 50
@@ -70,9 +72,12 @@ class _Token(NamedTuple):
 
 
 def parse(
-    text: str, names: Collection[str], functions: Collection[str] = ()
-) -> tuple[Instruction, ...]:
-    """The program of `text`, with its constant parts already computed."""
+    text: str, names: Collection[str] | None, functions: Collection[str] = ()
+) -> tuple[tuple[Instruction, ...], Phrase]:
+    """The program of `text`, with its constant parts already computed; and its tree.
+
+    Without `names`, any name and any function of one argument is taken.
+    """
     if not isinstance(text, str):
         raise ExpressionError(f"An expression must be text, got {quoted(text)}.")
     if len(text) > MAX_LENGTH:
@@ -85,21 +90,31 @@ def parse(
     return _Parser(text, names, functions).read()
 
 
+@functools.lru_cache(maxsize=4096)
+def tree_of(text: str) -> Phrase:
+    """That of any text. One that is no expression has no terms, and is refused where it is used."""
+    try:
+        return parse(text, None)[1]
+    except ExpressionError:
+        return Phrase(0, len(text), ())
+
+
 class _Parser:
     """Recursive descent, with Python's precedence."""
 
-    def __init__(self, text: str, names: Collection[str], functions: Collection[str]):
+    def __init__(self, text: str, names: Collection[str] | None, functions: Collection[str]):
         self.text, self.functions = text, functions
-        self.names = names
+        self.names, self.takes_any = names or (), names is None
+        self.terms: list[Term] = []
         self.program: list[Instruction] = []
         self.tokens = self._scan()
         self.next = next(self.tokens)
 
-    def read(self) -> tuple[Instruction, ...]:
+    def read(self) -> tuple[tuple[Instruction, ...], Phrase]:
         self._sum(0)
         if self.next.kind != "end":
             self._unexpected("an operator")
-        return tuple(self.program)
+        return tuple(self.program), Phrase(0, len(self.text), tuple(self.terms))
 
     def _scan(self) -> Iterator[_Token]:
         text, start = self.text, 0
@@ -166,8 +181,9 @@ class _Parser:
             self._close(token)
         elif self.next.text == "(":
             self._call(token, depth)
-        elif token.text == "t" or token.text in self.names:
+        elif token.text == "t" or token.text in self.names or self.takes_any:
             self.program.append(token.text)
+            self.terms.append(Term(token.text, token.position, token.position + len(token.text)))
         elif token.text == "pi":
             self.program.append(math.pi)
         elif token.text in FUNCTIONS:
@@ -179,7 +195,7 @@ class _Parser:
             self._fail(token.position, f"unknown name {quoted(token.text)}. {hint}")
 
     def _call(self, name: _Token, depth: int) -> None:
-        if name.text in self.functions:
+        if name.text in self.functions or (self.takes_any and name.text not in FUNCTIONS):
             self._given_call(name, depth)
             return
         if name.text not in FUNCTIONS:
@@ -190,13 +206,12 @@ class _Parser:
             elif name.text == "t" or name.text in self.names:
                 problem = f"{quoted(name.text)} is not a function. Write * to multiply."
             self._fail(name.position, problem)
-        function, bracket, arity = FUNCTIONS[name.text], self._take(), 1
-        self._sum(depth + 1)
+        function, bracket, arguments = FUNCTIONS[name.text], self._take(), [self._argument(depth)]
         while self.next.text == ",":
             self._take()
-            self._sum(depth + 1)
-            arity += 1
-        self._close(bracket)
+            arguments.append(self._argument(depth))
+        self._close_call(name, bracket, arguments)
+        arity = len(arguments)
         if function.takes_several != (arity > 1):
             wanted = "two or more arguments" if function.takes_several else "one argument"
             self._fail(name.position, f"{name.text} takes {wanted}, got {arity}.")
@@ -204,18 +219,28 @@ class _Parser:
 
     def _given_call(self, name: _Token, depth: int) -> None:
         bracket, first = self._take(), len(self.program)
-        self._sum(depth + 1)
+        arguments = [self._argument(depth)]
         if name.text != "lag":
-            self._close(bracket)
+            self._close_call(name, bracket, arguments)
             self.program.append(Call(name.text))
             return
         program, start = tuple(self.program[first:]), self.next.position + 1
         if self._take().text != ",":
             self._fail(name.position, "lag takes what to read and how long ago, as in lag(I, tau).")
-        self._sum(depth + 1)
+        arguments.append(self._argument(depth))
         if any(step == "t" or isinstance(step, Lagged) for step in self.program[first:]):
             self._fail(name.position, "a lag can hold neither t nor another lag.")
         self.program[first:] = [Lagged(program, self.text[start : self.next.position].strip())]
+        self._close_call(name, bracket, arguments)
+
+    def _argument(self, depth: int) -> Phrase:
+        outer, self.terms, start = self.terms, [], self.next.position
+        self._sum(depth + 1)
+        inner, self.terms = self.terms, outer
+        return Phrase(start, self.next.position, tuple(inner))
+
+    def _close_call(self, name: _Token, bracket: _Token, arguments: list[Phrase]) -> None:
+        self.terms.append(Term(name.text, name.position, self.next.position + 1, tuple(arguments)))
         self._close(bracket)
 
     def _close(self, bracket: _Token) -> None:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import itertools
-import re
+import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from typing import Any
 
@@ -13,10 +13,24 @@ import numpy as np
 
 from fracjax.models._functions import FUNCTIONS
 from fracjax.models._names import quoted
+from fracjax.models._parser import MAX_LENGTH, ExpressionError, tree_of
+from fracjax.models._syntax import Phrase, Term
 
 #: Which stratifications, by their place.
 Axes = tuple[int, ...]
-_NAME = re.compile(r"(?<![\w.])([^\W\d]\w*)(\.total\b|\s*\()?")
+
+
+class Part(Axes):
+    """The strata that are left in a name such as `I_south`, which fixes a group of another."""
+
+    family: str
+    fixed: dict[int, int]
+
+    @classmethod
+    def of(cls, family: str, axes: Axes, fixed: dict[int, int]) -> "Part":
+        part = cls(axis for axis in axes if axis not in fixed)
+        part.family, part.fixed = family, fixed
+        return part
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,6 +131,10 @@ class Groups:
             yield dict(zip(axes, places, strict=True))
 
     def name(self, family: str, axes: Axes, member: Mapping[int, int]) -> str:
+        if isinstance(axes, Part):
+            return self.name(
+                axes.family, tuple(sorted([*axes, *axes.fixed])), {**member, **axes.fixed}
+            )
         return "_".join([family, *(self._groups[axis][member[axis]] for axis in axes)])
 
     def names(self, family: str, axes: Axes | None = None) -> list[str]:
@@ -139,6 +157,11 @@ class Groups:
                         and known.issuperset(self.names(family, axes))
                     ):
                         found[family] = axes
+        for family, axes in list(found.items()):
+            for some in (x for n in range(1, len(axes)) for x in itertools.combinations(axes, n)):
+                for fixed in self.members(some):
+                    if (name := self.name(family, some, fixed)) not in known:
+                        found.setdefault(name, Part.of(family, axes, fixed))
         return found
 
     def spread(self, family: str, entries: Any) -> tuple[Axes, dict[str, Any]]:
@@ -179,26 +202,45 @@ class Groups:
 
         `loose` gives the text for a family whose group is left open, and any `.total` after it.
         """
-        parts, position = [], 0
-        while match := _NAME.search(text, position):
-            name, suffix, end = match[1], match[2] or "", match.end()
-            found = match[0]
-            if suffix.endswith("(") and name in self._sums and (closing := _closing(text, end)):
-                terms = (
-                    self.written(text[end : closing - 1], families, {**member, **own}, loose)
-                    for own in self.members(self._sums[name])
-                )
-                found, end = f"({' + '.join(f'({term})' for term in terms)})", closing
-            elif name in families and not suffix.endswith("("):
-                settled = {*families[name]} <= member.keys()
-                found = (
-                    self.name(name, families[name], member) + suffix
-                    if settled
-                    else loose(name, suffix)
-                )
-            parts += [text[position : match.start()], found]
-            position = end
-        return "".join(parts) + text[position:]
+
+        def of(phrase: Phrase, member: Mapping[int, int]) -> str:
+            return phrase.rewritten(text, functools.partial(of_term, member))
+
+        def of_term(member: Mapping[int, int], term: Term) -> str | None:
+            if term.arguments:
+                return summed(member, term) if term.name in self._sums else None
+            name, dot, total = term.name.partition(".")
+            if name not in families:
+                return None
+            if {*families[name]} <= member.keys():
+                return self.name(name, families[name], member) + dot + total
+            return loose(name, dot + total)
+
+        def summed(member: Mapping[int, int], term: Term) -> str:
+            # Terms that are the same for all the groups of a stratum are multiplied instead.
+            axes, (argument,) = self._sums[term.name], term.arguments
+            differs = tuple(sorted(self._open(argument, families) & {*axes}))
+            count = math.prod(self.shape[axis] for axis in axes if axis not in differs)
+            terms, length = [], 0
+            for own in self.members(differs):
+                terms.append(f"({of(argument, {**member, **own})})")
+                if (length := length + len(terms[-1])) > MAX_LENGTH:
+                    raise ExpressionError(
+                        f"The sums in {quoted(text)} come to over {MAX_LENGTH:,} characters when "
+                        "they are written out. Declare an inner sum as a parameter."
+                    )
+            whole = f"({' + '.join(terms)})"
+            return whole if count == 1 else f"({count} * {whole})"
+
+        return of(tree_of(text), member)
+
+    def _open(self, phrase: Phrase, families: Mapping[str, Axes]) -> set[int]:
+        found: set[int] = set()
+        for term in phrase.terms:
+            inner = {axis for part in term.arguments for axis in self._open(part, families)}
+            own = () if term.arguments else families.get(term.name.partition(".")[0], ())
+            found |= {*own} | inner - {*self._sums.get(term.name, ())}
+        return found
 
     def for_states(
         self,
@@ -223,18 +265,4 @@ class Groups:
 
     def open_axes(self, text: str, families: Mapping[str, Axes]) -> Axes:
         """The strata over which an expression differs."""
-        whole = self.written(text, families, first := dict.fromkeys(self.axes, 0))
-        return tuple(
-            axis
-            for axis in self.axes
-            if self.written(text, families, {k: 0 for k in first if k != axis}) != whole
-        )
-
-
-def _closing(text: str, start: int) -> int | None:
-    """The place after the bracket that closes the one before `start`."""
-    depth = 1
-    for place in range(start, len(text)):
-        if not (depth := depth + {"(": 1, ")": -1}.get(text[place], 0)):
-            return place + 1
-    return None
+        return tuple(sorted(self._open(tree_of(text), families)))

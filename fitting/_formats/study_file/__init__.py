@@ -50,7 +50,7 @@ _TABLES = (
     *("fit", "simulate", "fuzzy", "sweep", "analysis"),
 )
 _SETTINGS = (
-    *("operator", "start", "weight", "phases", "local"),
+    *("operator", "start", "weight", "phases", "local", "units"),
     *("method", "method_options", "rtol", "max_steps"),
 )
 _OBSERVING = tuple(name for name in _fields(Observation) if name != "data")

@@ -43,9 +43,8 @@ def read_series(key: str, source: Any, options: dict[str, Any]) -> CaseSeries:
 
 def _covariate(key: str, given: dict[str, Any], folder: Path) -> Covariate:
     sources = ("file", *READING) if "file" in given else ("times", "values")
-    table = as_table(
-        key, given, (*sources, *_COVARIATE), sources[:1] if "file" in given else sources
-    )
+    needed = sources[:1] if "file" in given else sources
+    table = as_table(key, given, tuple(dict.fromkeys([*sources, *_COVARIATE, "covers"])), needed)
     if "between" not in table:
         raise StudyError(
             f'{key}.between: is missing. Write "linear" to join the rows, or "constant" if a value '
@@ -57,9 +56,9 @@ def _covariate(key: str, given: dict[str, Any], folder: Path) -> Covariate:
             read_series(key, as_path(f"{key}.file", table.pop("file"), folder), table), **choices
         )
     try:
-        return Covariate(
-            CaseSeries(key.rpartition(".")[2], table["times"], table["values"]), **choices
-        )
+        rows = key.rpartition(".")[2], table["times"], table["values"]
+        lengths = table.get("covers")
+        return Covariate(CaseSeries(*rows, lengths=lengths, periods="covers" in table), **choices)
     except CaseFileError as error:
         raise StudyError(f"{key}: {error}") from None
 

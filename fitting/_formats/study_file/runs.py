@@ -3,6 +3,9 @@
 Each becomes keywords of `simulate`, `sweep` or `analyze`, which check the values.
 """
 
+import decimal
+import itertools
+import operator
 from pathlib import Path
 from typing import Any
 
@@ -102,7 +105,15 @@ class _Spaced:
         return self.count
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
-        return (np.geomspace if self.log else np.linspace)(self.low, self.high, self.count)
+        if not self.log:
+            return np.linspace(self.low, self.high, self.count)
+        # In decimals, whose last digit is the same on every processor.
+        with decimal.localcontext(decimal.Context(prec=34)):
+            low, high = map(decimal.Decimal, (self.low, self.high))
+            ratios = [(high / low) ** (decimal.Decimal(1) / max(self.count - 1, 1))] * (
+                self.count - 1
+            )
+            return np.fromiter(itertools.accumulate(ratios, operator.mul, initial=low), float)
 
 
 def _axis(key: str, given: Any) -> Any:

@@ -17,6 +17,7 @@ from fitting._prediction.flows import expected_events, is_running_total
 from fitting._prediction.predictor import Prediction
 from fitting._studies.data import Prior
 from fitting._studies.plan import with_formulas
+from fitting._studies.units import units_of
 from fracjax import runtime
 
 # Unless the study sets one. It halves the cost of a draw, and is far below the noise in real data.
@@ -63,9 +64,9 @@ class MixedModel:
         self._shape = len(plan.regions), count
         self._individuals = {
             index: size
-            for index, (rhs, numbers, initial, *_) in enumerate(plan.regions)
+            for index, region in enumerate(plan.regions)
             if count > effects.DEMOGRAPHIC.start
-            and (size := rhs.individuals(extended[list(initial)], extended[list(numbers)]))
+            and (size := units_of(objective.study, region, extended).size)
         }
         places = range(count)[effects.DEMOGRAPHIC]
         self.effects = [*further, *(Effect(k, r) for r in self._individuals for k in places)]

@@ -225,7 +225,9 @@ def _summarised(sampled: Mapping[str, np.ndarray]) -> dict[str, PosteriorSummary
     for name, draws in sampled.items():
         data = _dataset({"x": draws})
         with np.errstate(all="ignore"):
-            sizes = [arviz.ess(data, method=part) for part in ("bulk", "tail")]
+            # The default tails differ between versions of ArviZ.
+            tails = (arviz.ess(data, method="quantile", prob=share) for share in (0.05, 0.95))
+            sizes = arviz.ess(data, method="bulk"), min(tails, key=lambda found: float(found["x"]))
             checks = [float(found["x"]) for found in (arviz.mcse(data), arviz.rhat(data), *sizes)]
         low, high = np.quantile(draws, [0.025, 0.975]).tolist()
         mean, sd = float(draws.mean()), float(draws.std(ddof=1))

@@ -1,6 +1,5 @@
 """Which fitted parameters move a switch, and so give the likelihood corners."""
 
-import re
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -9,7 +8,7 @@ import numpy as np
 from fitting._studies.plan import Plan, RegionPlan, with_formulas
 from fracjax.models import Expression
 
-_CALL = re.compile(r"\b(step|abs|min|max)\s*\(")
+_SWITCHING = ("step", "abs", "min", "max")
 
 
 class Switch(NamedTuple):
@@ -26,35 +25,22 @@ def _expressions(plan: Plan, index: int) -> Iterator[Expression]:
     families = groups.families(names)
     written = [flow.share or flow.rate for flow in model.arguments["flows"].values()]
     written += [value for values in model.changes.values() for value in values.values()]
-    # Only a rate that holds a switch need be read as each group has it.
-    parts: list[Any] = [
-        Expression(text, names, ["lag", *groups.functions])
-        for rate in written
-        if isinstance(rate, str | Expression)
-        for member in groups.members(groups.axes if _CALL.search(str(rate)) else ())
-        for text in [
-            groups.written(
-                str(rate), families, member, lambda name, _: groups.names(name, families[name])[0]
-            )
-        ]
-    ]
+    functions, parts = ["lag", *groups.functions], list[Any]()
+
+    def first_group(name: str, _: str) -> str:
+        return groups.names(name, families[name])[0]
+
+    for text in (str(rate) for rate in written if isinstance(rate, str | Expression)):
+        whole = Expression(text, [*names, *families], functions)
+        # Only a rate that holds a switch need be read as each group has it.
+        if not any(name in _SWITCHING for name, _ in whole.calls):
+            parts.append(whole)
+            continue
+        each = (groups.written(text, families, x, first_group) for x in groups.members(groups.axes))
+        parts += (Expression(own, names, functions) for own in each)
     parts += [*(rule for _, rule in rhs.varying), *rhs.integrands]
     parts += [stream.source for stream in plan.streams if stream.region == index]
     return (part for part in parts if isinstance(part, Expression))
-
-
-def _arguments(text: str) -> list[str]:
-    """Of the call whose opening bracket has just been read."""
-    depth, found = 0, [""]
-    for letter in text:
-        depth += {"(": 1, ")": -1}.get(letter, 0)
-        if depth < 0:
-            break
-        if letter == "," and not depth:
-            found.append("")
-        else:
-            found[-1] += letter
-    return found
 
 
 def switches(plan: Plan) -> Iterator[Switch]:
@@ -63,8 +49,7 @@ def switches(plan: Plan) -> Iterator[Switch]:
         yield from (Switch(region, event.when) for event in region.rhs.events if event.when)
         functions = ["lag", *region.rhs.model.groups.functions]
         for expression in _expressions(plan, index):
-            for call in _CALL.finditer(expression.text):
-                first, *others = _arguments(expression.text[call.end() :])
+            for first, *others in (own for name, own in expression.calls if name in _SWITCHING):
                 for text in [f"({first}) - ({other})" for other in others] or [first]:
                     yield Switch(region, Expression(text, expression.names - {"t"}, functions))
 

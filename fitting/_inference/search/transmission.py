@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from fitting._inference.search.batches import in_blocks, over_live
+from fitting._prediction.predictor import solve_arguments
 from fitting._studies.plan import Plan, RightHandSide, infection_of, with_formulas
 from fracjax import analysis
 from fracjax.runtime import quick_jit
@@ -16,6 +17,7 @@ from fracjax.runtime import quick_jit
 # Larger models go row by row: LAPACK shares stacks of their matrices among threads, and two such
 # calls at once hang on two cores.
 _FEW_STATES = 8
+NO_THRESHOLD = "Under this operator, whether it is above 1 does not tell whether an outbreak grows."
 
 
 class Transmission(NamedTuple):
@@ -56,6 +58,21 @@ def _at_start(rhs: RightHandSide, quantity: str, block: tuple[Array, ...], count
 
     small = len(rhs.model.states) <= _FEW_STATES
     return jax.vmap(member)(block) if small else over_live(member, block, count)
+
+
+def about_r0(plan: Plan, index: int, values: np.ndarray) -> str:
+    """Whose R0 it is and, if it is no threshold, that too."""
+    region, extended = plan.regions[index], with_formulas(plan.formulas, values)
+    rhs, t = region.rhs, float(plan.start_at(values))
+    args, y0 = rhs.model_args(t, extended[list(region.numbers)]), extended[list(region.initial)]
+    whose = "the population at the start, with the infected put back"
+    if analysis.settles(rhs.model, args, y0=np.maximum(y0, 0), t=t):
+        whose = "the disease-free equilibrium at which births and deaths settle"
+    orders = extended[list(dict(region.operator).get("order", ()))]
+    plain = plan.operator in ("caputo", "atangana_baleanu", "caputo_fabrizio") and all(orders <= 1)
+    if plain or analysis.r0_is_threshold(solve_arguments(plan, region, extended).operator):
+        return f"It is that of {whose}."
+    return f"It is that of {whose}. {NO_THRESHOLD}"
 
 
 def courses(plan: Plan, rows: np.ndarray, ts: np.ndarray, states: np.ndarray) -> list[Transmission]:

@@ -10,7 +10,7 @@ from fitting._base.words import moment
 from fitting._inference.order_one import is_ordinary
 from fitting._inference.result import Estimate
 from fitting._inference.search.switches import changes_with_time, has_corners
-from fitting._inference.search.transmission import basic_numbers
+from fitting._inference.search.transmission import about_r0, basic_numbers
 from fitting._inference.uncertainty.estimates import from_draws, holding_visited, pair
 from fitting._inference.uncertainty.peaks import peaks
 from fitting._inference.uncertainty.profiles import in_region
@@ -75,6 +75,9 @@ def _of_regions(solved: Summaries) -> Iterator[tuple[str, Estimate]]:
         if "R0" in found and found["R0"].identified and profiled and not solved.noise:
             fields: dict[str, Any] = profiled.fields | {"median": None, "reason": profiled.reason}
             found["R0"] = dataclasses.replace(found["R0"], **fields)
+        if "R0" in found:
+            reason = f"{about_r0(plan, index, values[0])} {found['R0'].reason or ''}".strip()
+            found["R0"] = dataclasses.replace(found["R0"], reason=reason)
         if np.isfinite(growth[0]) and growth[0] != 0:
             found["growth_rate"] = rate = _estimate(solved, growth)
         if growth[0] > 0:

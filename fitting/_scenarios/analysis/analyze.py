@@ -13,6 +13,7 @@ from fitting._base.errors import InputError
 from fitting._base.progress import Progress, shown
 from fitting._base.words import listed
 from fitting._inference.result import FitResult
+from fitting._inference.search.transmission import about_r0
 from fitting._scenarios.analysis import threshold
 from fitting._scenarios.analysis.courses import courses, for_analysis, survival
 from fitting._scenarios.analysis.ranges import Ranges, chosen_ranges, given_ranges, orders_of
@@ -112,7 +113,7 @@ def analyze(
         )
     clock = output_times(run, until, step, times, _STEPS)
     if len(clock) < _STEPS / 4 and clock[-1] > run.start:
-        # A peak would fall between so few.
+        # A curve through so few would show corners.
         finer = even_times(origin(study.start), run.start, clock[-1], None, _STEPS)
         clock = np.union1d(clock, finer)
     samples = whole_number("analysis.samples", samples, 64, MAX_SAMPLES)
@@ -176,7 +177,9 @@ def _orders(run: Run, given: Any) -> list[float]:
 def _reproduction(run: Run, notes: dict[str, str]) -> tuple[float | None, dict[str, float]]:
     try:
         analysis.infection(run.study.model)
-        return threshold.r0_and_indices(run)
+        found = threshold.r0_and_indices(run)
+        notes["population"] = about_r0(run.plan, 0, run.values)
+        return found
     except analysis.AnalysisError as error:
         notes["R0"] = f"There is no R0. {error}"
     return None, {}

@@ -1,7 +1,4 @@
-"""The solutions that an analysis reads: its curves and its design share one compiled program.
-
-Both are of a run made `for_analysis`.
-"""
+"""The solutions that an analysis reads: its curves and its design, of a run `for_analysis`."""
 
 from collections.abc import Callable, Sequence
 
@@ -11,6 +8,7 @@ import fracjax
 from fitting._scenarios.batch import (
     SUMMARIES,
     first_failures,
+    peak_times,
     solve_rows,
     starts_quickly,
     summarize_rows,
@@ -63,7 +61,7 @@ def courses(
     """By name, each row's states at those times; and its `status` and `t_reached`."""
     places, (states, extended) = run.places("analysis", names), _with_sums(run.study.model)
     regions = [
-        solve_rows(fracjax.solve_batch, run, region, places, rows, times)
+        solve_rows(fracjax.solve_batch, run, region, places, rows, times, quick_start=True)
         for region in run.regions.values()
     ]
     found = {
@@ -86,7 +84,7 @@ def summaries(
     """By name, each row's final size and its states' `SUMMARIES`; and its status."""
     places, (states, extended) = run.places("analysis", names), _with_sums(run.study.model)
     options = {"outputs": extended, "quick_start": starts_quickly(run, len(rows))}
-    status, found = summarize_rows(run, places, rows, times, report, **options)
+    status, found = summarize_rows(run, places, rows, peak_times(run, times), report, **options)
     sizes, outputs = {}, dict[str, np.ndarray]()
     for prefix, own in zip(run.regions, found.transpose(1, 2, 3, 0), strict=True):
         for state, values in zip(states, own, strict=False):

@@ -67,6 +67,9 @@ def sobol_indices(outputs: np.ndarray, seed: int) -> list[list[Sobol]]:
     """
     from scipy import stats
 
+    if outputs.shape[1] == 3:
+        # One input has all the variance, and SciPy takes no design of one.
+        return [[Sobol(1.0, (1.0, 1.0), 1.0, (1.0, 1.0))] for _ in outputs]
     generator, count = np.random.default_rng(seed), outputs.shape[-1]
     # SciPy takes a power of 2, so rows that were dropped are made up for by repeats.
     size = 1 << (count - 1).bit_length()

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from fitting._base.clock import origin
+from fitting._studies.checks import check_choice
 from fitting._studies.data import Region, StudyError
 from fitting._studies.plan import DelayPlan, Ref, RegionPlan, RightHandSide
 from fitting._studies.resolution.dwell import bound_dwell_times, refuse_operator
@@ -12,6 +13,7 @@ from fitting._studies.resolution.events import read_events
 from fitting._studies.resolution.operators import read_operator
 from fitting._studies.resolution.scope import Scope
 from fitting._studies.resolution.table import ParameterTable
+from fitting._studies.units import UNITS
 from fracjax.models import SIDARTHE_CHANGES, Expression, Model, suggestion
 
 _PHASES = {"sidarthe": SIDARTHE_CHANGES}
@@ -32,6 +34,22 @@ class RegionReader:
                 raise StudyError(f"{self.scope.source(name)[1]}: {name} is {taken}.")
         for name in self.table.defaults:
             self.scope.supply(name)
+        if self.study.units is not None:
+            check_choice("model.units", self.study.units, UNITS)
+        # The size of the population tells how many people a share stands for.
+        if (
+            "N" in self.scope.declared
+            and self.study.model.compartmental
+            and (
+                self.study.units == "shares"
+                or any(
+                    "N" in Expression.names_in(x)
+                    for x in self.study.initial.values()
+                    if isinstance(x, str)
+                )
+            )
+        ):
+            self.scope.supply("N")
         timeless = self.study.model.timeless
         if changing := sorted(timeless.keys() & self.scope.varying.keys()):
             within = timeless[changing[0]].replace("a lag", "a lag(...)")

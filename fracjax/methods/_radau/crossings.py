@@ -191,6 +191,12 @@ def find_crossing(
     found, fraction, crossed, free, part = _first_zero(branch, polynomial, margins, band, watched)
 
     t, y = _point(polynomial, fraction, 2)
+    if switches.directions:
+        # A condition that would cross within rounding does so now, before an event moves the state.
+        falls = entry(margins, part) - entry(margins, part + 1)
+        instant = 4 * slack(t) / jnp.where(stepping, polynomial.length, 1) + np.finfo(t.dtype).eps
+        rounding = band * (30 * np.finfo(t.dtype).eps / rtol) + _PARTS * falls * instant
+        crossed |= free & switches.conditions & (falls > 0) & (branch.margins(t, y) <= rounding)
     sides = branch.released(t, y, free if branch.free is None else free | branch.free, crossed)
     changed, kick = sides != watch.sides, _jump(branch, t, y, sides) * gain
     kick = jnp.pad(kick, (0, y.size - kick.size))

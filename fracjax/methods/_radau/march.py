@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from fracjax._numerics.rates import Rates
@@ -18,10 +19,12 @@ from fracjax.methods._radau.control import select
 from fracjax.methods._radau.error import Sizes
 from fracjax.methods._radau.firings import blank_log, logged
 from fracjax.methods._radau.past import Recalled
-from fracjax.methods._radau.polynomial import interpolate
+from fracjax.methods._radau.peaks import Peaks
+from fracjax.methods._radau.polynomial import interpolate, values_at
 from fracjax.methods._radau.probe import Leaves, Probe
 from fracjax.methods._radau.rules import Rules
 from fracjax.methods._radau.step import Equation, State, initial_state, on_branch, on_piece
+from fracjax.methods._radau.tableau import radau_tableau
 from fracjax.methods._radau.timeline import LEEWAY, Step, entry, slack
 from fracjax.methods._radau.tracking import Tracking, digits_lost
 
@@ -256,25 +259,45 @@ def read_solution(before: State, tried: Attempt, ts: Array) -> Array:
     return interpolate(tried.polynomial, ts)
 
 
+def _peaks_after(peaks: Peaks, tried: Attempt, rules: Rules) -> Peaks:
+    polynomial, cut = tried.polynomial, tried.solved.cut
+    values, length = polynomial.values, polynomial.length
+    if cut is not None and cut.lead is not None:
+        nodes = np.r_[0, radau_tableau(length.dtype).nodes].astype(length.dtype)
+        values, length = values_at(polynomial, cut.fraction * nodes), cut.fraction * length
+    after = peaks.after(values, polynomial.opening + polynomial.start, length, rules.settings)
+    return select(tried.kept, after, peaks)
+
+
+def with_peaks(rows: Array, peaks: Peaks) -> Array:
+    """The peaks take the place of the last outputs."""
+    own = peaks.rows(rows.shape[1])
+    return put(rows, own, jnp.int32(len(rows) - WINDOW - len(own)))
+
+
 def march(
     task: Task, rules: Rules, read: Callable[[State, Attempt, Array], Array] = read_solution
 ) -> tuple[Array, Summary]:
     """What `read` gives at each output time, and how the solve went. It has no derivative."""
 
     def step(carry: tuple) -> tuple:
-        position, rows, log, mesh = carry
+        position, rows, log, mesh, peaks = carry
         moved, tried, _ = advance(task, position, {}, rules)
         read_here = functools.partial(read, position.state, tried)
         rows = write(rows, task.ts, position.output, moved.output, read_here)
         log = with_firings(task, log, tried.solved.place, tried.state.opening)
-        return moved, rows, log, mesh and store(mesh, tried.solved.step, position.tracking.accepted)
+        mesh = mesh and store(mesh, tried.solved.step, position.tracking.accepted)
+        return moved, rows, log, mesh, peaks and _peaks_after(peaks, tried, rules)
 
     blanks = (
         blank_log(task.equation.events, task.ts.dtype),
         blank_mesh(rules.recorded, task.ts.dtype),
+        Peaks.start(task.equation.y0, task.equation.timeline.edges[0], rules.settings),
     )
     first = start(task, {}, rules), blank_rows(task), *blanks
-    last, rows, log, mesh = lax.while_loop(lambda carry: under_way(task, carry[0]), step, first)
+    last, rows, log, mesh, peaks = lax.while_loop(lambda x: under_way(task, x[0]), step, first)
+    if peaks is not None:
+        rows = with_peaks(rows, peaks)
     return joined(blanked_from(rows, last.output), log), summary(task, last, mesh, rules)
 
 

@@ -84,21 +84,24 @@ TOO_MUCH = {
     "256 MiB": DECAY + '[[observe]]\nfile = "huge.csv"\nlevel = "y"',
 }
 _UNDER_A_CAP = """
-import json, resource, sys, time
+import json, logging, resource, sys
 import fitting._reports.run_files, fitting._formats.study_file
 from fitting._cli import app
 from typer.testing import CliRunner
 held = int(open("/proc/self/statm").read().split()[5]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_DATA, (held + 2**29,) * 2)
+compiled = []
+log = logging.getLogger("fracjax.runtime")
+log.setLevel("INFO")
+log.addFilter(lambda record: compiled.append(record.getMessage()))
 for path in sys.argv[1:]:
-    begun = time.process_time()
     result = CliRunner().invoke(app, ["sweep", path], catch_exceptions=False)
-    print(json.dumps([result.exit_code, result.stderr, time.process_time() - begun]))
+    print(json.dumps([result.exit_code, result.stderr, compiled]))
 """
 
 
 @on_linux
-def test_refusals_are_quick_under_a_cap_on_memory(start, tmp_path):
+def test_refusals_come_before_any_work_under_a_cap_on_memory(start, tmp_path):
     with (tmp_path / "huge.csv").open("wb") as file:
         file.truncate(2**32)
     paths = [tmp_path / f"{number}.toml" for number in range(len(TOO_MUCH))]
@@ -107,6 +110,6 @@ def test_refusals_are_quick_under_a_cap_on_memory(start, tmp_path):
     output, errors = start(*paths, python=("-c", _UNDER_A_CAP)).communicate(timeout=300)
     assert not errors
     for expected, line in zip(TOO_MUCH, output.splitlines(), strict=True):
-        status, message, cpu_seconds = json.loads(line)
+        status, message, compiled = json.loads(line)
         assert status == 1 and expected in message and len(message) < 1000, message
-        assert cpu_seconds < 5, expected
+        assert not compiled, expected
