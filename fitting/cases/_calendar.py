@@ -97,5 +97,5 @@ def as_long(table: Table, options: ReadOptions, notes: list[str]) -> tuple[Table
     options = weeks_or_months(period, replace(options, column=name, time=time), naming, notes)
     every, lines = np.append(table.cells, distinct), table.lines[rows]
     return Table(
-        cells, np.column_stack(codes), lines, table.unit, names, epoch=table.epoch
+        every, np.column_stack(codes), lines, table.unit, names, epoch=table.epoch
     ), options
