@@ -284,18 +284,67 @@ def high_terms(rng):
     return (forced, y0, ts, fracjax.MultiTerm(orders, weights), args), {}, exact
 
 
+def mixed(t, y, p, past):
+    return [p["rate"] * y[0], 0.0, p["uptake"] * (past[0][0] + past[0][1])]
+
+
+def mixture(rng):
+    """A lag reads a decaying state and a dosed one, under a fractal dimension, at orders to 1.95.
+
+    One dose is timed, and one is given as the first state falls to a level. The answer is a series
+    of Euler's integrals.
+    """
+    b, span = rng.uniform(0.5, 1), log_uniform(rng, 1e-2, 1e4)
+    a, y0, ts = rng.uniform(1.3 - b, 1.95), log_uniform(rng, 1e-8, 1e9), output_times(rng, span)
+    power, lag = mpmath.mpf(a) + b - 1, log_uniform(rng, 1e-3, 0.5) * span
+    rate, uptake = np.array([-rng.uniform(0.3, 1.5), log_uniform(rng, 0.1, 100)]) / span ** float(
+        power
+    )
+    doses, times = y0 * rng.uniform(0.1, 2, 2), rng.uniform(0.05, 1, 2) * span
+    with mpmath.workdps(25):
+        terms = [mpmath.mpf(y0)]
+        while abs(terms[-1]) * mpmath.mpf(span) ** ((k := len(terms) - 1) * power) > 1e-18 * y0:
+            terms.append(
+                terms[-1] * rate * b * mpmath.gammaprod([k * power + b], [(k + 1) * power + 1])
+            )
+
+        def decayed(t):
+            return float(sum(term * mpmath.mpf(t) ** (k * power) for k, term in enumerate(terms)))
+
+        def integral(t, start, q=0):
+            """The kernel's response to b s^(b − 1) (s − start)^q, from `start` on."""
+            if t <= start:
+                return 0
+            age, weight = mpmath.mpf(t) - start, b * mpmath.gammaprod([q + 1], [a + q + 1])
+            series = mpmath.hyp2f1(1 - b, q + 1, a + q + 1, -age / start)
+            return weight * age ** (a + q) * start ** (b - 1) * series
+
+        def taken_up(t):
+            first = y0 * b * mpmath.gammaprod([b], [a + b]) * mpmath.mpf(t) ** power
+            later = sum(x * integral(t, lag, k * power) for k, x in enumerate(terms) if k)
+            dosing = sum(x * integral(t, time + lag) for x, time in zip(doses, times, strict=True))
+            return float(y0 + uptake * (first + later + dosing))
+
+        exact = np.array([[decayed(t), doses @ (t > times), taken_up(t)] for t in ts])
+        args = {"rate": rate, "uptake": uptake, "lag": lag, "doses": doses, "day": times[1]}
+        args["level"] = decayed(times[0])
+    operator = fracjax.FractalFractional(fracjax.Caputo(a), b)
+    start = y0 * np.array([1, 0, 1])
+    return (mixed, start, ts, operator, args), {}, exact
+
+
 def _dose(index):
-    return lambda t, y, p: y + p["doses"][index] * np.array([0, 1])
+    return lambda t, y, p: y + p["doses"][index] * (np.arange(len(y)) == 1)
 
 
+_DOSES = [
+    fracjax.Event(when=lambda t, y, p: y[0] - p["level"], change=_dose(0)),
+    fracjax.Event(at=lambda p: p["day"], change=_dose(1)),
+]
 #: The options of `solve` that are functions, by the right-hand side that they go with.
 EXTRAS = {
-    dosed: {
-        "events": [
-            fracjax.Event(when=lambda t, y, p: y[0] - p["level"], change=_dose(0)),
-            fracjax.Event(at=lambda p: p["day"], change=_dose(1)),
-        ]
-    },
+    dosed: {"events": _DOSES},
+    mixed: {"events": _DOSES, "delays": lambda p: [p["lag"]]},
     lagging: {"delays": lambda p: [p["lag"]], "history": lambda t, p: p["before"]},
     _erlang.MODEL: {"events": _erlang.EVENTS},
 }
@@ -317,4 +366,5 @@ FAMILIES = {
     "orders from 2 to 4": high_order,
     "multi-term above 1": high_terms,
     "dwell times": _erlang.draw,
+    "lags, events and a fractal dimension": mixture,
 }

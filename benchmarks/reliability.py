@@ -24,7 +24,7 @@ def error_ratio(family, seed, rtol):
     solution = fracjax.solve(
         *problem, rtol=rtol, throw=False, **options, **EXTRAS.get(problem[0], {})
     )
-    largest = np.maximum(np.max(abs(exact), axis=0), np.abs(problem[1]))
+    largest = np.maximum(np.max(abs(exact), axis=0), np.abs(problem[1])) + 1e-300
     return float(np.max(abs(solution.ys - exact) / largest)) / rtol if solution.success else np.nan
 
 
@@ -51,7 +51,9 @@ def gradient_error(family, seed):
     numbers = jax.tree.map(np.asarray, (y0, operator, args, options))
     # A number that is exactly 1 is on its limit.
     direction = jax.tree.map(lambda x: rng.uniform(-1, 1, x.shape) * (x != 1), numbers)
-    weights = rng.uniform(-1, 1, exact.shape) / np.maximum(np.max(abs(exact), axis=0), np.abs(y0))
+    weights = rng.uniform(-1, 1, exact.shape)
+    largest = np.maximum(np.max(abs(exact), axis=0), np.abs(y0))
+    weights = weights / np.where(largest > 0, largest, np.inf)
     if "breaks" in options:
         direction[3]["breaks"] = [direction[2]["switch"]]
         # Finite differences must not carry the break past an output.

@@ -80,6 +80,8 @@ def with_dwell_times(operator: Blockwise, dwells: Dwells, span: Array, rules: Ru
         accurate=accurate,
         steep=joined(modes.steep, False),
         inexact=joined(modes.inexact, 1.0),
+        whole_gain=None if modes.whole_gain is None else joined(modes.whole_gain, 1.0),
+        order=None if modes.order is None else joined(modes.order, 0.0),
     )
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from fracjax.methods._base import Settings
-from fracjax.methods._radau.modes import kernel_transform, mix
+from fracjax.methods._radau.modes import Modes, kernel_transform, mix
 from fracjax.methods._radau.step import Equation, shortest_step
 from fracjax.methods._radau.tableau import radau_tableau
 from fracjax.methods._radau.timeline import Step
@@ -106,6 +106,17 @@ def weigh_errors(
         blind=ahead.blind,
         opens=ahead.opens,
     )
+
+
+def later_growth(modes: Modes, gain: Array, damping: Array) -> Array | float:
+    """By how much an error in f outgrows its size after the wait, over which the `gain` is taken.
+
+    Above order 1 the kernel rises, and so does the error, until the span ends or f turns it back.
+    """
+    if modes.order is None or modes.whole_gain is None:
+        return 1.0
+    reached = jnp.maximum(jnp.minimum(modes.whole_gain, 1 / damping) / gain, 1)
+    return jnp.where(modes.order > 1, reached ** (1 - 1 / jnp.maximum(modes.order, 1)), 1)
 
 
 def largest_state(dtype: np.dtype) -> float:

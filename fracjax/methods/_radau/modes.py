@@ -69,6 +69,9 @@ class Modes(NamedTuple):
     steep: Array
     #: For each component, the share of its slowest mode that counts toward the history's error.
     inexact: Array
+    #: For each component, the kernel's integral over the span, and the order at which that rises.
+    whole_gain: Array | None = None
+    order: Array | None = None
     #: Whether the modes stay empty and may be skipped. None if their derivatives could be wanted.
     idle: Array | None = None
 
@@ -174,6 +177,7 @@ def build_modes(
         )
     # Once its polynomial part is exact, a steep kernel's sum has only rounding error.
     inexact = jnp.where(steep, min(1, 2e5 * float(np.finfo(dtype).eps) / rtol), 1).astype(dtype)
+    gains = lax.stop_gradient(abs(jnp.stack([whole[count], whole[-2]]).real))
     return Modes(
         rates=Pair(rates.real, rates.imag),
         weights=Pair(weights.real, weights.imag),
@@ -184,6 +188,8 @@ def build_modes(
         accurate=accurate,
         steep=steep,
         inexact=jnp.where(shift > 0, 0, inexact),
+        whole_gain=gains[0],
+        order=jnp.log(gains[0] / gains[1]) / math.log(_PINNED / _CHECKS[0]),
     )
 
 

@@ -135,7 +135,6 @@ def kernel_lost(trial: Trial, state: State, sizes: Sizes, allowed: Array, rtol: 
 def digits_lost(equation: Equation, state: State, sizes: Sizes, rtol: float) -> Array:
     """Whether, at the end, a steep kernel's modes have cancelled too far to leave the solution."""
     cancelling = state.memory.for_all(jnp.sum(abs(state.memory.modes.re), axis=1))
-    return jnp.any(
-        equation.modes.steep
-        & (jnp.finfo(cancelling.dtype).eps * cancelling > 3 * rtol * sizes.peak)
-    )
+    # Each step rounds the modes anew, which adds up to tens of roundings by the end.
+    rounding = 30 * jnp.finfo(cancelling.dtype).eps * cancelling
+    return jnp.any(equation.modes.steep & (rounding > rtol * sizes.peak))

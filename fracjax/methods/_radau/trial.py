@@ -107,14 +107,15 @@ def solve_stages(
     )
     # A steep kernel smooths the error in f out of y's last coefficient, so every step counts it.
     weights = weights._replace(opens=jnp.maximum(weights.opens, 0.2 * equation.modes.steep))
+    damping = abs(diagonal[: anchor.size])
     if equations.factors is not None:
         # A fractal dimension's pole damps nothing for long, and its errors, of one sign, add up.
-        damping = abs(diagonal[: anchor.size]) * ahead.fading ** (
-            1 - equation.operator.fractal_dimension()
-        )
+        damping *= (ahead.fading * patience / span) ** (1 - equation.operator.fractal_dimension())
         weights = weights._replace(
-            lasting=10 * ahead.share * ahead.gains[0] / (1 + ahead.gains[0] * damping)
+            lasting=25 * ahead.share * ahead.gains[0] / (1 + ahead.gains[0] * damping)
         )
+    growth = error.later_growth(equation.modes, ahead.gains[0], damping)
+    weights = weights._replace(lasting=weights.lasting * growth)
     if equation.dwells is not None:
         stays, signals = equation.dwells.stays, abs(rate(first[middle]))
         floor = dwell.noise(stays, sizes.peak, signals, step.length, rules.settings.rtol)
