@@ -21,6 +21,7 @@ class Status(enum.IntEnum):
     EVENTS_PILE_UP = 11
     PAST_TOO_LONG = 12
     REGROWN = 13
+    TIED = 14
 
     @property
     def message(self) -> str:
@@ -79,6 +80,10 @@ _MESSAGES = {
         "A state with a dwell time emptied to within the solver's error and then grew again, so "
         "the new wave would have come from that error. Add a small flow of imported infections, or "
         "end earlier."
+    ),
+    Status.TIED: (
+        "Two jumps, doses or lags fall together, and at this order and resolution the "
+        "derivative in their times cannot be resolved. Set them a millionth of the span apart."
     ),
 }
 

@@ -23,6 +23,10 @@ from fracjax.methods._radau.step import Equation, State, initial_state
 _LOOSENING = 10.0
 # A lag's derivative reads the slopes of earlier polynomials, which meet less closely than they do.
 _WITH_LAGS = 30.0
+# A spike in the tangent that is briefer than this share of the span counts only by its area.
+_BRIEF = 1e-3
+# A derivative at a tie is refused only if it would be less accurate than this.
+_LEAST_ACCURACY = 1e-5
 
 #: Values for some of a tree's leaves, by their index.
 Leaves = dict[int, Array]
@@ -45,6 +49,25 @@ def mixed_direction(inputs: Leaves) -> Leaves:
         index: jnp.where(x == 0, 1, abs(x)) * np.asarray(draw(0.3, 1, x.shape), x.dtype)
         for index, x in inputs.items()
     }
+
+
+def _is_spike(values: Array) -> Array:
+    """Where two jumps part, the tangent is t^(order − 1), whose height is no scale for errors."""
+    return abs(values[1]) > 1.5 * abs(values[-1])
+
+
+def misses_spike(
+    tangent: State, values: Array, unresolved: Array, empty: Array, sizes: Array, rtol: float
+) -> Array:
+    """Whether a spike spoils the derivative.
+
+    It may lie in an `unresolved` share of the span, or leave its rounding error in the modes, which
+    it enters on an `empty` step, one of length 0.
+    """
+    held = tangent.memory.for_all(jnp.sum(abs(tangent.memory.modes.re), axis=1))
+    left = unresolved * _is_spike(values) * error.magnitude(values)
+    left += empty * jnp.finfo(values.dtype).eps * held
+    return jnp.any(left > max(_LOOSENING * rtol, _LEAST_ACCURACY) * sizes)
 
 
 class Probe(NamedTuple):
@@ -86,11 +109,18 @@ class Probe(NamedTuple):
         values: Array,
         error_weights: ErrorWeights,
         settings: Settings,
+        share: Array,
         lagged: bool = False,
     ) -> tuple["Probe", Array]:
-        """The probe after a step with these tangents, and its error over what is allowed."""
-        peak = jnp.maximum(self.peak, error.magnitude(values))
-        size = peak * jnp.maximum(error_weights.rise, 1)
+        """The probe after a step with these tangents, and its error over what is allowed.
+
+        `share` is the step's share of the span.
+        """
+        height, spike = error.magnitude(values), _is_spike(values)
+        area = height * jnp.minimum(share / _BRIEF, 1)
+        lasting = jnp.maximum(self.peak, jnp.where(abs(values[1]) > abs(values[-1]), area, height))
+        peak = jnp.where(spike, lasting, jnp.maximum(self.peak, height))
+        size = jnp.where(spike, peak, peak * jnp.maximum(error_weights.rise, 1))
         allowed = (
             _LOOSENING
             * (_WITH_LAGS if lagged else 1)
@@ -100,4 +130,4 @@ class Probe(NamedTuple):
         # Once the tangent is lost the derivative is NaN too, and there is nothing left to steer.
         was_lost = ~jnp.all(jnp.isfinite(self.peak))
         excess = jnp.where(jnp.all(jnp.isfinite(values)), excess, jnp.nan)
-        return Probe(tangent, peak), jnp.where(was_lost, 0, excess)
+        return Probe(tangent, lasting), jnp.where(was_lost, 0, excess)
