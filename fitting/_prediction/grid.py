@@ -29,6 +29,7 @@ class Grid:
     """
 
     def __init__(self, study: Study, plan: Plan, data_times: Sequence[np.ndarray]):
+        self._study, self._plan, self._data_times = study, plan, data_times
         start, last = plan.origin, max(times[-1] for times in data_times)
         # With a power of two, daily data, their intervals and their delays fall on the grid.
         step = 2.0 ** math.ceil(math.log2((last - start or 1.0) / (2 * _LEAST_STEPS)))
@@ -48,6 +49,29 @@ class Grid:
         self.schedule = jax.device_put(full)
         lean = jax.device_put(np.where(needed, full.times, start))
         self.data_only = self.schedule._replace(times=lean)
+
+    def is_continuous(self, index: int) -> bool:
+        """Whether a stream has values between its curve's times, which monthly counts have not."""
+        observation = self._study.observations[index]
+        data = observation.data
+        return observation.incidence is None or bool(common_length(data) or not ends_months(data))
+
+    def between(self, index: int, low: float, high: float) -> tuple[np.ndarray, Schedule]:
+        """Times from `low` to `high`, and a schedule that reads only one stream's curve, at those.
+
+        It has the shapes of `schedule`, so that it needs no other program.
+        """
+        size, terms = len(self.schedule.times), self.schedule.streams[index].weights[-1]
+        times = np.linspace(low, high, np.clip(size // np.count_nonzero(terms), 9, _LEAST_STEPS))
+        smooth = [padded(times if k == index else own) for k, own in enumerate(self.streams)]
+        at_data = list(map(padded_data, self._data_times))
+        full = schedule(self._study, self._plan, at_data, padded(self.times), smooth)
+        needed = np.unique(full.streams[index].outputs[len(at_data[index]) :])
+        places = np.zeros(len(full.times), int)
+        places[needed] = np.arange(len(needed))
+        streams = tuple(own._replace(outputs=places[own.outputs]) for own in full.streams)
+        lean = Schedule(full.times[needed], full.delayed_by[needed], streams, places[full.states])
+        return times, jax.device_put(_with_spare_times(lean, self._plan.origin, size))
 
     def _for_stream(self, observation: Observation, data_times: np.ndarray) -> np.ndarray:
         if observation.incidence is None:

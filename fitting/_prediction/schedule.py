@@ -56,7 +56,8 @@ def schedule(
         if not np.isfinite(ends).all():
             raise StudyError("Times must be finite.")
         points, weights, weekdays = _terms(start, observation, ends, len(reports))
-        wanted.append(_snapped(points, np.append(reports, plan.origin)))
+        known = np.append(reports, plan.origin)
+        wanted.append(np.vstack([_snapped(points[: len(reports)], known), points[len(reports) :]]))
         parts.append((weights, weekdays))
     if not (np.isfinite(state_times) & (state_times >= plan.origin)).all():
         raise StudyError(f"Times must be finite, and not before the start, {start}.")

@@ -47,7 +47,10 @@ def noisy_draws(
         problem.targets.noise[:] = noise[rows]
         found.append(_refitted(problem, starts, kinds[rows]))
     unknowns = np.vstack([refits.unknowns for refits, _ in found])
-    prediction, left = model.solve(unknowns, curves=True), np.concatenate([x for _, x in found])
+    prediction, left = (
+        model.solve(unknowns, model.objective.grid.schedule),
+        np.concatenate([x for _, x in found]),
+    )
     kept = np.isfinite(model.at_data(prediction)).all(axis=1)
     if kept.sum() < max(count / 2, LEAST_DRAWS):
         raise NoiseError("the model could not be solved for most draws")
@@ -63,6 +66,7 @@ def noisy_draws(
         int(np.sum(left[kept] > _UNCONVERGED)),
         int(np.sum(~kept)),
         _described(mode, [take(own, kept) for own in sizes], effects),
+        lambda row, schedule: model.solve(unknowns[kept][[row]], schedule),
     )
 
 

@@ -143,7 +143,7 @@ def _alike(first: Stream, second: Stream) -> bool:
 def _linearised(
     model: MixedModel, unknowns: np.ndarray, before: list[Stream] | None, any_form: bool
 ) -> Mode:
-    prediction = model.solve(unknowns[None], curves=True)
+    prediction = model.solve(unknowns[None], model.objective.grid.schedule)
     if np.isnan(expected := model.at_data(prediction)[0]).any():
         raise NoiseError("the model could not be solved near the estimate")
     jacobian = model.jacobians(unknowns[None])[0]

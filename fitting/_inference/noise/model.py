@@ -15,6 +15,7 @@ from fitting._prediction import effects
 from fitting._prediction.errors import Series
 from fitting._prediction.flows import expected_events, is_running_total
 from fitting._prediction.predictor import Prediction
+from fitting._prediction.schedule import Schedule
 from fitting._studies.data import Prior
 from fitting._studies.plan import with_formulas
 from fitting._studies.units import units_of
@@ -111,9 +112,9 @@ class MixedModel:
         values = self.objective.all_values(fitted)
         return effects.with_effects(self.objective.plan, values, found, self.last)
 
-    def solve(self, rows: np.ndarray, curves: bool = False) -> Prediction:
-        grid = self.objective.grid
-        schedule = grid.schedule if curves else grid.data_only
+    def solve(self, rows: np.ndarray, schedule: Schedule | None = None) -> Prediction:
+        """Read at the data alone, unless a schedule is given."""
+        schedule = schedule or self.objective.grid.data_only
         program = functools.partial(programs.solve, self.plan, schedule)
         return in_blocks(program, self.values(rows), min(runtime.cores(), 1 + len(rows) // 8))
 

@@ -101,7 +101,7 @@ def _stride(
     targets.lower[:, column] = targets.upper[:, column] = to
     unknowns = here.unknowns + tangent * (to - here.unknowns[:, column])[:, None]
     unknowns = np.clip(unknowns, targets.lower, targets.upper)
-    solved = model.solve(unknowns, curves=True)
+    solved = model.solve(unknowns, model.objective.grid.schedule)
     targets.sds[:] = [model.prior_sds(*pair) for pair in zip(unknowns, solved.states, strict=True)]
     there = problem.at(rows, unknowns, model.at_data(solved))
     for own, width in ((rows[kinds == 0], None), (rows[kinds > 0], model.demographic.start)):

@@ -17,6 +17,7 @@ from fitting._inference.search.transmission import basic_numbers
 from fitting._prediction.grid import Grid, padded_data
 from fitting._prediction.likelihood import families, prior_table
 from fitting._prediction.persistence import gaps_of
+from fitting._prediction.schedule import Schedule
 from fitting._studies.resolution import resolve
 from fitting._studies.study import Study
 from fracjax import Status, runtime
@@ -209,7 +210,7 @@ class Objective:
         fitted: np.ndarray,
         problems: Problems,
         solved: Any,
-        curves: bool,
+        schedule: Schedule,
         bar: Any,
     ) -> tuple[programs.Outputs, np.ndarray]:
         count, streams = len(fitted), len(self.times)
@@ -222,7 +223,6 @@ class Objective:
         # Until the program has been compiled, a second thread would compile it again.
         workers = runtime.cores() if len(self._solves) > 1 else 1
         inputs = programs.Inputs(values, observed, bounds, np.full(count, bar))
-        schedule = self.grid.schedule if curves else self.grid.data_only
         fixed = self.operator_moves, self._overdispersed, schedule, self._scoring
         while True:
             program = functools.partial(programs.evaluate, self._plans[0], *fixed)
@@ -236,7 +236,7 @@ class Objective:
         fitted, solved = self.coordinates.to_values(x), self.solvable & ~problems.held
         # What the program does not add to the value can only raise it, but for the tilt.
         bar = bar - np.sum(problems.tilt * x, axis=1)
-        outputs, slopes = self._run(fitted, problems, solved, False, bar)
+        outputs, slopes = self._run(fitted, problems, solved, self.grid.data_only, bar)
         sloped = outputs.objective < bar
         scales = outputs.prediction.scales
         fitted = np.where(solved, scales @ self.scale_of.T, fitted)
@@ -293,10 +293,12 @@ class Objective:
         there = self._log_r0(self.coordinates.to_values(moved.reshape(-1, x.shape[1])))
         return (there.reshape(*x.shape, -1) - here[:, None]) / steps[..., None]
 
-    def outputs(self, fitted: np.ndarray) -> programs.Outputs:
+    def outputs(self, fitted: np.ndarray, schedule: Schedule | None = None) -> programs.Outputs:
         """The whole solution for each row of fitted values, with the scales as given."""
         problems = self.problems(len(fitted))
-        return self._run(fitted, problems, problems.held, True, -np.inf)[0]
+        return self._run(fitted, problems, problems.held, schedule or self.grid.schedule, -np.inf)[
+            0
+        ]
 
     def visited(self) -> Visited:
         """Less those with breaks that have passed each other, which only swaps their names."""

@@ -9,10 +9,9 @@ import numpy as np
 from fitting._base.words import moment
 from fitting._inference.order_one import is_ordinary
 from fitting._inference.result import Estimate
-from fitting._inference.search.switches import changes_with_time, has_corners
+from fitting._inference.search.switches import changes_with_time
 from fitting._inference.search.transmission import about_r0, basic_numbers
 from fitting._inference.uncertainty.estimates import from_draws, holding_visited, pair
-from fitting._inference.uncertainty.peaks import peaks
 from fitting._inference.uncertainty.profiles import in_region
 from fitting._inference.uncertainty.summaries import Summaries
 from fitting._prediction.flows import growth_rate
@@ -128,11 +127,12 @@ def _peak(solved: Summaries, index: int) -> dict[str, Estimate]:
     (times, rows), label = solved.smooth(index), solved.study.observations[index].label
     if not np.isfinite(rows[0]).all():
         return {}
-    heights, places = peaks(times, rows, has_corners(solved.objective.resolved.plan))
+    heights = rows.max(axis=1)
     # A running total that has levelled off is highest wherever rounding puts it.
     flat = heights - rows[:, [0, -1]].T <= 10 * solved.objective.accuracy * np.abs(heights)
     if flat[:, 0].any() or (solved.noise and flat.any(axis=0).mean() > 1 / 2):
         return {}
+    heights, places = solved.peaks(index)
     if solved.noise:
         # Such a draw's peak lies beyond the data.
         places = np.select(list(flat), [-np.inf, np.inf], places)

@@ -1,6 +1,6 @@
 """Draws of the parameters, with their solutions: normal ones if they will do, else a bootstrap."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 import jax
@@ -17,6 +17,7 @@ from fitting._inference.uncertainty.normal import Normal, normal_draws
 from fitting._inference.uncertainty.profiles import Profiled
 from fitting._prediction.persistence import draw_series, gaps_of
 from fitting._prediction.predictor import Prediction
+from fitting._prediction.schedule import Schedule
 from fitting._studies.data import LEAST_DRAWS
 from fitting._studies.plan import with_formulas
 
@@ -32,6 +33,7 @@ class Draws(NamedTuple):
         unconverged: How many are where a refit ended without converging.
         failed: How many more were asked for, but could not be solved at all.
         noise: What the draws of the mixed model hold besides.
+        solve: For those, the solution of one draw, read by another schedule.
     """
 
     values: np.ndarray
@@ -40,6 +42,7 @@ class Draws(NamedTuple):
     unconverged: int = 0
     failed: int = 0
     noise: Noise | None = None
+    solve: Callable[[int, Schedule], Prediction] | None = None
 
 
 def central_range(draws: np.ndarray) -> np.ndarray:

@@ -1,75 +1,47 @@
-"""The height and time of a curve's peak, from its values on a grid."""
+"""The peak of a stream's curve.
 
-from typing import Any
+A count is a difference of the solution at several times, so the solver cannot watch it as it does
+a state. Its polynomials are read again instead, on ever finer grids around the highest point.
+"""
+
+from collections.abc import Callable
 
 import numpy as np
 
-# A peak is a corner if the curve bends this many times as much there as on its flanks.
-_SHARP = 3.0
-_REACH = 6
-_NOTICED = 0.005
+# Enough to narrow a grid's step to rounding error, as at a jump, with the fewest points.
+_MOST_ROUNDS = 20
 
 
-def peaks(times: Any, curves: Any, corners: bool) -> tuple[Any, Any]:
-    """Each row's greatest value and its time, by a parabola through the highest three points.
+def peak(
+    times: np.ndarray,
+    curve: np.ndarray,
+    read: Callable[[float, float], tuple[np.ndarray, np.ndarray]] | None,
+    tolerance: float,
+) -> tuple[float, float]:
+    """The curve's greatest value, to an absolute tolerance, and its time.
 
-    With `corners` a peak may instead be where two flanks meet, as when a rate drops.
+    `read` gives the times and the curve between two times. It is None if there is no curve between.
     """
-    top = np.argmax(curves, axis=-1)
-    at, values, slopes, bends = _around(times, curves, top, 1)
-    inner = (np.diff(at) > 0).all(axis=-1) & (bends[..., 0] < 0)
-    bend = np.where(inner, bends[..., 0], -1)
-    slope = np.where(inner, slopes[..., 0] + bend * (at[..., 1] - at[..., 0]), 0)
-    shift = -slope / (2 * bend)
-    smooth = values[..., 1] + slope * shift / 2, at[..., 1] + shift
-    if not corners:
-        return smooth
-    # A corner before the highest point shows as a bend that the rising flank does not foretell.
-    bends = _around(times, curves, top - 2, 3)[3]
-    earlier = bends[..., 3] - 2 * bends[..., 2] + bends[..., 1] < _NOTICED * bends[..., 4]
-    sharp, height, time = _corner(times, curves, top - earlier)
-    return np.where(inner & sharp, height, smooth[0]), np.where(inner & sharp, time, smooth[1])
+    top, finest = int(np.argmax(curve)), 1e-9 * np.ptp(times)
+    if top in (0, len(curve) - 1) or not np.isfinite(curve).all():
+        return curve[top], times[top]
+    for _ in range(_MOST_ROUNDS):
+        # Third differences tell how far the curve is from a parabola.
+        third = np.diff(curve[max(top - 2, 0) : top + 3], 3)
+        if read is None or (len(third) == 2 and np.abs(third).max() <= tolerance):
+            return _vertex(times[top - 1 : top + 2], curve[top - 1 : top + 2])
+        low, high = times[max(top - 1, 0)], times[min(top + 1, len(times) - 1)]
+        if high - low <= finest or not np.isfinite((finer := read(low, high))[1]).all():
+            break
+        times, curve = finer
+        top = int(np.argmax(curve))
+    return curve[top], times[top]
 
 
-def _around(times: Any, curves: Any, centre: Any, reach: int) -> tuple[Any, ...]:
-    """The times and values within reach of a place, and their divided differences."""
-    size = curves.shape[-1]
-    places = np.clip(centre[..., None] + np.arange(-reach, reach + 1), 0, size - 1)
-    at, values = (
-        np.take_along_axis(np.broadcast_to(rows, curves.shape), places, -1)
-        for rows in (times, curves)
-    )
-    gaps, spans = np.diff(at), at[..., 2:] - at[..., :-2]
-    slopes = np.diff(values) / np.where(gaps > 0, gaps, 1)
-    return at, values, slopes, np.diff(slopes) / np.where(spans > 0, spans, 1)
-
-
-def _corner(times: Any, curves: Any, before: Any) -> tuple[Any, Any, Any]:
-    """Whether the flanks meet in a peak between the place `before` and the next, and where."""
-    at, values, slopes, bends = _around(times, curves, before, _REACH)
-    left, right = _REACH, _REACH + 1
-
-    def least(near: Any) -> Any:
-        """A flank's bend, which another corner nearby must not count in."""
-        return np.maximum(near.min(axis=-1), 0) + np.minimum(near.max(axis=-1), 0)
-
-    def flank(t: Any, first: int, bend: Any) -> tuple[Any, Any]:
-        since, until = t - at[..., first], t - at[..., first + 1]
-        value = values[..., first] + since * (slopes[..., first] + bend * until)
-        return value, slopes[..., first] + bend * (since + until)
-
-    bent = least(bends[..., left - 4 : left - 1]), least(bends[..., right : right + 3])
-    time = (at[..., left] + at[..., right]) / 2
-    for _ in range(3):
-        (height, rise), (other, fall) = flank(time, left - 1, bent[0]), flank(time, right, bent[1])
-        step = (other - height) / np.where(rise > fall, rise - fall, 1)
-        height, time = height + rise * step, time + step
-    # A smooth peak soon after a corner has flanks that seem straight, but bends right beside it.
-    beside = np.minimum(abs(bends[..., left - 2]), abs(bends[..., right]))
-    flanks = np.maximum(abs(bent[0]) + abs(bent[1]), 2 * beside)
-    # Nor can a flank be trusted that has only just turned upwards, as after a dose.
-    flanks = np.maximum(flanks, bends[..., : left - 1].max(axis=-1))
-    sharp = -bends[..., left - 1] - bends[..., left] > _SHARP * flanks
-    width = at[..., right] - at[..., left]
-    sharp &= (rise > 0) & (fall < 0) & (abs(time - at[..., left] - width / 2) < width)
-    return sharp, height, time
+def _vertex(times: np.ndarray, values: np.ndarray) -> tuple[float, float]:
+    """The top of the parabola through three points, of which the middle one is highest."""
+    rise, fall = np.diff(values) / np.diff(times)
+    bend = (fall - rise) / (times[2] - times[0])
+    slope = rise + bend * (times[1] - times[0])
+    shift = -slope / (2 * bend) if bend < 0 else 0.0
+    return values[1] + slope * shift / 2, times[1] + shift

@@ -1,6 +1,7 @@
 """The solutions at the estimate and at the draws, and the curves and bands that they give."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ from fitting._inference.search.optimum import Optimum
 from fitting._inference.search.transmission import courses
 from fitting._inference.uncertainty.curvature import Curvature
 from fitting._inference.uncertainty.draws import Draws, central_range
+from fitting._inference.uncertainty.peaks import peak
 from fitting._inference.uncertainty.profiles import SENSITIVE, Profiled, extremes, in_region
 from fitting._prediction.effects import all_effects, perturbed_plan, with_effects
 from fitting._prediction.errors import Series, simulated
@@ -70,7 +72,7 @@ class Summaries:
         if draws is not None:
             rows, both = np.vstack([rows, draws.values]), (prediction, draws.prediction)
             prediction = jax.tree.map(lambda *parts: np.concatenate(parts), *both)
-        self.values = objective.all_values(rows)
+        self._fitted, self.values = rows, objective.all_values(rows)
         self.states, self.expected, self.scales = prediction[:3]
         self._outflows = prediction.outflows
         found = courses(plan, self.values, padded(objective.grid.times), prediction.states)
@@ -128,6 +130,30 @@ class Summaries:
         times = self.objective.grid.streams[index]
         skipped = len(padded_data(self.objective.times[index]))
         return times, self.expected[index][:, skipped : skipped + len(times)]
+
+    def peaks(self, index: int) -> np.ndarray:
+        """The heights of a stream's peak in each row, and their times."""
+        (times, rows), grid = self.smooth(index), self.objective.grid
+        skipped = len(padded_data(self.objective.times[index]))
+
+        def read(row: int, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
+            finer, schedule = grid.between(index, low, high)
+            if self.draws and self.draws.solve and row >= self.first_draw:
+                prediction = self.draws.solve(row - self.first_draw, schedule)
+            else:
+                prediction = self.objective.outputs(self._fitted[[row]], schedule).prediction
+            return finer, prediction.expected[index][0, skipped : skipped + len(finer)]
+
+        tolerances = self.objective.accuracy * np.abs(rows).max(axis=1)
+        if self.draws is not None:
+            # A draw need be no more exact than a small part of the draws' spread.
+            spread = np.ptp(np.nanquantile(rows[self.first_draw :].max(axis=1), [0.25, 0.75]))
+            tolerances[self.first_draw :] = np.fmax(tolerances[self.first_draw :], spread / 100)
+        found = [
+            peak(times, curve, partial(read, row) if grid.is_continuous(index) else None, tolerance)
+            for row, (curve, tolerance) in enumerate(zip(rows, tolerances, strict=True))
+        ]
+        return np.transpose(found)
 
     def streams(self) -> dict[str, StreamFit]:
         objective, found = self.objective, {}

@@ -8,7 +8,6 @@ import pytest
 from fitting import Fitted, Observation, Piecewise, Study, fit, read_cases
 from fitting._inference.search.objective import Objective
 from fitting._inference.search.starts import _candidates
-from fitting._inference.uncertainty.peaks import peaks
 from fracjax.models import seir
 from tests.fitting.inference.studies import decay_study
 from tests.reference import CASE_FILES
@@ -114,30 +113,6 @@ def test_a_date_in_an_expression_is_scanned_as_a_break_is():
         intervals="profile",
     )
     assert_exact(result.parameters["x"], 1)
-
-
-@pytest.mark.parametrize("step", [0.25, 0.5])
-@pytest.mark.parametrize("date", [15.0, 15.04, 15.29, 15.49])
-def test_a_peak_is_found_where_a_rate_drops(step, date):
-    times = np.arange(0, 40, step)
-
-    def total(t):
-        growth = np.exp(0.3 * np.minimum(t - date, 0)) / 0.3
-        return growth - 0.4 * np.expm1(-0.02 * np.maximum(t - date, 0)) / 0.02
-
-    level = np.exp(np.minimum(0.3 * (times - date), -0.01 * (times - date)))
-    heights, places = peaks(times, np.array([level, total(times) - total(times - 1)]), True)
-    assert heights[0] == pytest.approx(1, rel=1e-3)
-    assert places[0] == pytest.approx(date, abs=step / 20)
-    # Daily counts have a second corner a day later, so few points show the falling flank.
-    assert heights[1] == pytest.approx(total(date) - total(date - 1), rel=0.03)
-    assert places[1] == pytest.approx(date, abs=step / 5)
-
-
-def test_a_round_peak_is_not_taken_for_a_corner():
-    times = np.arange(0, 40, 0.5)
-    heights, places = peaks(times, np.exp(-(((times - 15.2) / 5) ** 2))[None], True)
-    assert [*heights, *places] == pytest.approx([1, 15.2], rel=1e-4)
 
 
 @pytest.mark.parametrize("seed", range(6))
