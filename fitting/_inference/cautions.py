@@ -175,7 +175,8 @@ def about_streams(
         if observation.likelihood != "normal" and ruled_out.any():
             yield (
                 f"The model gives exactly 0 for {ruled_out.sum()} positive data of {name}, so the "
-                "log-likelihood and AIC mean nothing. Start earlier, or leave those data out."
+                "log-likelihood and AIC mean nothing. Give an earlier `start`, or leave those "
+                "data out."
             )
         if len(residuals) < 10 or not residuals.any():
             continue

@@ -10,6 +10,7 @@ from fitting.cases._errors import CaseFileError, option
 from fitting.cases._layout import BLANK, DATE, NUMBER, ONE_COLUMN, TEXT, cell_kind, time_headers
 from fitting.cases._options import ReadOptions, names_in
 from fitting.cases._table import Cell, Table, clean, fold, text_of
+from fitting.cases._years import lacks_year
 
 _HEADER_SEARCH = 200
 
@@ -91,12 +92,13 @@ def _search_header(table: Table, options: ReadOptions) -> int:
         return not early and filled[1:].any() and 2 * (filled & used).sum() >= used.sum()
 
     above = [row for row in range(first) if may_name(row)]
-    below = list(map(cell_kind, table.row(min(first + 1, len(table) - 1))))
+    second = table.row(min(first + 1, len(table) - 1))
+    below = list(map(cell_kind, second))
     # A header may itself hold numbers: years, ages, or the times of a wide table.
     heads = [
         text_of(cell)
-        for cell, a, b in zip(rows[first], kinds[first], below, strict=True)
-        if a == TEXT and b in (NUMBER, DATE)
+        for cell, a, b, under in zip(rows[first], kinds[first], below, second, strict=True)
+        if a == TEXT and (b in (NUMBER, DATE) or (lacks_year(under) and not lacks_year(cell)))
     ]
     if heads and (not above or any(fold(name) in wanted | _words.TIME for name in heads)):
         return first

@@ -101,7 +101,14 @@ class Optimum(NamedTuple):
         if name := _unresolved(self.objective, self.point):
             message = (
                 f"Where {name} has positive data the model gives almost nothing, so the likelihood "
-                "there is the solver's rounding. Start nearer the data, or change the model."
+                "there is the solver's rounding. "
+            )
+            streams = self.objective.study.observations
+            delayed = [each.label for each in streams if each.delay is not None]
+            message += (
+                "Its delay leaves nothing to report soon after `start`, so give an earlier one."
+                if name in delayed
+                else "Begin the search nearer the data, or change the model."
             )
         return Search(
             starts=len(self.ends),

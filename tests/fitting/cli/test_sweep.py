@@ -2,12 +2,14 @@
 
 import socket
 
+import mpmath
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import erfcx
 
 from fitting import StudyError, load_study, sweep
+from fitting._formats.study_file.runs import _Spaced
 from fitting._scenarios import sweep as _sweep
 from tests.fitting.cli.folders import contents
 from tests.fitting.studies.texts import DECAY, changed
@@ -153,6 +155,19 @@ def test_two_processes_give_the_result_of_one(run, start, study, tmp_path):
 )
 def test_mistakes_in_the_cluster_flags(run, study, flags, message):
     assert message in run("sweep", study(GRID), *flags.split(), status=1).stderr
+
+
+def test_a_port_that_is_in_use(run, study):
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        address = f"127.0.0.1:{server.getsockname()[1]}"
+        flags = "--coordinator", address, "--processes", 2, "--process-id", 0
+        assert "another port" in run("sweep", study(GRID), *flags, status=1).stderr
+
+
+def test_a_logarithmic_grid_is_correctly_rounded_and_so_the_same_everywhere():
+    with mpmath.workdps(40):
+        exact = [float(0.25 * mpmath.mpf(28) ** (mpmath.mpf(k) / 40)) for k in range(41)]
+    assert np.array(_Spaced(0.25, 7, 41, True)).tolist() == exact
 
 
 def test_the_start_can_be_varied(study):

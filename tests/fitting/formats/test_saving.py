@@ -71,6 +71,21 @@ def test_a_fault_at_any_point_leaves_the_earlier_files(tmp_path, monkeypatch, fa
     assert contents(tmp_path) == before
 
 
+def test_a_file_that_is_held_open_is_named_and_nothing_is_left(tmp_path, monkeypatch):
+    replace_files(tmp_path, {"a": "1", "fit.csv": "2"})
+    before, real = contents(tmp_path), os.replace
+
+    def held(source, target):
+        if target.name == "fit.csv":
+            raise PermissionError(errno.EACCES, "In use", str(source))
+        real(source, target)
+
+    monkeypatch.setattr(os, "replace", held)
+    with pytest.raises(PermissionError, match="fit.csv"):
+        replace_files(tmp_path, {"a": "new", "fit.csv": "new"})
+    assert contents(tmp_path) == before and len(list(tmp_path.iterdir())) == 2
+
+
 def test_what_is_in_the_way_is_named(tmp_path):
     (tmp_path / "report.html").mkdir()
     with pytest.raises(IsADirectoryError, match="report.html"):

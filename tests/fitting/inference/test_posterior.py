@@ -53,6 +53,14 @@ def test_chains_that_disagree_stick_or_diverge_are_reported():
     assert "beta and in_bed.sigma is flat" in _cautions(small_result().study, 0.0)[0]
 
 
+def test_the_tails_are_the_outer_twentieths():
+    draws = np.random.default_rng(0).uniform(size=(2, 2000))
+    # The lowest 5% come in one run, among the next 6% that are scattered.
+    draws[draws < 0.05] += 0.5
+    draws[:, 500:600] *= 0.05
+    assert _summarised({"x": draws})["x"].ess_tail < 60
+
+
 def test_a_missing_extra_and_bad_settings_are_named(monkeypatch):
     with pytest.raises(fitting.InputError, match="chains: must be a whole number from 2"):
         fitting.sample_posterior(small_result(), chains=1)

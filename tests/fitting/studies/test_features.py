@@ -116,6 +116,7 @@ def test_no_field_of_a_study_is_out_of_a_files_reach(read):
     keys = {*document, *document["model"], "observations", "options", "weight", "phases"}
     assert {field.name for field in dataclasses.fields(Study)} <= keys | {
         "max_steps",
+        "units",
         "fitted_start",
         "events",
     }

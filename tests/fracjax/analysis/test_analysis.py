@@ -105,9 +105,17 @@ def test_disease_free_equilibria():
     assert_allclose(analysis.disease_free_equilibrium(LOGISTIC), [8000, 0, np.inf])
 
 
-def test_a_closed_population_settles_with_its_total_and_its_derivatives():
+def test_a_closed_population_settles_but_its_r0_is_that_of_the_start():
     model = variant(SIRS, {"v": 0.0}, vaccination=Flow("v * S", "S", "R"))
-    number = jax.jit(jax.value_and_grad(lambda v: analysis.reproduction_number(model, {"v": v})))
+
+    @jax.jit
+    @jax.value_and_grad
+    def number(v):
+        settled = analysis.disease_free_equilibrium(model, {"v": v})
+        return analysis.reproduction_number(model, {"v": v}, y=settled)
+
+    assert_allclose(analysis.reproduction_number(model, {"v": 0.03}), 1.7 / 0.45)
+    assert not analysis.settles(model, {"v": 0.03}) and analysis.settles(seqir)
     for v in (0.0, 1e-6, 0.03, 50.0):
         exact = 1.7 / 0.45 * 0.02 / (0.02 + v)
         assert_allclose(number(v), (exact, -exact / (0.02 + v)), rtol=1e-8)
@@ -158,13 +166,20 @@ def test_a_kink_at_zero_is_read_from_above():
         (sir, {"beat": 1}, "Did you mean 'beta'"),
         (sir.replace(initial=None), None, "give `y0`"),
         (variant(sir, infection=Flow("S * I ** 0.9", "S", "I")), None, "no finite slope"),
-        (variant(sir, arrival=Flow(0.1, target="I")), None, "no disease-free"),
-        (seqir, {"mu": 0}, "no disease-free"),
     ],
 )
 def test_an_undefined_number_is_refused(model, args, message):
     with pytest.raises(ValueError, match=message):
         analysis.reproduction_number(model, args)
+
+
+def test_without_a_disease_free_equilibrium_r0_is_that_of_the_start():
+    importing = variant(sir, arrival=Flow(0.1, target="I"))
+    assert_allclose(analysis.reproduction_number(importing), 1.7 / 0.45)
+    for model, args in [(importing, None), (seqir, {"mu": 0})]:
+        assert not analysis.settles(model, args)
+        with pytest.raises(AnalysisError, match="no disease-free"):
+            analysis.disease_free_equilibrium(model, args)
 
 
 def test_endemic_equilibria_match_closed_forms():
