@@ -85,12 +85,12 @@ def _table(families, each, measure, bound):
 
 def sweep(run: Run) -> str:
     if run.quick:
-        return _table([*FAMILIES][:1], 4, functools.partial(error_ratio, rtol=1e-7), 10)
+        return _table([*FAMILIES][:1], 4, functools.partial(error_ratio, rtol=1e-7), 1)
 
     def measure(family, seed):
         return error_ratio(family, seed, TOLERANCES[seed // len(FAMILIES) % len(TOLERANCES)])
 
-    return _table([*FAMILIES], 125, measure, 10)
+    return _table([*FAMILIES], 125, measure, 1)
 
 
 def gradients(run: Run) -> str:

@@ -1,7 +1,7 @@
 """A compartment model at order 1 as a random process, in which individuals move one by one.
 
-The method is tau-leaping in two stages (Anderson, Koyama and Mattingly's weak trapezoidal rule). With
-few individuals its bias is of first order in the step. It is written in NumPy: the runs advance
+The method is tau-leaping in two stages (Anderson, Koyama and Mattingly's weak trapezoidal rule).
+With few individuals its bias is of first order in the step. It is written in NumPy: runs advance
 side by side, and nothing compiles.
 """
 

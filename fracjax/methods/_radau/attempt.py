@@ -12,12 +12,11 @@ from fracjax.methods._radau import control, firings, moments, switching
 from fracjax.methods._radau.control import select
 from fracjax.methods._radau.crossings import Crossing, without_parting
 from fracjax.methods._radau.dwell import regrowth
-from fracjax.methods._radau.error import magnitude
 from fracjax.methods._radau.linear import is_regular
 from fracjax.methods._radau.moments import Place
 from fracjax.methods._radau.past import Recalled, as_row
 from fracjax.methods._radau.polynomial import Polynomial, values_at
-from fracjax.methods._radau.probe import Leaves, Probe, misses_spike
+from fracjax.methods._radau.probe import Leaves, Probe
 from fracjax.methods._radau.rules import Rules
 from fracjax.methods._radau.step import (
     Equation,
@@ -29,9 +28,9 @@ from fracjax.methods._radau.step import (
     on_piece,
     past_for,
     seen_by_f,
-    shortest_step,
     stage_equations,
 )
+from fracjax.methods._radau.ties import can_shrink, spoils_derivative
 from fracjax.methods._radau.timeline import Step, motion
 from fracjax.methods._radau.tracking import (
     Tracking,
@@ -135,7 +134,7 @@ def attempt(
     judged = select(kept, noted, judged)
     judged = judged._replace(status=failure(judged, trial, kept & ends))
     if tangent is not None:
-        tied = kept & _tied(judged, tangent, trial, rules.settings.rtol)
+        tied = kept & spoils_derivative(trial, tangent.state, tangent.values, rules.settings.rtol)
         judged = judged._replace(status=jnp.where(tied, jnp.int32(Status.TIED), judged.status))
     if equation.operator.growth() is not None:
         lost = kept & kernel_lost(trial, after, judged.sizes, allowed, rules.settings.rtol)
@@ -269,21 +268,7 @@ def _probed(
         drift = tangent.margins * share
         crossing = without_parting(crossing, tracking.watch, drift)
     # The derivative of a corner that is not located is a jump, which need not stop the solve.
-    return probe, jnp.where(_can_shrink(trial), excess, 0), crossing
-
-
-def _can_shrink(trial: Trial) -> Array:
-    return trial.step.length > 1000 * shortest_step(trial.equation, trial.step)
-
-
-def _tied(tracking: Tracking, tangent: _Reached, trial: Trial, rtol: float) -> Array:
-    """Whether jumps that fall together have parted faster than the derivative can follow."""
-    values, length = trial.polynomial.values, trial.step.length
-    sizes = jnp.maximum(tracking.sizes.peak, magnitude(values - values[0]) * trial.weights.rise)
-    unresolved = jnp.where(_can_shrink(trial), 0, length / trial.equation.timeline.span)
-    # A state that has yet to move has no size to be measured against.
-    sizes = jnp.where(sizes > 0, sizes, jnp.where(jnp.any(sizes > 0), jnp.max(sizes), jnp.inf))
-    return misses_spike(tangent.state, tangent.values, unresolved, length == 0, sizes, rtol)
+    return probe, jnp.where(can_shrink(trial), excess, 0), crossing
 
 
 def _judge(

@@ -25,8 +25,6 @@ _LOOSENING = 10.0
 _WITH_LAGS = 30.0
 # A spike in the tangent that is briefer than this share of the span counts only by its area.
 _BRIEF = 1e-3
-# A derivative at a tie is refused only if it would be less accurate than this.
-_LEAST_ACCURACY = 1e-5
 
 #: Values for some of a tree's leaves, by their index.
 Leaves = dict[int, Array]
@@ -51,23 +49,9 @@ def mixed_direction(inputs: Leaves) -> Leaves:
     }
 
 
-def _is_spike(values: Array) -> Array:
+def is_spike(values: Array) -> Array:
     """Where two jumps part, the tangent is t^(order − 1), whose height is no scale for errors."""
     return abs(values[1]) > 1.5 * abs(values[-1])
-
-
-def misses_spike(
-    tangent: State, values: Array, unresolved: Array, empty: Array, sizes: Array, rtol: float
-) -> Array:
-    """Whether a spike spoils the derivative.
-
-    It may lie in an `unresolved` share of the span, or leave its rounding error in the modes, which
-    it enters on an `empty` step, one of length 0.
-    """
-    held = tangent.memory.for_all(jnp.sum(abs(tangent.memory.modes.re), axis=1))
-    left = unresolved * _is_spike(values) * error.magnitude(values)
-    left += empty * jnp.finfo(values.dtype).eps * held
-    return jnp.any(left > max(_LOOSENING * rtol, _LEAST_ACCURACY) * sizes)
 
 
 class Probe(NamedTuple):
@@ -116,7 +100,7 @@ class Probe(NamedTuple):
 
         `share` is the step's share of the span.
         """
-        height, spike = error.magnitude(values), _is_spike(values)
+        height, spike = error.magnitude(values), is_spike(values)
         area = height * jnp.minimum(share / _BRIEF, 1)
         lasting = jnp.maximum(self.peak, jnp.where(abs(values[1]) > abs(values[-1]), area, height))
         peak = jnp.where(spike, lasting, jnp.maximum(self.peak, height))

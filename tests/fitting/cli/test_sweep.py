@@ -175,4 +175,4 @@ def test_the_start_can_be_varied(study):
     starts = np.array([-5.0, 0, 3, 0])
     result = sweep(fitted, times=[0, 1, 4], table={"start": starts})
     np.testing.assert_allclose(result.final["y"], 2 * erfcx(np.sqrt(4 - starts)), rtol=1e-6)
-    assert result.peak_time["y"].tolist() == [0, 0, 3, 0]
+    assert result.peak_time["y"].tolist() == starts.tolist()

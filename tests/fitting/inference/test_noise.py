@@ -133,7 +133,7 @@ def test_demographic_noise_in_early_growth_is_that_of_a_birth_and_death_process(
     rates = {"N": 1e12, "beta": Fitted(0.5), "gamma": 0.2}
     objective = Objective(fitting.Study(sir, rates, {"S": "N - 80", "I": 80}, [level]))
     model = MixedModel(objective, objective.start)
-    solved = model.solve(model.means[None], curves=True)
+    solved = model.solve(model.means[None], model.objective.grid.schedule)
     slopes = model.jacobians(model.means[None])[0]
     spread = (slopes * model.prior_sds(model.means, solved.states[0]))[:, model.demographic]
     growth = np.exp(0.3 * np.array([8, 20]))

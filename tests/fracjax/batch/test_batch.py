@@ -77,9 +77,14 @@ def test_summaries_and_progress():
     ys = np.asarray(run(solve_batch, orders, args, throw=False).ys)
     good = summary.success
     assert good.sum() == COUNT - 1 and np.isnan(summary.peak[5]).all()
-    np.testing.assert_array_equal(summary.peak[good], ys[good].max(1))
-    np.testing.assert_array_equal(summary.peak_time[good], TIMES[ys[good].argmax(1)])
-    np.testing.assert_array_equal(summary.final[good], ys[good, -1])
+    assert (summary.peak[good] >= ys[good].max(1) * (1 - 1e-8)).all()
+    for k in (0, 1, 4):
+        own = jax.tree.map(lambda x: x[k] if np.ndim(x) else x, args)  # noqa: B023
+        times = summary.peak_time[k, 1] * np.array([0.999, 1, 1.001]) + [0, 0, 1e-3]
+        around = solve(sir, Y0, times, Caputo(orders[k]), own).ys[:, 1]
+        assert around.argmax() == 1 or summary.peak_time[k, 1] in (0, TIMES[-1])
+        np.testing.assert_allclose(summary.peak[k, 1], around[1], rtol=1e-7)
+    np.testing.assert_allclose(summary.final[good], ys[good, -1], rtol=1e-7)
     np.testing.assert_allclose(summary.quantiles, np.quantile(ys[good], [0.025, 0.5, 0.975], 0))
     assert seen == sorted(seen) and seen[-1] == (COUNT, COUNT)
 
@@ -90,8 +95,9 @@ def test_summaries_of_a_function_of_the_states():
     ys = np.asarray(run(solve_batch, orders, args).ys)
     ever = ys[..., 1] + ys[..., 2]
     summary = run(summarize_batch, orders, args, outputs=lambda y: y[..., 1] + y[..., 2])
-    np.testing.assert_array_equal(summary.peak, ever.max(1))
-    np.testing.assert_array_equal(summary.final, ever[:, -1])
+    assert (summary.peak >= ever.max(1) * (1 - 1e-8)).all()
+    np.testing.assert_allclose(summary.peak, ever.max(1), rtol=1e-3)
+    np.testing.assert_allclose(summary.final, ever[:, -1], rtol=1e-7)
     np.testing.assert_allclose(summary.quantiles, np.quantile(ever, [0.025, 0.5, 0.975], 0))
     with pytest.raises(ValueError, match="keeps the axes of members and of times"):
         run(summarize_batch, orders, args, outputs=np.sum)
