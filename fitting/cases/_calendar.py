@@ -20,7 +20,7 @@ _FULL_YEAR = 2020
 
 
 def _year(cell: Cell) -> int | None:
-    digits = re.fullmatch(r"([12]\d{3})\*?", text_of(cell))
+    digits = re.fullmatch(r"([12]\d{3})(?:[.,]0+)?\*?", text_of(cell))
     return int(digits[1]) if digits else None
 
 
