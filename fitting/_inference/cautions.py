@@ -171,13 +171,22 @@ def about_streams(
     for observation in optimum.objective.study.observations:
         name = observation.label
         residuals = streams[name].residuals
-        ruled_out = (streams[name].fitted == 0) & (streams[name].observed > 0)
+        fitted, observed = streams[name].fitted, streams[name].observed
+        ruled_out = (fitted == 0) & (observed > 0)
+        unseen = np.logical_and.accumulate(fitted <= observed / 1000) & (observed > 0)
         if observation.likelihood != "normal" and ruled_out.any():
             yield (
                 f"The model gives exactly 0 for {ruled_out.sum()} positive data of {name}, so the "
                 "log-likelihood and AIC mean nothing. Give an earlier `start`, or leave those "
                 "data out."
             )
+            continue
+        if observation.likelihood != "normal" and observation.delay is not None and unseen.any():
+            yield (
+                f"The delay leaves almost nothing to report at the first data of {name}, which "
+                "distorts the fit. Give an earlier `start`, or leave those data out."
+            )
+            continue
         if len(residuals) < 10 or not residuals.any():
             continue
         variance = np.mean(residuals**2)
