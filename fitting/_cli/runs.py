@@ -175,11 +175,11 @@ def _join_cluster(coordinator: str | None, processes: int | None, process_id: in
     address = re.fullmatch(r"([\w.-]+|\[[0-9a-fA-F:]+\]):([0-9]{1,5})", coordinator)
     if not address or not 0 < int(address[2]) < 2**16:
         raise InputError(f"--coordinator takes HOST:PORT, not {coordinator!r:.60}.")
+    loopback = address[1] in ("localhost", "127.0.0.1", "[::1]")
     if process_id == 0:
-        _check_port(address[1].strip("[]"), int(address[2]))
+        _check_port(address[1].strip("[]"), int(address[2]), loopback)
     # That service would swallow the signal by which a scheduler ends a job.
     jax.config.update("jax_enable_preemption_service", False)
-    loopback = address[1] in ("localhost", "127.0.0.1", "[::1]")
     jax.distributed.initialize(
         coordinator,
         processes,
@@ -191,9 +191,8 @@ def _join_cluster(coordinator: str | None, processes: int | None, process_id: in
     jax.devices()
 
 
-def _check_port(host: str, port: int) -> None:
+def _check_port(host: str, port: int, loopback: bool) -> None:
     """JAX crashes if it cannot listen there."""
-    loopback = host in ("localhost", "127.0.0.1", "::1")
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
         socket.create_server((host if loopback else "", port), family=family).close()

@@ -29,7 +29,8 @@ class Grid:
     """
 
     def __init__(self, study: Study, plan: Plan, data_times: Sequence[np.ndarray]):
-        self._study, self._plan, self._data_times = study, plan, data_times
+        self._study, self._plan = study, plan
+        self._at_data = [padded_data(times) for times in data_times]
         start, last = plan.origin, max(times[-1] for times in data_times)
         # With a power of two, daily data, their intervals and their delays fall on the grid.
         step = 2.0 ** math.ceil(math.log2((last - start or 1.0) / (2 * _LEAST_STEPS)))
@@ -39,22 +40,13 @@ class Grid:
             self._for_stream(observation, times)
             for observation, times in zip(study.observations, data_times, strict=True)
         ]
-        smooth = [padded(times) for times in self.streams]
-        at_data = [padded_data(times) for times in data_times]
-        full = schedule(study, plan, at_data, padded(self.times), smooth)
-        full = _with_spare_times(full, start, _POINTS)
+        full = _with_spare_times(self._reading(self.streams), start, _POINTS)
         needed = np.zeros(len(full.times), bool)
         for readout, times in zip(full.streams, data_times, strict=True):
             needed[readout.outputs[: len(times)]] = True
         self.schedule = jax.device_put(full)
         lean = jax.device_put(np.where(needed, full.times, start))
         self.data_only = self.schedule._replace(times=lean)
-
-    def is_continuous(self, index: int) -> bool:
-        """Whether a stream has values between its curve's times, which monthly counts have not."""
-        observation = self._study.observations[index]
-        data = observation.data
-        return observation.incidence is None or bool(common_length(data) or not ends_months(data))
 
     def between(self, index: int, low: float, high: float) -> tuple[np.ndarray, Schedule]:
         """Times from `low` to `high`, and a schedule that reads only one stream's curve, at those.
@@ -63,26 +55,34 @@ class Grid:
         """
         size, terms = len(self.schedule.times), self.schedule.streams[index].weights[-1]
         times = np.linspace(low, high, np.clip(size // np.count_nonzero(terms), 9, _LEAST_STEPS))
-        smooth = [padded(times if k == index else own) for k, own in enumerate(self.streams)]
-        at_data = list(map(padded_data, self._data_times))
-        full = schedule(self._study, self._plan, at_data, padded(self.times), smooth)
-        needed = np.unique(full.streams[index].outputs[len(at_data[index]) :])
+        full = self._reading([times if k == index else own for k, own in enumerate(self.streams)])
+        needed = np.unique(full.streams[index].outputs[len(self._at_data[index]) :])
         places = np.zeros(len(full.times), int)
         places[needed] = np.arange(len(needed))
         streams = tuple(own._replace(outputs=places[own.outputs]) for own in full.streams)
         lean = Schedule(full.times[needed], full.delayed_by[needed], streams, places[full.states])
         return times, jax.device_put(_with_spare_times(lean, self._plan.origin, size))
 
+    def _reading(self, curves: Sequence[np.ndarray]) -> Schedule:
+        smooth = [padded(times) for times in curves]
+        return schedule(self._study, self._plan, self._at_data, padded(self.times), smooth)
+
     def _for_stream(self, observation: Observation, data_times: np.ndarray) -> np.ndarray:
         if observation.incidence is None:
             return self.times
+        if is_monthly(observation):
+            return data_times
         data, first = observation.data, data_times[0]
         if (common := common_length(data)) is not None:
             first = min(first, np.fmax(first - lengths_of(data)[0], self.times[0]) + common)
-        elif ends_months(data):
-            return data_times
         later = self.times[self.times >= first]
         return later if len(later) else data_times
+
+
+def is_monthly(observation: Observation) -> bool:
+    """Whether it counts calendar months, and so has no values between its dates."""
+    data = observation.data
+    return observation.incidence is not None and common_length(data) is None and ends_months(data)
 
 
 def padded_schedule(study: Study, plan: Plan, times: Sequence[np.ndarray]) -> Schedule:

@@ -6,7 +6,7 @@ from fitting._base.words import listed
 from fitting._inference.result import FitResult
 from fitting._reports.wording import is_mixed, memory_phrase, own_name
 from fitting._studies.plan import with_formulas
-from fitting._studies.resolution import resolve
+from fitting._studies.resolution import ResolvedStudy, resolve
 from fitting._studies.units import units_of
 
 _LIKELIHOODS = {"poisson": "Poisson", "negative_binomial": "negative binomial"}
@@ -28,7 +28,7 @@ def methods_paragraph(result: FitResult) -> str:
         + ".",
         f"Point estimates maximise the {'posterior density' if priors else 'likelihood'} under "
         f"{listed(list(laws))} observation errors.",
-        *(_mixed_model(result) if is_mixed(result) else _plain_intervals(result)),
+        *(_mixed_model(result, resolved) if is_mixed(result) else _plain_intervals(result)),
     ]
     if (test := result.memory_test) is not None and test.log_bayes_factor is not None:
         by = "its Bayes factor" if test.p_value is None else "a likelihood-ratio test"
@@ -48,7 +48,7 @@ def _plain_intervals(result: FitResult) -> list[str]:
     return [f"The 95% intervals are from {listed(used)}."] if used and not result.noise else []
 
 
-def _mixed_model(result: FitResult) -> list[str]:
+def _mixed_model(result: FitResult, resolved: ResolvedStudy) -> list[str]:
     assert (noise := result.noise) is not None
     counts = [any(part.power == 0.5 for part in parts) for parts in noise.errors.values()]
     laws = ["counts were Poisson-lognormal"] * any(counts)
@@ -66,7 +66,6 @@ def _mixed_model(result: FitResult) -> list[str]:
             "overlapping windows of time, with variance 1/(1 + the expected number of events), and "
             "had a prior probability of one half."
         )
-    resolved = resolve(result.study)
     extended = with_formulas(
         resolved.plan.formulas, np.array([result.values[x.name] for x in resolved.parameters])
     )

@@ -54,7 +54,7 @@ class Study(StudyData):
         fitted_start: Makes the time of the initial state a parameter, named `start`.
         events: Sudden changes of the states, in every region.
         units: Whether the states count `individuals`, or are `shares` of the parameter N. If None,
-            it is guessed from their sum. Only chance depends on it.
+            it is guessed from their sum. Demographic noise and stochastic runs depend on it.
     """
 
     def __post_init__(self) -> None:

@@ -1,4 +1,4 @@
-"""Whether states count individuals or are shares of a population, which chance must know."""
+"""Whether states count individuals or are shares of a population, for demographic stochasticity."""
 
 from typing import NamedTuple
 

@@ -14,9 +14,7 @@ from fitting.cases._numbers import is_number
 from fitting.cases._options import ReadOptions
 from fitting.cases._row_times import check_lengths
 from fitting.cases._table import Cell, Table, check_size, fold, text_of
-from fitting.cases._years import period_named, weeks_or_months
-
-_FULL_YEAR = 2020
+from fitting.cases._years import FULL_YEAR, period_named, weeks_or_months
 
 
 def _year(cell: Cell) -> int | None:
@@ -28,7 +26,7 @@ def _period(cell: Cell, numbers: str | None) -> str | None:
     """Whether a cell names a week or a month. `numbers` is what a bare number stands for."""
     if text_of(cell).isdigit():
         return numbers if len(text_of(cell)) <= 2 else None
-    readings = {} if date_readings(cell) else date_readings(with_year(cell, _FULL_YEAR)) or {}
+    readings = {} if date_readings(cell) else date_readings(with_year(cell, FULL_YEAR)) or {}
     return "month" if "month" in readings else "week" if "iso_week" in readings else None
 
 

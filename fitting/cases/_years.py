@@ -16,7 +16,7 @@ from fitting.cases._table import Cell, Column, text_of
 from fitting.cases._times import ISO_INSTEAD
 
 # A leap year with 53 weeks, in which every day and week exists.
-_FULL_YEAR = 2020
+FULL_YEAR = 2020
 _PERIODS = {"week": 53, "month": 12}
 
 
@@ -37,7 +37,7 @@ def period_named(name: str) -> str | None:
 def lacks_year(cell: Cell) -> bool:
     """Whether a cell would be a date, a week or a month if it had its year."""
     undated = isinstance(cell, str) and not cell.isdigit() and not date_readings(cell)
-    return undated and bool(date_readings(with_year(cell, _FULL_YEAR)))
+    return undated and bool(date_readings(with_year(cell, FULL_YEAR)))
 
 
 def ask_for_year(cited: str) -> CaseFileError:
@@ -93,7 +93,7 @@ def add_years(
     """
     period = period_named(column.name)
     readings = {
-        code: date_readings(with_year(column.cells[code], _FULL_YEAR)) or {}
+        code: date_readings(with_year(column.cells[code], FULL_YEAR)) or {}
         for code in pd.unique(column.codes[rows]).tolist()
         if not date_readings(column.cells[code])
     }
@@ -111,7 +111,7 @@ def add_years(
     elif "iso_week" in formats:
         options = weeks_or_months("week", options, column.name, notes)
     chosen = options.time_format if options.time_format in formats else min(formats, default="")
-    new_year = datetime.date(_FULL_YEAR, 1, 1).toordinal()
+    new_year = datetime.date(FULL_YEAR, 1, 1).toordinal()
     shares = {
         code: (read.get(chosen, min(read.values())) - new_year) / 366
         for code, read in readings.items()

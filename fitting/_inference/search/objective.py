@@ -296,9 +296,8 @@ class Objective:
     def outputs(self, fitted: np.ndarray, schedule: Schedule | None = None) -> programs.Outputs:
         """The whole solution for each row of fitted values, with the scales as given."""
         problems = self.problems(len(fitted))
-        return self._run(fitted, problems, problems.held, schedule or self.grid.schedule, -np.inf)[
-            0
-        ]
+        schedule = schedule or self.grid.schedule
+        return self._run(fitted, problems, problems.held, schedule, -np.inf)[0]
 
     def visited(self) -> Visited:
         """Less those with breaks that have passed each other, which only swaps their names."""

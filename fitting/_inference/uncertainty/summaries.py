@@ -17,7 +17,7 @@ from fitting._inference.uncertainty.profiles import SENSITIVE, Profiled, extreme
 from fitting._prediction.effects import all_effects, perturbed_plan, with_effects
 from fitting._prediction.errors import Series, simulated
 from fitting._prediction.flows import Balance, balance
-from fitting._prediction.grid import padded, padded_data
+from fitting._prediction.grid import is_monthly, padded, padded_data
 from fitting._prediction.likelihood import draw_observations, standardised
 from fitting._studies.plan import with_formulas
 
@@ -149,8 +149,9 @@ class Summaries:
             # A draw need be no more exact than a small part of the draws' spread.
             spread = np.ptp(np.nanquantile(rows[self.first_draw :].max(axis=1), [0.25, 0.75]))
             tolerances[self.first_draw :] = np.fmax(tolerances[self.first_draw :], spread / 100)
+        monthly = is_monthly(self.study.observations[index])
         found = [
-            peak(times, curve, partial(read, row) if grid.is_continuous(index) else None, tolerance)
+            peak(times, curve, None if monthly else partial(read, row), tolerance)
             for row, (curve, tolerance) in enumerate(zip(rows, tolerances, strict=True))
         ]
         return np.transpose(found)

@@ -50,7 +50,7 @@ class Analysis:
         sensitivity: None if there is nothing to vary.
         headlines: The outputs that the page draws.
         notes: By section, why it is missing, or what to know in reading it.
-        growth_rate: Of a model with dwell times and an R0, at the disease-free equilibrium.
+        growth_rate: Of a model with dwell times and an R0, in the same population as R0.
         generation_interval: Its mean, likewise.
         survival: For each dwell flow, some times and the share who wait longer than each.
     """
