@@ -1,11 +1,13 @@
-"""A solve, a batch and their gradients on a GPU, beside the same machine's CPU and diffrax.
+"""Batches on a GPU: launches and waits as compiled, and times beside the CPU and diffrax.
 
-The model is SEQIR at order 0.85; diffrax solves it at order 1. A difference is the largest from
-the CPU's answer, relative to that answer's largest entry. Without a GPU only the CPU is timed.
+The launches need JAX's CUDA plugin, and no GPU. The times are of SEQIR at order 0.85, with 120
+outputs; diffrax solves it at order 1. A difference is the largest from the CPU's answer in 512
+members, relative to that answer's largest entry. Without a GPU only the CPU is timed.
 """
 
 import functools
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -13,13 +15,59 @@ import numpy as np
 
 import fracjax
 from benchmarks import _solvers as solvers
-from benchmarks._measure import installed, side_by_side, timed
+from benchmarks._launches import Program, gpu_to_compile_for
+from benchmarks._measure import installed, side_by_side
 from benchmarks._problems import BETA_RANGE, ORDINARY, SEQIR
-from benchmarks._script import Run, duration, error_text, run_script, table
+from benchmarks._script import Run, duration, error_text, run_script, table, verdict
 
 _RTOL, _PEER_RTOL = 2e-7, 1e-7
-_SIZES, _GRADIENT_SIZES = (4096, 65_536), (4096,)
+_SIZES, _CHECKED = (4096, 65_536, 1_048_576), 512
+# A CPU would take minutes over the gradient of more members than this.
+_MOST_ON_CPU = 65_536
+_MOST_LAUNCHES, _MOST_WAITS = 3000, 150
+# See `_UNCHECKED_TURNS` in fracjax/_batch/step.py.
+_UNCHECKED_TURNS = 2
 _F = solvers.on_jax(SEQIR.rates)
+
+
+def _sir(t: Any, y: Any, beta: Any) -> Any:
+    return [-beta * y[0] * y[1] / 763, beta * y[0] * y[1] / 763 - 0.45 * y[1], 0.45 * y[1]]
+
+
+def _outbreaks(betas: Any) -> Any:
+    return fracjax.solve_batch(_sir, [762.0, 1, 0], np.arange(15.0), fracjax.Caputo(0.9), betas)
+
+
+def launches(run: Run) -> str:
+    if (device := gpu_to_compile_for()) is None:
+        return "Not counted: install the extra `cuda`, which needs no GPU for this."
+    betas = np.linspace(1.2, 2.2, 8192)
+    with jax.default_device(jax.devices("cpu")[0]):
+        stats = _outbreaks(betas).stats
+    shared = np.asarray(stats["rejected_steps"]) == 0
+    steps, turns = (
+        np.asarray(stats[name])[shared].max() for name in ("steps", "newton_iterations")
+    )
+    program = Program(lambda betas: _outbreaks(betas).ys, betas, device)
+
+    def passes(loop: str, depth: int) -> float:
+        if "/tiles/" not in loop:
+            return steps
+        return (1, steps, max(turns / steps - _UNCHECKED_TURNS, 0))[depth]
+
+    alone = program.one_pass(program.loop("tiles"), passes, depth=1)
+    whole = program.one_pass(program.loop("meshes"), passes)
+    rows = [
+        [name, f"{count.launches:,.0f}", verdict(count.launches <= _MOST_LAUNCHES)]
+        + [f"{count.waits:,.0f}", verdict(count.waits <= _MOST_WAITS)]
+        for name, count in (("Outside `jit`", alone), ("Under `jit`, with its weights", whole))
+    ]
+    header = ["For each mesh", "Launches", f"At most {_MOST_LAUNCHES:,}", "Waits"]
+    return (
+        f"{table([*header, f'At most {_MOST_WAITS}'], rows)}\n\n{betas.size:,} members of SIR, "
+        f"compiled for {device.device_kind} with no command buffers. The counts of passes are the "
+        f"CPU's for its hardest members: {steps} steps and {turns} turns of Newton's iteration."
+    )
 
 
 def _solve(beta: Any) -> Any:
@@ -32,54 +80,67 @@ def _gradient(solve: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return jax.jit(jax.grad(lambda beta: solvers.loss(solve(beta))))
 
 
-def _on(device: Any, function: Callable[[Any], Any], beta: Any) -> np.ndarray:
-    with jax.default_device(device):
-        return np.asarray(function(beta))
+def _on(platform: str | None, function: Callable[[Any], Any], beta: Any) -> Any:
+    """With no platform, wherever fracjax chooses."""
+    with jax.default_device(platform and jax.devices(platform)[0]):
+        return jax.block_until_ready(function(beta))
 
 
-def _rows(name: str, function: Callable[[Any], Any], beta: Any, run: Run) -> list[list[str]]:
-    devices = list(dict.fromkeys([jax.devices("cpu")[0], jax.devices()[0]]))
-    calls = [functools.partial(_on, device, function, beta) for device in devices]
-    firsts = [timed(call) for call in calls]
-    times, expected = side_by_side(calls, run.rounds(3)), firsts[0][0]
-    return [
-        [
-            name,
-            f"{np.size(beta):,}",
-            device.device_kind,
-            duration(first),
-            duration(seconds),
-            error_text(np.abs(found - expected).max() / np.abs(expected).max()),
-        ]
-        for device, (found, first), seconds in zip(devices, firsts, times, strict=True)
-    ]
+def _sample(call: Callable[[], Any], size: int) -> np.ndarray | None:
+    """Some members' results; None if the GPU's memory is too small."""
+    try:
+        found = call()
+    except jax.errors.JaxRuntimeError as error:
+        if "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+        return None
+    return np.asarray(found[:: size // _CHECKED] if size > _CHECKED else found)
 
 
-def _section(sizes: tuple[int, ...], gradient: bool) -> Callable[[Run], str]:
-    """No sizes stand for a single solve."""
+def _rows(beta: Any, gradient: bool, run: Run) -> list[list[str]]:
+    size, wrap = np.size(beta), _gradient if gradient else lambda solve: solve
+    ours, has_gpu = wrap(_solve), jax.default_backend() == "gpu"
+    few = beta[:: size // _CHECKED] if size > _CHECKED else beta
+    ways = {"fracjax, CPU": ("cpu", ours)} if size <= _MOST_ON_CPU or not gradient else {}
+    ways |= {"fracjax, GPU": ("gpu", ours)} if has_gpu else {}
+    if size > 1 and installed("diffrax"):
+        peer = wrap(solvers.diffrax_of_beta(ORDINARY, _PEER_RTOL))
+        ways[f"diffrax, {'GPU' if has_gpu else 'CPU'}"] = (jax.default_backend(), peer)
+    calls = {name: functools.partial(_on, *way, beta) for name, way in ways.items()}
+    checks = [functools.partial(_on, "cpu", ours, few)] * ("fracjax, CPU" not in calls)
+    # Compile side by side, unless that would hold several results of the largest size at once.
+    with ThreadPoolExecutor(4 if size <= _MOST_ON_CPU else 1) as pool:
+        expected = pool.map(lambda check: np.asarray(check()), checks)
+        samples = dict(
+            zip(calls, pool.map(lambda c: _sample(c, size), calls.values()), strict=True)
+        )
+        expected = next(expected, samples.get("fracjax, CPU"))
+    fitting = {name: call for name, call in calls.items() if samples[name] is not None}
+    rounds = run.rounds(3 if size <= _MOST_ON_CPU else 1)
+    times = dict(zip(fitting, side_by_side(list(fitting.values()), rounds), strict=True))
 
+    def cells(name: str) -> list[str]:
+        if name not in times:
+            return ["out of memory", ""]
+        error = abs(samples[name] - expected).max() / abs(expected).max()
+        compared = name == "fracjax, GPU"
+        return [duration(times[name]), error_text(error) * compared]
+
+    return [[f"{size:,}", name, *cells(name)] for name in calls]
+
+
+def _section(gradient: bool) -> Callable[[Run], str]:
     def section(run: Run) -> str:
+        sizes = _SIZES if jax.default_backend() == "gpu" else _SIZES[:1]
         betas = [np.linspace(*BETA_RANGE, size) for size in ((4,) if run.quick else sizes)]
-        solves = {"fracjax": _solve}
-        if sizes and installed("diffrax"):
-            solves["diffrax"] = solvers.diffrax_of_beta(ORDINARY, _PEER_RTOL)
-        rows = [
-            row
-            for beta in (betas if sizes else [BETA_RANGE[0]])
-            for name, solve in solves.items()
-            for row in _rows(name, _gradient(solve) if gradient else solve, beta, run)
-        ]
-        return table(["Solver", "Members", "Device", "First call", "Time", "Difference"], rows)
+        betas = betas if run.quick else [BETA_RANGE[0], *betas]
+        rows = [row for beta in betas for row in _rows(beta, gradient, run)]
+        return table(["Members", "Solver", "Time", "Difference"], rows)
 
     return section
 
 
-SECTIONS = {
-    "solve": _section((), False),
-    "solve-gradient": _section((), True),
-    "batch": _section(_SIZES, False),
-    "batch-gradient": _section(_GRADIENT_SIZES, True),
-}
+SECTIONS = {"launches": launches, "batch": _section(False), "gradient": _section(True)}
 
 if __name__ == "__main__":
     run_script("gpu", __doc__, SECTIONS)

@@ -1,9 +1,10 @@
 """Many solves at once.
 
 `members` says what differs between them, and `problems` traces them once. `chunks` deals them out
-to threads and devices, and `rounds` solves a chunk: each of its `groups` shares a `mesh` and the
-memory `weights` on it, over which a `tile` of members is integrated side by side. The reverse
-gradient is that pass and its `adjoint`. Whatever a shared mesh does not suit is solved `alone`.
+to `devices` and threads, and `rounds` solves a chunk by one `schedule`: each of its `groups` shares
+a `mesh` and the memory `weights` on it, over which a `tile` of members is integrated side by side.
+The reverse gradient is that pass and its `adjoint`. Whatever a shared mesh does not suit is solved
+`alone`.
 """
 
 from fracjax._batch.solve import solve_batch

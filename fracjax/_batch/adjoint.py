@@ -11,6 +11,7 @@ of the operator. Nothing differentiates the code of a step.
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -18,15 +19,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fracjax._batch import newton
 from fracjax._batch.integrate import integrate
 from fracjax._batch.problems import Leaves, Problems
+from fracjax._batch.step import iterate
 from fracjax._batch.tile import Tile
 from fracjax._batch.workspace import Direction, Workspace
 from fracjax._jax.fusion import computed_once
-from fracjax.methods._radau.error import magnitude
-from fracjax.methods._radau.march import fetch, store
-from fracjax.methods._radau.modes import finest_error, mix
+from fracjax.methods._radau.lanes import FEW_COMPONENTS, magnitude, matvec, mix
+from fracjax.methods._radau.linear import jacobians_at
+from fracjax.methods._radau.march import fetch
+from fracjax.methods._radau.modes import finest_error
+from fracjax.methods._radau.probe import mixed_direction
 from fracjax.methods._radau.timeline import entry
 
 # The iteration for the multipliers gets this share of `rtol`.
@@ -34,12 +37,7 @@ _ITERATION_SHARE = 0.3
 
 
 def _mixed_direction(problems: Problems, wanted: tuple[int, ...]) -> Direction:
-    """A relative change of every input, irregular enough that no two cancel."""
-    draw = np.random.default_rng(0).uniform
-    rows = {
-        index: jnp.where(x == 0, 1, abs(x)) * np.asarray(draw(0.3, 1, x.shape[1:]), x.dtype)
-        for index, x in problems.rows_of(wanted).items()
-    }
+    rows = mixed_direction(problems.rows_of(wanted), members=True)
     in_operator = [rows.pop(k) for k in problems.indices(lambda p: p.operator) if k in wanted]
     return Direction(rows, [number for x in in_operator for number in x.reshape(len(x), -1).T])
 
@@ -64,6 +62,14 @@ class _Adjoint(NamedTuple):
     converged: Array
 
 
+def _transposed_jacobian(f: Callable[[Array], Array], values: Array) -> Callable[[Array], Array]:
+    """The product with it, at every stage."""
+    if values.shape[1] > FEW_COMPONENTS:
+        return lambda rows: jax.vjp(f, values)[1](rows)[0]
+    # Reverse mode pads each component out to the whole state, which XLA does not vectorise.
+    return functools.partial(matvec, jnp.swapaxes(jacobians_at(f, values), 1, 2))
+
+
 def _step_back(tile: Tile, space: Workspace, cotangent: Array, state: _Adjoint) -> _Adjoint:
     number = state.left - 1
     record, times = fetch(space.records, number), tile.times(number)
@@ -71,18 +77,12 @@ def _step_back(tile: Tile, space: Workspace, cotangent: Array, state: _Adjoint) 
     is_last = np.arange(len(record.values))[:, None, None] == len(record.values) - 1
     source = direct[1:] + jnp.where(is_last, state.edge, 0)
 
-    def transposed(later: Array) -> Array:
-        return jnp.swapaxes(tile.block(later, number), 0, 1)
-
-    from_later = lax.fori_loop(
-        state.left,
-        tile.shared.mesh.used,
-        lambda later, total: total + mix(transposed(later), entry(state.multipliers, later)),
-        jnp.zeros_like(source),
-    )
-    block, gain = transposed(number), abs(tile.gains(number).re[0])
+    later = state.left, tile.shared.mesh.used
+    zeros = jnp.zeros_like(source)
+    from_later = tile.convolve(number, state.multipliers, later, zeros, transposed=True)
+    block, gain = jnp.swapaxes(tile.block(number, number), 0, 1), abs(tile.gains(number).re[0])
     rates_at = functools.partial(tile.stage_rates, times.stages)
-    through_f = newton.transposed_jacobian(rates_at, record.values)
+    through_f = _transposed_jacobian(rates_at, record.values)
     limits = np.finfo(source.dtype)
     share = max(_ITERATION_SHARE * tile.problems.settings.rtol, finest_error(source.dtype))
 
@@ -101,8 +101,7 @@ def _step_back(tile: Tile, space: Workspace, cotangent: Array, state: _Adjoint) 
         )
         return share * needed + 16 * limits.eps * size + limits.tiny
 
-    solve = functools.partial(newton.precondition, record.inverses, transposed=True)
-    root = newton.iterate(equations, solve, jnp.zeros_like(source), tolerance, state.converged)
+    root = iterate(equations, record.inverses, zeros, tolerance, state.converged, transposed=True)
 
     def explicit(rows: Leaves) -> tuple[Array, Array]:
         moved = tile._replace(problems=tile.problems.with_rows(rows))
@@ -110,14 +109,23 @@ def _step_back(tile: Tile, space: Workspace, cotangent: Array, state: _Adjoint) 
 
     _, pull = jax.vjp(explicit, tile.problems.rows_of(state.leaves))
     (leaves,) = pull((root.values, on_rates(root.values)))
+    total, edge = state.total + sum(root.values), direct[0]
+    if record.before is not None:
+        # An impulse adds to the value with which this step starts, and to every later one.
+        def impulses(rows: Leaves, y: Array) -> Array:
+            return tile._replace(problems=tile.problems.with_rows(rows)).impulses(number, y)
+
+        _, pull = jax.vjp(impulses, tile.problems.rows_of(state.leaves), record.before)
+        through_events, earlier = pull(edge + total)
+        leaves, edge = jax.tree.map(jnp.add, leaves, through_events), edge + earlier
     slopes = zip(state.operator, record.operator_slopes, strict=True)
     return _Adjoint(
         left=number,
-        multipliers=store(state.multipliers, root.values, number),
-        total=state.total + sum(root.values),
-        edge=direct[0],
+        multipliers=tile.stored(state.multipliers, root.values, number),
+        total=total,
+        edge=edge,
         leaves=jax.tree.map(jnp.add, state.leaves, leaves),
-        operator=[total + sum(root.values * slope) for total, slope in slopes],
+        operator=[so_far + sum(root.values * slope) for so_far, slope in slopes],
         converged=state.converged & root.converged,
     )
 

@@ -1,20 +1,23 @@
 """How many members go side by side, and over how many steps, in the memory that is allowed."""
 
-from typing import NamedTuple
+import dataclasses
 
 import jax
 
 from fracjax._batch.groups import node_count
+from fracjax._batch.impulses import are_timed
 from fracjax._batch.problems import Problems
-from fracjax._batch.tile import FEW_COMPONENTS
+from fracjax._jax.placement import on_cpu
 from fracjax.methods._radau import Radau
+from fracjax.methods._radau.lanes import FEW_COMPONENTS
 from fracjax.methods._radau.modes import kernel_transform
 from fracjax.methods._radau.tableau import stage_count
 
 #: Fewer members than this do not repay a shared mesh.
 FEWEST_SHARING = 48
 _MOST_COMPONENTS = 128
-_STEPS = (192, 128, 112, 96, 80, 64, 48)
+MOST_STEPS = 192
+_STEPS = (MOST_STEPS, 128, 112, 96, 80, 64, 48)
 # Larger tables of weights cost more to clear than a longer mesh is likely to repay.
 _TABLE_BYTES = 2**25
 _USUAL_STEPS = 64
@@ -22,16 +25,11 @@ _USUAL_STEPS = 64
 _BYTES_ALONE = 2**17
 
 
-def on_cpu() -> bool:
-    device = jax.default_device.value
-    return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
-
-
 def widest(size: int) -> tuple[int, int]:
     """Alone and sharing. A GPU wants all there is."""
     # On a CPU a tile's past should stay in cache, but LLVM unrolls a loop over 32 in place of
     # vectorising it.
-    return (1, 64) if on_cpu() else (min(size, 1024), min(size, 8192))
+    return (1, 64) if on_cpu() else (min(size, 8192), min(size, 32768))
 
 
 def _is_plain(problems: Problems) -> bool:
@@ -42,22 +40,27 @@ def _is_plain(problems: Problems) -> bool:
         operator = problem.operator
         return (
             problem.higher,
-            problem.events,
             problem.lags,
             problem.dwells,
             operator.poles(),
             operator.fractal_dimension(),
         )
 
-    return all(part is None for part in jax.eval_shape(unusual, problems))
+    plain = all(part is None for part in jax.eval_shape(unusual, problems))
+    return plain and are_timed(problems.stacked.problem.events)
 
 
-class Capacity(NamedTuple):
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Capacity:
     #: Members side by side, when solved alone and on a shared mesh.
     alone: int
     sharing: int = 0
     #: The most steps of a shared mesh; 0 if the members cannot share one.
     steps: int = 0
+    #: As in the settings, for stages that see no problem.
+    rtol: float = 0.0
+    max_steps: int = 0
 
     @classmethod
     def of(cls, problems: Problems, max_memory: float, numbers: int | None = None) -> "Capacity":
@@ -90,5 +93,6 @@ class Capacity(NamedTuple):
             table = block * steps * (steps + 1) // 2
             fitting = (max_memory - 2 * table) // (steps * per_step + per_member)
             if fitting >= min(width, 16) and (table <= _TABLE_BYTES or steps <= _USUAL_STEPS):
-                return cls(alone, min(width, int(fitting) // 16 * 16 or width), steps)
+                width, settings = min(width, int(fitting) // 16 * 16 or width), problems.settings
+                return cls(alone, width, steps, settings.rtol, settings.max_steps)
         return cls(alone)

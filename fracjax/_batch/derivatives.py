@@ -1,7 +1,7 @@
-"""A chunk as one differentiable function of its members' problems.
+"""A batch as one differentiable function of its members' problems.
 
 Values and reverse gradients take shared meshes. Forward mode and higher derivatives solve each
-member alone, as does a gradient in times: those of the outputs, the start or the breaks.
+member alone, as does a gradient in times: those of the outputs, the start, the breaks or events.
 """
 
 import dataclasses
@@ -11,98 +11,45 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.sharding import PartitionSpec
 
-from fracjax._batch import adjoint
-from fracjax._batch.alone import in_tiles, solve_each, solve_member
+from fracjax._batch import impulses
+from fracjax._batch.alone import Solve, solve_member
 from fracjax._batch.capacity import Capacity
+from fracjax._batch.chunks import Chunk, Dealer, joined
+from fracjax._batch.devices import device_mesh, placed, rows_spec, working_bytes
+from fracjax._batch.gradients import PullBack, pull_chunk
+from fracjax._batch.members import Members
 from fracjax._batch.problems import Leaves, Problems
-from fracjax._batch.rounds import in_rounds, solve_chunk
-from fracjax._batch.sharing import Results
-from fracjax._batch.tile import Tile
-from fracjax._batch.workspace import Workspace
+from fracjax._batch.rounds import Tape
+from fracjax._batch.values import solve_chunk
+from fracjax._jax.compatibility import without_explicit_axes
 from fracjax._jax.loop import run_loop
 from fracjax._jax.settings import own_settings
-from fracjax._solver.solution import TracedProblem
+from fracjax._jax.tracing import under_jit, under_trace
 from fracjax.methods._base import Outcome
 from fracjax.methods._radau import Radau
-from fracjax.methods._radau.march import WINDOW
 from fracjax.methods._radau.tangents import jvp_where_perturbed
 
-# Each of the operator's numbers that is differentiated takes a table of weights.
-_MOST_NUMBERS = 8
-
-
-def _as_results(problems: Problems, gradient: Leaves) -> Results:
-    rows = {index: x for index, x in gradient.items() if problems.batched[index]}
-    return Results(rows, {index: x for index, x in gradient.items() if index not in rows})
-
-
-@functools.partial(
-    jax.tree_util.register_dataclass, data_fields=["cotangent"], meta_fields=["wanted", "numbers"]
-)
-@dataclasses.dataclass(frozen=True)
-class _Gradient:
-    """The `Pass` that pulls a cotangent back. Its outputs are in order."""
-
-    cotangent: Array
-    wanted: tuple[int, ...]
-    numbers: tuple[int, ...]
-
-    def workspace(self, tile: Tile) -> Workspace:
-        return adjoint.empty_workspace(tile, self.wanted)
-
-    def run(self, tile: Tile, index: Array, space: Workspace) -> tuple[Workspace, Array, Results]:
-        rows = jnp.pad(jnp.moveaxis(self.cotangent[index], 0, -1), ((0, WINDOW), (0, 0), (0, 0)))
-        space, passed, gradient = adjoint.pull_back(tile, space, rows, self.wanted)
-        return space, passed, _as_results(tile.problems, gradient)
-
-
-def _pull_each(problems: Problems, cotangent: Array, wanted: tuple[int, ...]) -> Leaves:
-    """Each member's own cotangents, on its own mesh."""
-
-    def run(member: TracedProblem) -> Array:
-        return type(member.method).run(member.method, member.problem, member.settings).ys
-
-    _, pull = jax.vjp(lambda rows: problems.with_rows(rows).map(run), problems.rows_of(wanted))
-    return pull(cotangent)[0]
-
-
-def _pull_chunk(
-    problems: Problems, cotangent: Array, wanted: tuple[int, ...], max_memory: float
-) -> Leaves:
-    in_operator = problems.indices(lambda p: p.operator)
-    numbers = tuple(place for place, index in enumerate(in_operator) if index in wanted)
-    count = sum(x[0].size for x in problems.rows_of(in_operator[k] for k in numbers).values())
-    capacity = Capacity.of(problems, max_memory, count)
-    results = _as_results(problems, {k: jnp.zeros_like(problems.leaves[k]) for k in wanted})
-    # A member that the loss ignores adds nothing, even if it failed.
-    pending = jnp.any(cotangent != 0, axis=(1, 2))
-    movable = problems.indices(lambda p: (p.f, p.y0, p.dy0, p.operator))
-    if capacity.steps and count <= _MOST_NUMBERS and {*wanted} <= {*movable}:
-        ts = problems.stacked.problem.ts
-        ordered = cotangent if problems.settings.in_order else cotangent[:, jnp.argsort(ts)]
-        work = _Gradient(ordered, wanted, numbers)
-        results, pending = in_rounds(work, problems, pending, capacity, results)
-
-    def update(_: Array, index: Array, results: Results) -> Results:
-        rows = jnp.take(cotangent, index, axis=0, mode="clip")
-        gradient = _as_results(problems, _pull_each(problems.take(index), rows, wanted))
-        return results.with_tile(index, index < problems.size, gradient)
-
-    results = in_tiles(pending, capacity.alone, update, results)
-    return results.rows | results.totals
+_solve_each = jax.jit(Solve())
+_problems_of = jax.jit(Members.problems)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
-def _pull_back(given: tuple[Problems, Array], wanted: tuple[int, ...], max_memory: float) -> Leaves:
-    pull = functools.partial(_pull_chunk, wanted=wanted, max_memory=max_memory)
-    return jax.custom_batching.sequential_vmap(lambda given: pull(*given))(given)
+def _pull_back(given: tuple, wanted: tuple[int, ...], max_memory: float) -> Leaves:
+    def pull(given: tuple[Problems, Array, Tape | None]) -> Leaves:
+        problems, cotangent, tape = given
+        found = pull_chunk(problems, cotangent, problems.size, wanted, max_memory, tape)
+        return found.rows | found.totals
+
+    return jax.custom_batching.sequential_vmap(pull)(given)
 
 
 def _pull_back_jvp(wanted: tuple[int, ...], _: float, primals: tuple, tangents: tuple) -> tuple:
-    def pull(given: tuple[Problems, Array]) -> Leaves:
-        rows = _pull_each(*given, wanted)
+    def pull(given: tuple) -> Leaves:
+        rows = PullBack(wanted)(*given[:2])
         return {k: x if given[0].batched[k] else x.sum(0) for k, x in rows.items()}
 
     return pull(*primals), jvp_where_perturbed(pull, *primals, *tangents)
@@ -116,23 +63,60 @@ def _parted(outcome: Outcome) -> tuple[Array, Any]:
 
 
 @dataclasses.dataclass(frozen=True)
-class _ChunkLoop:
-    """The `Loop` whose inputs are the leaves of `Problems`."""
+class _BatchLoop:
+    """The `Loop` whose inputs are the leaves of `Problems`, and then of any tape."""
 
     structure: Any
-    max_memory: float
+    max_memory: float | None
+    writes_tape: bool = False
+    tape_structure: Any = None
+    #: Called outside any trace, it deals the members out from the host.
+    schedules_itself = True
+
+    def _unpacked(self, inputs: Sequence[Array]) -> tuple[Problems, Tape | None]:
+        count = self.structure.num_leaves
+        tape = self.tape_structure and self.tape_structure.unflatten(inputs[count:])
+        return self.structure.unflatten(inputs[:count]), tape
+
+    def _dealt(self, problems: Problems, work: Any) -> tuple[list, np.ndarray, Any]:
+        problem = problems.stacked.problem
+        dealer = Dealer.of(problems.size, (problem.ts.size, problem.y0.shape[1]), self.max_memory)
+        order = problems.mesh_order()
+        return [part for _, part in dealer.deal(problems, order, work)], order, dealer.devices[0]
 
     def forward(
         self, inputs: Sequence[Array], active: Sequence[int], tangents: int = 1
     ) -> tuple[Array, Any]:
-        problems = self.structure.unflatten(inputs)
+        problems, _ = self._unpacked(inputs)
         if active:
-            return _parted(solve_each(problems))
-        return _parted(_solve_in_turn(problems, self.max_memory))
+            return _parted(Solve()(problems))
+        if not under_trace():
+            parts, order, device = self._dealt(
+                problems, lambda chunk: chunk.unpadded(chunk.solve())
+            )
+            return _parted(placed(joined(parts, order), problems.size, device))
+
+        # Under `vmap`, one batch after another.
+        @jax.custom_batching.sequential_vmap
+        def solve(problems: Problems) -> tuple[Outcome, Tape | None]:
+            tape = _empty_tape(problems) if self.writes_tape else None
+            return solve_chunk(problems, problems.size, working_bytes(self.max_memory), tape)
+
+        outcome, tape = solve(problems)
+        return outcome.ys, (outcome[1:], tape)
 
     def shapes(self, inputs: Sequence[Array]) -> tuple[Any, Any]:
-        shapes = jax.eval_shape(solve_each, self.structure.unflatten(inputs))
+        shapes = _solve_each.eval_shape(self._unpacked(inputs)[0])
         return _parted(jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), shapes))
+
+    def taped(self, inputs: Sequence[Any], active: Sequence[int]) -> tuple | None:
+        # The host has the pilots' program at hand, and needs no tape to do without it.
+        if not under_jit():
+            return None
+        tape = jax.eval_shape(_empty_tape, self._unpacked(inputs)[0])
+        shapes, structure = jax.tree.flatten(tape)
+        writer = dataclasses.replace(self, writes_tape=True)
+        return writer, dataclasses.replace(self, tape_structure=structure), shapes
 
     @own_settings()
     def pull_back(
@@ -142,27 +126,74 @@ class _ChunkLoop:
         cotangent: Array,
         wanted: Sequence[int],
     ) -> list[Array]:
-        given = (self.structure.unflatten(inputs), cotangent)
-        found = _pull_back(given, tuple(wanted), self.max_memory)
-        return [found[index] for index in wanted]
+        (problems, tape), wanted = self._unpacked(inputs), tuple(wanted)
+        if under_trace():
+            found = _pull_back((problems, cotangent, tape), wanted, working_bytes(self.max_memory))
+            return [found[index] for index in wanted]
+        rows = np.asarray(cotangent)
+
+        def pull(chunk: Chunk) -> tuple[Leaves, Leaves]:
+            given = rows[chunk.index], np.int32(chunk.count), wanted, chunk.max_memory
+            results = pull_chunk(chunk.source, *given)
+            return chunk.unpadded(results.rows), jax.device_get(results.totals)
+
+        parts, order, device = self._dealt(problems, pull)
+        each, totals = zip(*parts, strict=True)
+        found = joined(list(each), order) | jax.tree.map(lambda *xs: sum(xs), *totals)
+        with jax.default_device(device):
+            return [jnp.asarray(found[index]) for index in wanted]
 
 
-def _solve_in_turn(problems: Problems, max_memory: float) -> Outcome:
-    """Under `vmap`, one chunk after another."""
-    solve = jax.custom_batching.sequential_vmap(
-        lambda p: solve_chunk(p, jnp.int32(p.size), max_memory)
-    )
-    return solve(problems)
+def _empty_tape(problems: Problems) -> Tape:
+    return Tape.empty(problems.size, problems.stacked.problem.y0.dtype)
 
 
-def solve_differentiably(problems: Problems, max_memory: float) -> Outcome:
+@functools.partial(jax.jit, static_argnums=1)
+def _in_turn(problems: Problems, limit: float | None) -> Outcome:
+    """Each member alone, and solved again for its derivative."""
+    width = Capacity.of(problems, working_bytes(limit)).alone
+    one = jax.checkpoint(lambda index: solve_member(problems.member(index)))
+    return jax.lax.map(one, jnp.arange(problems.size), batch_size=width if width > 1 else None)
+
+
+@jax.jit
+def _moving(problems: Problems, logged: tuple[Array, ...]) -> tuple[Array, ...]:
+    return problems.map(lambda member, logged: impulses.moving(member.problem, logged), logged)
+
+
+def _on_one_device(members: Members, limit: float | None) -> Outcome:
+    problems = _problems_of(members)
     stacked = problems.stacked
-    # Events' times have derivatives too, and a chunk's loop has one output that does.
-    if type(stacked.method) is not Radau or not stacked.problem.ts.size or stacked.problem.events:
-        width = Capacity.of(problems, max_memory).alone
-        indices = jnp.arange(problems.size)
-        one = jax.checkpoint(lambda index: solve_member(problems.member(index)))
-        return jax.lax.map(one, indices, batch_size=width if width > 1 else None)
+    # The loop has one output with a derivative. That of a condition's time takes a solve.
+    plain = stacked.problem.ts.size and impulses.are_timed(stacked.problem.events)
+    if type(stacked.method) is not Radau or not plain:
+        return _in_turn(problems, limit)
     leaves, structure = jax.tree.flatten(problems)
-    ys, rest = run_loop(_ChunkLoop(structure, max_memory), leaves)
-    return Outcome(ys, *rest)
+    ys, rest = run_loop(_BatchLoop(structure, limit), leaves)
+    outcome = Outcome(ys, *rest)
+    if stacked.problem.events is None:
+        return outcome
+    return outcome._replace(event_times=_moving(problems, outcome.event_times))
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _on_each_device(members: Members, limit: float | None) -> Outcome:
+    """A traced f holds its mesh, so it is traced on the device."""
+    count = members.size
+
+    def run(members: Members) -> Outcome:
+        mesh = device_mesh()
+        if count % mesh.size:
+            members = members.take(np.minimum(np.arange(count + -count % mesh.size), count - 1))
+        rows = rows_spec(members.size)
+        solve = functools.partial(_on_one_device, limit=limit and limit / mesh.size)
+        specs = (Members(PartitionSpec(), rows),)  # type: ignore[arg-type]
+        sharded = jax.shard_map(solve, mesh=mesh, in_specs=specs, out_specs=rows, check_vma=False)
+        return jax.tree.map(lambda x: x[:count], sharded(members))
+
+    return without_explicit_axes(run, rows_spec(count))(members)
+
+
+def solve_traced(members: Members, limit: float | None) -> Outcome:
+    """The whole batch under the caller's transformations. `limit` is on the memory."""
+    return (_on_one_device if device_mesh() is None else _on_each_device)(members, limit)

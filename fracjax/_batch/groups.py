@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from fracjax._batch.problems import Problems
-from fracjax._solver.solution import TracedProblem
+from fracjax._batch.impulses import timeline_of
+from fracjax._batch.problems import Problems, edge_times, shaping
 from fracjax.methods._radau.timeline import Timeline
 
 #: Enough for the orders from 0.6 to 1 at the default tolerance; a wider range is split.
@@ -26,7 +26,7 @@ _CANDIDATES = 12
 
 
 def node_count(problems: Problems) -> int:
-    return NODES if problems.differ_in(lambda p: (p.operator, p.breaks)) else 1
+    return NODES if problems.differ_in(shaping) else 1
 
 
 def chebyshev_basis(x: Any, count: int) -> list[Any]:
@@ -44,14 +44,22 @@ def to_chebyshev(count: int) -> np.ndarray:
 
 
 def timelines_of(problems: Problems) -> Timeline:
-    """With a row per member, or one row if they have the same breaks."""
+    """With a row per member, or one row if they have the same breaks and times of events."""
+    some = problems if problems.differ_in(edge_times) else problems.take(jnp.zeros(1, int))
+    return some.map(lambda member: timeline_of(member.problem))
 
-    def timeline(member: TracedProblem) -> Timeline:
-        t0, ts = member.problem.t0, member.problem.ts
-        return Timeline.build(t0, jnp.maximum(jnp.max(ts), t0), member.problem.breaks)
 
-    breaks_differ = problems.differ_in(lambda p: p.breaks)
-    return (problems if breaks_differ else problems.take(jnp.zeros(1, int))).map(timeline)
+class Nodes(NamedTuple):
+    """What a group's meshes and weights are built from."""
+
+    #: The operator and the edges at each node; the edges have one row if they are the same.
+    operators: Any
+    edges: Array
+    #: See `Timeline.next_live`.
+    next_live: Array
+    #: Each segment's least and greatest length in the group.
+    shortest: Array
+    longest: Array
 
 
 class Group(NamedTuple):
@@ -60,11 +68,7 @@ class Group(NamedTuple):
     coordinates: Array
     #: How far the number that varies most does so.
     extent: Array
-    #: The operator and the edges at each node; the edges have one row if they are the same.
-    operators: Any
-    edges: Array
-    #: See `Timeline.next_live`.
-    next_live: Array
+    nodes: Nodes
 
 
 def _line(numbers: Array, eligible: Array, first: Array) -> tuple[Array, Array, Array]:
@@ -91,7 +95,8 @@ def next_group(problems: Problems, timelines: Timeline, eligible: Array, extent:
     if node_count(problems) == 1:
         operators = jax.tree.map(lambda x: x[None], operator)
         zeros = jnp.zeros(eligible.shape, edges.dtype)
-        return Group(eligible, zeros, zeros[0], operators, edges[None], timeline.next_live)
+        nodes = Nodes(operators, edges[None], timeline.next_live, *[jnp.diff(edges)] * 2)
+        return Group(eligible, zeros, zeros[0], nodes)
 
     numbers = problems.map(
         lambda member, edges: ravel_pytree((member.problem.operator, edges))[0],
@@ -101,14 +106,18 @@ def next_group(problems: Problems, timelines: Timeline, eligible: Array, extent:
     members, places, slope = _line(numbers, eligible, first)
     low = jnp.min(places, where=members, initial=0)
     members &= places <= low + extent
-    if len(timelines.edges) > 1:
-        spans = jnp.diff(timelines.edges)
+    spans = jnp.diff(timelines.edges)
+    if len(spans) > 1:
         lowest = spans[jnp.argmin(jnp.where(members, places, jnp.inf))]
         members &= jnp.all((spans <= _STRETCH * lowest) & (lowest <= _STRETCH * spans), axis=1)
     radius = (jnp.max(places, where=members, initial=low) - low) / 2
     coordinates = (places - low - radius) / jnp.where(radius > 0, radius, 1)
-    nodes = low + radius * (1 + np.polynomial.chebyshev.chebpts1(NODES).astype(edges.dtype))
+    points = low + radius * (1 + np.polynomial.chebyshev.chebpts1(NODES).astype(edges.dtype))
     unravel = ravel_pytree((operator, edges))[1]
-    operators, all_edges = jax.vmap(unravel)(numbers[first] + nodes[:, None] * slope)
+    operators, all_edges = jax.vmap(unravel)(numbers[first] + points[:, None] * slope)
     edges = all_edges if len(timelines.edges) > 1 else edges[None]
-    return Group(members, coordinates, 2 * radius, operators, edges, timeline.next_live)
+    within = members[:, None] if len(spans) > 1 else None
+    shortest = jnp.min(spans, axis=0, initial=jnp.inf, where=within)
+    longest = jnp.max(spans, axis=0, initial=0, where=within)
+    nodes = Nodes(operators, edges, timeline.next_live, shortest, longest)
+    return Group(members, coordinates, 2 * radius, nodes)

@@ -13,21 +13,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fracjax._batch import newton, switches
-from fracjax._batch.newton import Linearisation
+from fracjax._batch import switches
 from fracjax._batch.problems import Leaves
 from fracjax._batch.step import Edge, TileStep
-from fracjax._batch.tile import Tile, largest
+from fracjax._batch.tile import Tile
 from fracjax._batch.workspace import Direction, Record, Workspace
-from fracjax.methods._radau import error
+from fracjax._jax.placement import on_cpu
+from fracjax.methods._radau import error, probe
 from fracjax.methods._radau.error import ErrorWeights, Sizes
-from fracjax.methods._radau.linear import is_regular
+from fracjax.methods._radau.lanes import largest, matvec
+from fracjax.methods._radau.linear import DenseLanes, diagonals, is_regular, jacobians_at
 from fracjax.methods._radau.march import fetch, store, with_peaks
 from fracjax.methods._radau.peaks import Peaks
 from fracjax.methods._radau.timeline import entry
 
-# Derivatives are held to this multiple of `rtol`, relative to their largest value.
-_LOOSENING = 10.0
 # The tangent serves only for its error estimate, so its iteration gets this share of the tolerance.
 _TANGENT_SHARE = 0.1
 # The error charged to a step whose equations were not solved: enough to halve it.
@@ -61,14 +60,15 @@ def _follow_tangent(
     edge: Edge,
     space: Workspace,
     record: Record,
-    linearisation: Linearisation,
+    linearisation: DenseLanes,
     error_weights: ErrorWeights,
 ) -> tuple[Edge, Workspace, Array]:
     """The tangent after a step, and its error as a multiple of what is allowed."""
     assert space.tangent is not None
     tile, times, values = step.tile, step.times, record.values
+    so_far = step.number, space.solution.rates, (jnp.int32(0), step.number + 1)
     slopes = [
-        step.recall(space.solution.rates, jnp.zeros_like(values), step.number + 1, derivative)
+        tile.convolve(*so_far, jnp.zeros_like(values), derivative)
         for derivative in range(1, len(direction.operator) + 1)
     ]
     known = _along(direction, tile, lambda tile: tile.free_response(times))
@@ -79,9 +79,9 @@ def _follow_tangent(
         return _along(direction, tile, rates, (values, tangent))
 
     def allowed(size: Array) -> Array:
-        peak, settings = jnp.maximum(edge.peak, size), tile.problems.settings._replace(atol=0.0)
+        peak = jnp.maximum(edge.peak, size)
         coming = peak * jnp.maximum(error_weights.rise, 1)
-        return _LOOSENING * (error.tolerance(coming, peak, settings) + 4 * error_weights.noise)
+        return probe.tolerance(coming, peak, error_weights, tile.problems.settings)
 
     after, history, root = step.solve(
         edge,
@@ -138,20 +138,24 @@ def _advance(tile: Tile, direction: Direction | None, state: _State) -> _State:
     number, edge, tangent, headroom, sides, outputs, verdict, space, peaks = state
     settings, times = tile.problems.settings, tile.times(number)
     step = TileStep(tile, number, times, verdict.solved)
-    here, before = (fetch(tile.shared.mesh.steps, k) for k in (number, jnp.maximum(number - 1, 0)))
-    opens = (here.segment != before.segment) | (number == 0)
+    here, opens, before = fetch(tile.shared.mesh.steps, number), tile.opens(number), None
+    if edge.impulses is not None:
+        before, edge = edge.y, edge.after(tile.impulses(number, edge.y))
+        if direction is not None and tangent is not None:
+            impulses = lambda tile, y: tile.impulses(number, y)  # noqa: E731
+            tangent = tangent.after(_along(direction, tile, impulses, (before, tangent.y)))
     sizes = Sizes(edge.peak, jnp.where(opens, Sizes.opening(edge.y, edge.peak).headroom, headroom))
 
     middle, guess = len(times.stages) // 2, step.guess(edge, space.solution)
-    jacobian = newton.jacobian_at(
+    jacobian = jacobians_at(
         functools.partial(tile.rates, times.stages[middle]),
         guess.values[middle],
     )
-    linearisation = Linearisation.of(jacobian, tile.gains(number), verdict.solved)
+    linearisation = DenseLanes.of(jacobian, tile.gains(number), verdict.solved)
     error_weights = error.weigh_errors(
         tile.kernel_weights(times, outputs),
-        newton.diagonal(jacobian),
-        newton.matvec(abs(jacobian), abs(edge.y)),
+        diagonals(jacobian),
+        matvec(abs(jacobian), abs(edge.y)),
         edge.y,
         edge.peak,
         settings.rtol,
@@ -176,7 +180,7 @@ def _advance(tile: Tile, direction: Direction | None, state: _State) -> _State:
         assert space.rows is not None
         space = space._replace(rows=tile.write(times, on_step, root.values, space.rows))
     else:
-        record = Record(root.values[1:], linearisation.inverses, [], on_step)
+        record = Record(root.values[1:], linearisation.inverses, [], on_step, before)
         tangent, space, tangent_excess = _follow_tangent(
             step, direction, tangent, space, record, linearisation, error_weights
         )
@@ -205,11 +209,15 @@ def integrate(
 ) -> tuple[Workspace, Verdict]:
     """Fill in the outputs, or with a direction the records for the adjoint."""
     y0, outputs, tangent = tile.y0, tile.outputs_at_start(), None
-    if direction is None:
+    events = tile.timelines.firings is not None
+    if direction is None and not on_cpu():
+        assert space.rows is not None
+        space = space._replace(rows=jnp.broadcast_to(y0, space.rows.shape))
+    elif direction is None:
         rows = lax.fori_loop(0, jnp.max(outputs), lambda k, rows: store(rows, y0, k), space.rows)
         space = space._replace(rows=rows)
     else:
-        tangent = Edge.at(_along(direction, tile, lambda tile: tile.y0))
+        tangent = Edge.at(_along(direction, tile, lambda tile: tile.y0), events)
     verdict = Verdict(tile.wanted, tile.wanted, jnp.int32(0))
     found = tile.problems.rates.switches
     sides = jnp.zeros((found.timed.size, y0.shape[1]), y0.dtype) if found else None
@@ -217,7 +225,17 @@ def integrate(
     last = lax.while_loop(
         lambda state: (state.number < tile.shared.mesh.used) & jnp.any(state.verdict.solved),
         functools.partial(_advance, tile, direction),
-        _State(jnp.int32(0), Edge.at(y0), tangent, 0 * y0, sides, outputs, verdict, space, peaks),
+        _State(
+            jnp.int32(0),
+            Edge.at(y0, events),
+            tangent,
+            0 * y0,
+            sides,
+            outputs,
+            verdict,
+            space,
+            peaks,
+        ),
     )
     if last.peaks is not None and last.space.rows is not None:
         return last.space._replace(rows=with_peaks(last.space.rows, last.peaks)), last.verdict

@@ -13,7 +13,8 @@ from jax import Array, lax
 
 from fracjax._batch.groups import chebyshev_basis, to_chebyshev
 from fracjax._jax.fusion import computed_once
-from fracjax.methods._radau.modes import mix
+from fracjax._jax.placement import on_cpu
+from fracjax.methods._radau.lanes import mix
 
 _LOCAL_TERMS = 5
 # The shorter series may be off by this share of what the last coefficient is allowed.
@@ -53,4 +54,8 @@ class Interpolation(NamedTuple):
         def local() -> Array:
             return _series(computed_once(mix(self.to_local, coefficients)), self.local_basis)
 
-        return lax.cond(self.is_local, local, lambda: _series(coefficients, self.basis))
+        def whole() -> Array:
+            return _series(coefficients, self.basis)
+
+        # A GPU would wait longer to hear which branch to take than the longer series takes.
+        return lax.cond(self.is_local, local, whole) if on_cpu() else whole()

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fracjax._batch.problems import Problems
+from fracjax._batch.problems import Problems, in_order_of
 from fracjax._numerics.arrays import is_traced
 from fracjax._operators.symbols import Operator
 from fracjax._solver.request import Call, Request
@@ -30,6 +30,13 @@ class BatchedLeaf:
 class Members(NamedTuple):
     shared: Request
     columns: list[Any]
+
+    @property
+    def size(self) -> int:
+        return len(self.columns[0])
+
+    def take(self, index: np.ndarray) -> "Members":
+        return self._replace(columns=[column[index] for column in self.columns])
 
     def problems(self) -> Problems:
         def member(row: Sequence[Array]) -> TracedProblem:
@@ -108,8 +115,5 @@ def split_members(call: Call, over: tuple[str, ...]) -> tuple[Call, list[Any]]:
 def mesh_order(call: Call, columns: list[Any]) -> np.ndarray:
     """The members in an order that brings like operators and breaks together."""
     leaves = jax.tree.leaves((call.inputs.operator, call.inputs.breaks))
-    shaping = [np.asarray(columns[x.index]) for x in leaves if isinstance(x, BatchedLeaf)]
-    keys = [
-        key for x in shaping if x.size for key in x.reshape(len(x), -1).T if np.any(key != key[0])
-    ]
-    return np.lexsort(keys[::-1]) if keys else np.arange(len(columns[0]))
+    shaping = [columns[x.index] for x in leaves if isinstance(x, BatchedLeaf)]
+    return in_order_of(shaping, len(columns[0]))

@@ -3,10 +3,11 @@
 Its steps are fractions of their segment, so that it serves members whose breaks differ.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from fracjax.methods._radau.march import store
@@ -26,6 +27,27 @@ class Mesh(NamedTuple):
     steps: Step
     #: 0 if no mesh could be made.
     used: Array
+
+    @classmethod
+    def empty(cls, capacity: int, dtype: Any, *rows: int) -> "Mesh":
+        segment, start, length = (np.zeros((*rows, capacity), x) for x in (np.int32, dtype, dtype))
+        return cls(Step(segment, start, length), np.zeros(rows, np.int32))  # type: ignore[arg-type]
+
+    def resized(self, capacity: int) -> "Mesh":
+        steps = jax.tree.map(lambda x: jnp.pad(x, (0, capacity))[:capacity], self.steps)
+        return Mesh(steps, jnp.where(self.used <= capacity, self.used, 0))
+
+
+class Pilots(NamedTuple):
+    """The meshes of members that were solved alone, in units of time. A failed one uses no step."""
+
+    meshes: Mesh
+    edges: Array
+
+    @classmethod
+    def empty(cls, count: int, capacity: int, edges: Array) -> "Pilots":
+        none: Any = np.zeros((count, edges.shape[1]), edges.dtype)
+        return cls(Mesh.empty(capacity, edges.dtype, count), none)
 
 
 class StepLimits(NamedTuple):
@@ -82,17 +104,22 @@ def _walk(
     return mesh._replace(used=jnp.where(complete, mesh.used, 0))
 
 
-def from_pilots(pilots: Mesh, edges: Array, limits: StepLimits) -> Mesh:
-    """`pilots` and `edges` have a row per pilot, in units of time. A failed one uses no step."""
-    steps, counts = pilots
-    capacity = steps.start.shape[1]
+def from_pilots(pilots: Pilots, limits: StepLimits) -> Mesh:
+    (steps, counts), edges = pilots
+    capacity, segments = steps.start.shape[1], limits.shortest.size
+    # A pilot counts time from each event or switch. It serves if those are just the group's breaks.
+    opens = (steps.start == 0) & (steps.length > 0) & (jnp.arange(capacity) < counts[:, None])
+    live = limits.next_live[:-1] == np.arange(segments)
+    counts = jnp.where(jnp.sum(opens, axis=1) == jnp.sum(live), counts, 0)
+    opened = jnp.cumsum(opens, axis=1) + (steps.length == 0)
+    segment = jnp.sum(jnp.cumsum(live) < opened[..., None], axis=-1, dtype=jnp.int32)
+    steps = steps._replace(segment=segment)
     usable = counts <= jnp.minimum(
         capacity, _OUTLIER * jnp.min(counts, where=counts > 0, initial=capacity)
     )
     spans = jnp.take_along_axis(jnp.diff(edges), steps.segment, axis=1, mode="clip")
     fractions = steps._replace(start=steps.start / spans, length=steps.length / spans)
     # A solve is slow to lengthen its steps after the first, and a mesh of several all the more so.
-    opens = (steps.start == 0) & (steps.length > 0)
     early = opens | jnp.roll(opens, 1, axis=1) | jnp.roll(opens, 2, axis=1)
     boldness = _GRADING * (early & (fractions.length < _TINY))
     return _walk(Mesh(fractions, jnp.where(usable, counts, 0)), _MARGIN, boldness, limits)

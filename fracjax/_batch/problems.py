@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from fracjax._numerics.rates import Rates
@@ -15,6 +16,22 @@ from fracjax.methods._base import Problem, Settings
 
 #: Values for some of the leaves, by their index.
 Leaves = dict[int, Array]
+
+
+def shaping(problem: Problem) -> Any:
+    """The parts on which a mesh's weights depend."""
+    return problem.operator, edge_times(problem)
+
+
+def edge_times(problem: Problem) -> Any:
+    return problem.breaks, problem.events and problem.events.times
+
+
+def in_order_of(columns: list[Any], count: int) -> np.ndarray:
+    """So many members, sorted by these columns."""
+    tables = (np.asarray(x).reshape(count, -1) for x in columns if x.size)
+    keys = [key for table in tables for key in table.T if np.any(key != key[0])]
+    return np.lexsort(keys[::-1]) if keys else np.arange(count)
 
 
 @functools.partial(
@@ -78,13 +95,23 @@ class Problems:
     def differ_in(self, part: Callable[[Problem], Any]) -> bool:
         return any(self.batched[index] and self.leaves[index].size for index in self.indices(part))
 
-    def _rows(self, index: Array | int) -> list[Array]:
-        return [
-            jnp.take(leaf, index, axis=0, mode="clip") if flag else leaf
-            for leaf, flag in zip(self.leaves, self.batched, strict=True)
-        ]
+    def mesh_order(self) -> np.ndarray:
+        """The members in an order that brings like operators and breaks together."""
+        columns = [self.leaves[index] for index in self.indices(shaping) if self.batched[index]]
+        return in_order_of(columns, self.size)
 
-    def take(self, index: Array) -> "Problems":
+    def problems(self) -> "Problems":
+        return self
+
+    def _rows(self, index: Any) -> list[Array]:
+        def rows(leaf: Any) -> Array:
+            on_host = isinstance(index, np.ndarray)
+            return leaf[index] if on_host else jnp.take(leaf, index, axis=0, mode="clip")
+
+        pairs = zip(self.leaves, self.batched, strict=True)
+        return [rows(leaf) if flag else leaf for leaf, flag in pairs]
+
+    def take(self, index: Any) -> "Problems":
         return dataclasses.replace(self, leaves=self._rows(index))
 
     def member(self, index: Array | int) -> TracedProblem:

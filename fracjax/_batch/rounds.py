@@ -5,62 +5,66 @@ group takes a mesh as fine as all the pilots'. Those that it does not suit wait 
 with pilots of their own; the last few, and any that fail, are solved alone.
 """
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from fracjax._batch.alone import in_tiles, solve_member
-from fracjax._batch.capacity import FEWEST_SHARING, Capacity
+from fracjax._batch import impulses
+from fracjax._batch.alone import Solve, solve_chosen
+from fracjax._batch.capacity import FEWEST_SHARING, MOST_STEPS, Capacity
 from fracjax._batch.groups import NODES, Group, next_group, timelines_of
-from fracjax._batch.integrate import integrate
-from fracjax._batch.mesh import Mesh
-from fracjax._batch.problems import Problems
-from fracjax._batch.sharing import LEAST_YIELD, Pass, Results, share_mesh
-from fracjax._batch.tile import Tile
-from fracjax._batch.workspace import Workspace
-from fracjax._jax.settings import own_settings
-from fracjax._numerics.status import Status
-from fracjax._solver.solution import TracedProblem
+from fracjax._batch.mesh import Mesh, Pilots
+from fracjax._batch.results import Results
+from fracjax._batch.schedule import Source, may_hold, repeat, stage
+from fracjax._batch.sharing import LEAST_YIELD, Attempts, Pass, share_mesh
 from fracjax.methods._base import Outcome
-from fracjax.methods._radau.march import blank, event_counts
-from fracjax.methods._radau.method import breaks_crossed, in_order, stats_of
-from fracjax.methods._radau.timeline import Step, Timeline, slack
+from fracjax.methods._radau.march import blank, fetch, store
+from fracjax.methods._radau.timeline import Timeline, slack
 
 _PILOTS = 6
 # After this many rounds in a row that settle next to nothing, the rest are solved alone.
 _PATIENCE = 8
+_MOST_RECORDED = 256
 
 
-def _breaks_crossed(member: TracedProblem) -> Array:
-    return jnp.asarray(breaks_crossed(member.problem, jnp.max(member.problem.ts)))
+class Tape(NamedTuple):
+    """The meshes that the values took, from which a gradient starts in place of pilots."""
+
+    #: For each round, the one that settled most members. The last row stays empty.
+    meshes: Mesh
+    #: For each member, the last round in which it took part.
+    rounds: Array
+
+    @classmethod
+    def empty(cls, size: int, dtype: jnp.dtype) -> "Tape":
+        count = min(2 * size // FEWEST_SHARING, _MOST_RECORDED)
+        return cls(
+            blank(Mesh.empty(MOST_STEPS, dtype), count + 1), jnp.full(size, count, jnp.int32)
+        )
+
+    def after(self, number: Array, members: Array, mesh: Mesh) -> "Tape":
+        kept = (number < self.meshes.used.size - 1) & (mesh.used > 0)
+        mesh = mesh.resized(MOST_STEPS)._replace(used=jnp.where(kept, mesh.used, 0))
+        rounds = jnp.where(members & kept, number, self.rounds)
+        return Tape(store(self.meshes, mesh, number), rounds)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class _Values:
-    """The `Pass` that solves."""
+class _Rounds(NamedTuple):
+    """The state between two rounds."""
 
-    #: The index that takes the outputs back to the order given; None if they are in order.
-    restore: Array | None
-    numbers = ()
-
-    def workspace(self, tile: Tile) -> Workspace:
-        return Workspace.empty(tile, None)
-
-    def run(self, tile: Tile, index: Array, space: Workspace) -> tuple[Workspace, Array, Results]:
-        space, verdict = integrate(tile, space, None)
-        assert space.rows is not None
-        rows = space.rows[: tile.problems.stacked.problem.ts.size]
-        ys = jnp.moveaxis(rows if self.restore is None else rows[self.restore], -1, 0)
-        stats = stats_of(tile.shared.mesh.used, jnp.int32(0), verdict.iterations, ys.dtype)
-        crossed = tile.problems.map(_breaks_crossed).astype(jnp.int32)
-        stats |= event_counts(tile.problems.rates, crossed, jnp.int32(0))
-        same = (jnp.int32(Status.SUCCESS), tile.timelines.edges[0, -1], stats)
-        same = jax.tree.map(lambda x: jnp.broadcast_to(x, index.shape), same)
-        return space, verdict.passed, Results(Outcome(ys, *same))
+    goes_on: Array
+    pending: Array
+    #: Those that may still share a mesh.
+    eligible: Array
+    #: The largest `Group.extent` over which the weights are likely to interpolate.
+    extent: Array
+    idle: Array
+    #: How many rounds have shared a mesh.
+    shared: Array
+    tape: Tape | None
 
 
 def _pilots(group: Group, timelines: Timeline, ts: Array) -> Array:
@@ -74,95 +78,105 @@ def _pilots(group: Group, timelines: Timeline, ts: Array) -> Array:
     return jnp.zeros_like(group.members).at[pilots].set(True)
 
 
-class _Rounds(NamedTuple):
-    """The state between two rounds."""
+class _Round(NamedTuple):
+    group: Group
+    shares: Array
+    is_last: Array
+    #: Those to be solved alone first, and those that then take the mesh.
+    alone: Array
+    left: Array
 
-    results: Results
-    pending: Array
-    #: Those that may still share a mesh.
-    eligible: Array
-    #: The largest `Group.extent` over which the weights are likely to interpolate.
-    extent: Array
-    idle: Array
-    finished: Array
+
+def first_round(source: Source, pending: Array, tape: Tape | None) -> tuple[Timeline, _Rounds]:
+    """To be called within a stage."""
+    problems, zero = source.problems(), jnp.int32(0)
+    eligible = pending & problems.map(lambda member: impulses.can_share(member.problem))
+    timelines = timelines_of(problems)
+    extent = jnp.array(jnp.inf, timelines.edges.dtype)
+    return timelines, _Rounds(jnp.array(True), pending, eligible, extent, zero, zero, tape)
+
+
+@stage(0)
+def _next_round(solves: bool, source: Source, timelines: Timeline, state: _Rounds) -> _Round:
+    """If the pass `solves`, the pilots' outcomes are kept, and the last round solves all the rest
+    as it would pilots. So the single solver is compiled once."""
+    problems = source.problems()
+    last = (jnp.sum(state.eligible) < FEWEST_SHARING) | (state.idle >= _PATIENCE)
+    group = next_group(problems, timelines, state.eligible, state.extent)
+    shares = ~last & (jnp.sum(group.members) >= FEWEST_SHARING)
+    pilots = shares & _pilots(group, timelines, problems.stacked.problem.ts)
+    alone = jnp.where(last, state.pending & solves, pilots)
+    return _Round(group, shares, last, alone, group.members & shares & ~(alone & solves))
+
+
+@stage(updates=(5,))
+def _noted(
+    edges: Array, size: Array, ranks: Array, index: Array, outcome: Outcome, state: tuple
+) -> tuple[Results | None, Pilots]:
+    (results, pilots), real = state, index < size
+    if results is not None:
+        results = results.with_tile(index, real, Results(outcome._replace(data=None)))
+    counts = jnp.where(real & (outcome.status == 0), outcome.stats["steps"], 0)
+    new = Pilots(Mesh(outcome.data, counts), jnp.take(edges, index, 0, mode="clip"))
+    return results, jax.tree.map(lambda x, y: x.at[ranks].set(y, mode="drop"), pilots, new)
+
+
+@stage(0)
+def _after_round(
+    solves: bool, state: _Rounds, this: _Round, left: Array, attempts: Attempts | None
+) -> _Rounds:
+    group, extent, tape = this.group, state.extent, state.tape
+    passed = this.left & ~left
+    pending = state.pending & ~(this.alone & solves) & ~passed
+    repaid = jnp.sum(passed) > LEAST_YIELD * jnp.sum(group.members)
+    retried = repaid & (jnp.sum(left) >= FEWEST_SHARING)
+    if attempts is not None:
+        too_wide = (attempts.interpolation > 1) & (group.extent > 0)
+        # The error of the interpolation falls about as a power of the extent.
+        factor = jnp.clip(0.9 * attempts.interpolation ** (-1 / (NODES - 1)), 0.1, 2)
+        fitting = group.extent * factor
+        extent = jnp.where(too_wide, fitting, jnp.maximum(extent, jnp.minimum(fitting, 2 * extent)))
+        retried |= too_wide
+        if solves and tape is not None:
+            tape = tape.after(state.shared, group.members, attempts.best)
+    eligible = state.eligible & pending & (retried | ~group.members)
+    idle, shared = jnp.where(repaid, 0, state.idle + 1), state.shared + jnp.any(passed)
+    return _Rounds(~this.is_last, pending, eligible, extent, idle, shared, tape)
 
 
 def in_rounds(
-    work: Pass, problems: Problems, pending: Array, capacity: Capacity, results: Results
-) -> tuple[Results, Array]:
-    """The results, and the members that are still pending.
+    work: Pass,
+    solves: bool,
+    source: Source,
+    capacity: Capacity,
+    begun: tuple[Timeline, _Rounds],
+    results: Results,
+) -> tuple[Results, Array, Tape | None]:
+    """The results, the members that are still pending, and any tape.
 
-    Where the results are outcomes, those of the pilots are kept, and a last round solves all the
-    rest as it would pilots, so that the single solver is compiled once.
+    A pass that `solves` writes the tape, and any other reads it.
     """
-    timelines, ts = timelines_of(problems), problems.stacked.problem.ts
-    solves = isinstance(work, _Values)
+    timelines, first = begun
 
-    def solve_alone(ranks: Array, index: Array, state: tuple) -> tuple:
-        results, pilots = state
-        outcome = problems.take(index).map(lambda member: solve_member(member, capacity.steps))
-        if solves:
-            new = Results(outcome._replace(data=None))
-            results = results.with_tile(index, index < problems.size, new)
-        # After a crossing, a pilot's steps are counted from there and not from its segment's start.
-        known = problems.take(index).map(_breaks_crossed)
-        usable = (outcome.status == 0) & (outcome.stats.get("crossings", 0) == known)
-        counts = jnp.where(usable & (index < problems.size), outcome.stats["steps"], 0)
-        new_pilots = (Mesh(outcome.data, counts), jnp.take(timelines.edges, index, 0, mode="clip"))
-        place = lambda old, new: old.at[ranks].set(new, mode="drop")  # noqa: E731
-        return results, jax.tree.map(place, pilots, new_pilots)
+    def one_round(carry: tuple[Results, _Rounds]) -> tuple[Results, _Rounds]:
+        results, state = carry
+        this = _next_round(solves, source, timelines, state)
+        if state.tape is None or solves:
+            pilots = Pilots.empty(_PILOTS, capacity.steps, timelines.edges)
+            kept, guide = solve_chosen(
+                *(Solve(capacity.steps), source, None, this.alone, capacity),
+                lambda *found: _noted(timelines.edges, np.int32(source.size), *found),
+                (results if solves else None, pilots),
+            )
+            results = kept if solves else results
+        else:
+            number = state.tape.rounds[jnp.argmax(this.group.members)]
+            guide = fetch(state.tape.meshes, number).resized(capacity.steps)
+        left, attempts = this.left, None
+        if may_hold(this.shares):
+            given = work, source, capacity, timelines, this.group, guide
+            results, left, attempts = share_mesh(*given, this.shares, results, left)
+        return results, _after_round(solves, state, this, left, attempts)
 
-    zeros = jnp.zeros(capacity.steps, ts.dtype)
-    no_mesh = Mesh(Step(zeros.astype(jnp.int32), zeros, zeros), jnp.int32(0))
-    no_pilots = blank((no_mesh, timelines.edges[0]), _PILOTS)
-
-    def one_round(state: _Rounds) -> _Rounds:
-        results, pending, eligible, extent, idle, _ = state
-        last = (jnp.sum(eligible) < FEWEST_SHARING) | (idle >= _PATIENCE)
-        group = next_group(problems, timelines, eligible, extent)
-        members, count = group.members, jnp.sum(group.members)
-        shares = ~last & (count >= FEWEST_SHARING)
-        chosen = jnp.where(last, pending & solves, shares & _pilots(group, timelines, ts))
-        results, pilots = in_tiles(chosen, capacity.alone, solve_alone, (results, no_pilots))
-        pending &= ~(chosen & solves)
-        group = group._replace(members=members & pending & shares)
-        results, left, excess = share_mesh(
-            work, problems, timelines, group, pilots, capacity.sharing, results
-        )
-        pending &= left | ~group.members
-        too_wide = (excess > 1) & (group.extent > 0)
-        repaid = jnp.sum(group.members & ~left) > LEAST_YIELD * count
-        # The error of the interpolation falls about as a power of the extent.
-        fitting = group.extent * jnp.clip(0.9 * excess ** (-1 / (NODES - 1)), 0.1, 2)
-        extent = jnp.where(too_wide, fitting, jnp.maximum(extent, jnp.minimum(fitting, 2 * extent)))
-        retried = too_wide | (repaid & (jnp.sum(left) >= FEWEST_SHARING))
-        eligible &= pending & (retried | ~members)
-        return _Rounds(results, pending, eligible, extent, jnp.where(repaid, 0, idle + 1), last)
-
-    eligible = pending & problems.map(lambda member: member.problem.is_valid())
-    first = _Rounds(
-        results, pending, eligible, jnp.array(jnp.inf, ts.dtype), jnp.int32(0), jnp.array(False)
-    )
-    return lax.while_loop(lambda state: ~state.finished, one_round, first)[:2]
-
-
-@own_settings()
-def solve_chunk(problems: Problems, count: Array, max_memory: float) -> Outcome:
-    """The outcomes of the first `count` members; the rest are padding."""
-    capacity, pending = Capacity.of(problems, max_memory), jnp.arange(problems.size) < count
-
-    @jax.jit
-    def alone(problems: Problems, index: Array) -> Results:
-        return Results(problems.take(index).map(solve_member))
-
-    shapes = alone.eval_shape(problems, jnp.zeros(capacity.alone, int))
-    results = jax.tree.map(lambda x: jnp.zeros((problems.size, *x.shape[1:]), x.dtype), shapes)
-    if capacity.steps:
-        _, restore = in_order(problems.stacked.problem.ts, problems.settings.in_order)
-        work = _Values(None if isinstance(restore, slice) else restore)
-        return in_rounds(work, problems, pending, capacity, results)[0].rows
-
-    def update(_: Array, index: Array, results: Results) -> Results:
-        return results.with_tile(index, index < problems.size, alone(problems, index))
-
-    return in_tiles(pending, capacity.alone, update, results).rows
+    results, last = repeat(lambda carry: carry[1].goes_on, one_round, (results, first))
+    return results, last.pending, last.tape

@@ -1,25 +1,29 @@
 """Taking a group over a shared mesh tile by tile, and refining the mesh for those that fail."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from fracjax._batch.capacity import on_cpu
-from fracjax._batch.groups import Group
+from fracjax._batch.capacity import Capacity
+from fracjax._batch.devices import on_host
+from fracjax._batch.groups import Group, Nodes
 from fracjax._batch.interpolation import Interpolation
-from fracjax._batch.mesh import Mesh, StepLimits, from_pilots, refined
+from fracjax._batch.mesh import Mesh, Pilots, StepLimits, from_pilots, refined
 from fracjax._batch.problems import Problems
+from fracjax._batch.results import Results
+from fracjax._batch.schedule import Source, as_kernel, repeat, stage
 from fracjax._batch.tile import Discretisation, Tile
 from fracjax._batch.weights import memory_weights, modes_at_nodes
 from fracjax._batch.workspace import Workspace
-from fracjax._jax.single_kernel import as_single_kernel
 from fracjax.methods._radau import Radau
+from fracjax.methods._radau.control import select
 from fracjax.methods._radau.march import WINDOW, fetch, store
 from fracjax.methods._radau.method import rules_of
+from fracjax.methods._radau.modes import Modes
 from fracjax.methods._radau.timeline import Timeline, slack
 
 # A kernel that grows by more than exp(this) is watched for lost digits, which a tile cannot do.
@@ -33,32 +37,6 @@ _FEWEST_LEFT = 12
 LEAST_YIELD = 0.15
 
 
-class Results(NamedTuple):
-    #: Arrays with a row per member.
-    rows: Any
-    #: Arrays that are summed over the members.
-    totals: Any = ()
-
-    def with_tile(self, index: Array, kept: Array, new: "Results") -> "Results":
-        """`new` has a row for each of these members in both its parts."""
-
-        def added(total: Array, rows: Array) -> Array:
-            return total + jnp.sum(jnp.where(kept, rows.T, 0).T, axis=0)
-
-        totals = jax.tree.map(added, self.totals, new.totals)
-        if not on_cpu():
-            index = jnp.where(kept, index, jnp.iinfo(index.dtype).max)
-            rows = jax.tree.map(lambda x, y: x.at[index].set(y, mode="drop"), self.rows, new.rows)
-            return Results(rows, totals)
-
-        # A single kernel cannot scatter. A member that is not kept will be written again.
-        def one(k: Array, rows: Any) -> Any:
-            return store(rows, fetch(new.rows, k), index[k])
-
-        count = jnp.max(jnp.where(kept, jnp.arange(1, kept.size + 1), 0))
-        return Results(lax.fori_loop(0, count, one, self.rows), totals)
-
-
 class Pass(Protocol):
     """What is to be done on a tile. It is a pytree."""
 
@@ -70,21 +48,6 @@ class Pass(Protocol):
 
     def run(self, tile: Tile, index: Array, space: Workspace) -> tuple[Workspace, Array, Results]:
         """Which of the members with these indices passed, and their results."""
-
-
-def _as_kernel(function: Callable, *trees: Any) -> Any:
-    if not on_cpu():
-        return function(*trees)
-    leaves, structure = jax.tree.flatten(trees)
-    returned = []
-
-    def flat(*leaves: Array) -> list[Array]:
-        results, shape = jax.tree.flatten(function(*jax.tree.unflatten(structure, leaves)))
-        returned.append(shape)
-        return results
-
-    results = as_single_kernel(flat, *leaves)
-    return jax.tree.unflatten(returned[-1], results)
 
 
 class _Queue(NamedTuple):
@@ -122,102 +85,148 @@ def _run_tiles(
         space, kept, new = work.run(tile, index, space)
         dropped = queue.on_trial & (2 * jnp.sum(kept) < jnp.sum(tile.wanted))
         dropped &= (number + 3) * width < queue.length
-        return (
-            number + 1,
-            dropped,
-            store(passed, kept, number),
-            space,
-            results.with_tile(index, kept, new),
-        )
+        results = results.with_tile(index, kept, new)
+        return number + 1, dropped, store(passed, kept, number), space, results
 
-    zero = jnp.int32(0)
-    first = (
-        zero,
-        jnp.array(False),
-        jnp.zeros(queue.indices.shape, bool),
-        work.workspace(tile_of(zero)[0]),
-    )
+    zero, nobody = jnp.int32(0), jnp.zeros(queue.indices.shape, bool)
+    first = zero, jnp.array(False), nobody, work.workspace(tile_of(zero)[0]), results
     _, dropped, passed, space, results = lax.while_loop(
-        lambda state: (state[0] * width < queue.length) & ~state[1], run, (*first, results)
+        lambda state: (state[0] * width < queue.length) & ~state[1], run, first
     )
     return passed, space.excess, dropped, results
 
 
-class _Attempts(NamedTuple):
+class _Setting(NamedTuple):
+    """What holds for all the meshes of a group."""
+
+    modes: Modes
+    limits: StepLimits
+    #: The output times in order, then WINDOW infinities.
+    ts: Array
+    #: The time to the first output.
+    wait: Array
+
+
+class Attempts(NamedTuple):
     """The state between two meshes."""
 
+    goes_on: Array
     done: Array
+    #: The last mesh, and the largest error on each of its steps.
     mesh: Mesh
-    left: Array
-    results: Results
+    excess: Array
     #: See `Weights.excess`.
     interpolation: Array
+    #: The mesh that has settled most members, and how many.
+    best: Mesh
+    settled: Array
+
+
+@stage(0)
+def _prepare(
+    numbers: tuple[int, ...], sample: Source, nodes: Nodes, guide: Pilots | Mesh, shares: Array
+) -> tuple[_Setting, Attempts]:
+    problems = sample.problems()
+    member, settings = problems.member(0), problems.settings
+    assert isinstance(member.method, Radau)
+    ts = member.problem.ts if settings.in_order else jnp.sort(member.problem.ts)
+    t0, end = nodes.edges[0, 0], nodes.edges[0, -1]
+    switches = bool(problems.rates.switches or problems.rates.pieces or member.problem.events)
+    reach = rules_of(member.method, settings, ts.dtype, switches).reach
+    modes = modes_at_nodes(nodes, settings.rtol, reach, numbers)
+    growth = jnp.max(modes.growth)
+    usable = jnp.all(modes.accurate) & ~jnp.any(modes.steep) & (growth * (end - t0) <= _MOST_GROWTH)
+    limits = StepLimits(
+        nodes.next_live,
+        jnp.max(modes.shortest_step) / nodes.shortest,
+        jnp.minimum(member.method.max_step or jnp.inf, 1 / growth) / nodes.longest,
+        jnp.asarray(member.problem.operator.jump() is not None),
+    )
+    wait = jnp.min(jnp.where(ts > t0 + slack(t0), ts, end)) - t0
+    padded = jnp.concatenate([ts, jnp.full(WINDOW, jnp.inf, ts.dtype)])
+    mesh = from_pilots(guide, limits) if isinstance(guide, Pilots) else guide
+    zero, excess = jnp.int32(0), jnp.zeros_like(mesh.steps.start)
+    none = mesh._replace(used=zero)
+    first = Attempts(shares & usable & (mesh.used > 0), zero, mesh, excess, 0 * t0, none, zero)
+    return _Setting(modes, limits, padded, wait), first
+
+
+@stage(0)
+def _discretise(
+    fixed: tuple[tuple[int, ...], float, int], nodes: Nodes, setting: _Setting, last: Attempts
+) -> Discretisation:
+    """The next mesh, which has no step if none could be made, and its weights."""
+    (numbers, rtol, max_steps), (modes, limits, ts, wait) = fixed, setting
+
+    def discretised(
+        nodes: Nodes, modes: Modes, limits: StepLimits, last: Attempts, wait: Array
+    ) -> Any:
+        # A first mesh with no excess stays as it is, within this group's limits.
+        mesh = refined(last.mesh, last.excess, limits)
+        mesh = mesh._replace(used=jnp.where(mesh.used <= max_steps, mesh.used, 0))
+        return mesh, memory_weights(nodes, modes, mesh, wait, rtol, numbers)
+
+    summary = jax.tree.map(lambda _: None, modes)._replace(
+        growth=jnp.max(modes.growth),
+        shortest_step=jnp.max(modes.shortest_step),
+        memoryless=jnp.all(modes.memoryless, axis=0),
+    )
+    return Discretisation(*as_kernel(discretised, nodes, modes, limits, last, wait), summary, ts)
+
+
+@stage(updates=(6,))
+def try_mesh(
+    work: Pass,
+    source: Source,
+    capacity: Capacity,
+    timelines: Timeline,
+    coordinates: Array,
+    shared: Discretisation,
+    results: Results,
+    left: Array,
+    last: Attempts,
+) -> tuple[Results, Array, Attempts]:
+    """Take the members that are `left` over one mesh."""
+    mesh, weights = shared.mesh, shared.weights
+    if weights.sizes.size > 1:
+        order = jnp.argsort(jnp.where(left, coordinates, jnp.inf)).astype(jnp.int32)
+    else:
+        order = jnp.nonzero(left, size=left.size)[0].astype(jnp.int32)
+    count = jnp.where((weights.excess <= 1) & (mesh.used > 0), jnp.sum(left), 0)
+    indices = jnp.pad(order, (0, -order.size % capacity.sharing)).reshape(-1, capacity.sharing)
+    queue = _Queue(indices, count, last.done < _TRIAL_MESHES)
+    given = work, source.problems(), timelines, coordinates, shared, queue, results
+    with jax.named_scope("tiles"):
+        passed, excess, dropped, results = as_kernel(_run_tiles, *given)
+    settled = jnp.sum(passed, dtype=jnp.int32)
+    left = left.at[jnp.where(passed, indices, left.size)].set(False, mode="drop")
+    again = dropped | (last.done < 2) | (settled >= LEAST_YIELD * count)
+    again &= (
+        (jnp.max(excess) > 1) & (jnp.sum(left) >= _FEWEST_LEFT) & (last.done + 1 < _MOST_MESHES)
+    )
+    best = select(settled > last.settled, (mesh, settled), (last.best, last.settled))
+    return results, left, Attempts(again, last.done + 1, mesh, excess, weights.excess, *best)
 
 
 def share_mesh(
     work: Pass,
-    problems: Problems,
+    source: Source,
+    capacity: Capacity,
     timelines: Timeline,
     group: Group,
-    pilots: tuple[Mesh, Array],
-    width: int,
+    guide: Pilots | Mesh,
+    shares: Array,
     results: Results,
-) -> tuple[Results, Array, Array]:
-    """The results, the members that did not pass, and the error of the weights' interpolation."""
-    member, settings = problems.member(0), problems.settings
-    assert isinstance(member.method, Radau)
-    ts = member.problem.ts if settings.in_order else jnp.sort(member.problem.ts)
-    t0, end = group.edges[0, 0], group.edges[0, -1]
-    switches = bool(problems.rates.switches or problems.rates.pieces)
-    reach = rules_of(member.method, settings, ts.dtype, switches).reach
-    modes = modes_at_nodes(group, settings.rtol, reach, work.numbers)
-    growth, shortest = jnp.max(modes.growth), jnp.max(modes.shortest_step)
-    usable = jnp.all(modes.accurate) & ~jnp.any(modes.steep) & (growth * (end - t0) <= _MOST_GROWTH)
-    spans = jnp.diff(timelines.edges)
-    within = {"axis": 0, "where": group.members[:, None] if len(spans) > 1 else None}
-    limits = StepLimits(
-        group.next_live,
-        shortest / jnp.min(spans, initial=jnp.inf, **within),  # type: ignore[arg-type]
-        jnp.minimum(member.method.max_step or jnp.inf, 1 / growth)
-        / jnp.max(spans, initial=0, **within),  # type: ignore[arg-type]
-        jnp.asarray(member.problem.operator.jump() is not None),
-    )
-    summary = jax.tree.map(lambda _: None, modes)._replace(
-        growth=growth, shortest_step=shortest, memoryless=jnp.all(modes.memoryless, axis=0)
-    )
-    wait = jnp.min(jnp.where(ts > t0 + slack(t0), ts, end)) - t0
-    padded = jnp.concatenate([ts, jnp.full(WINDOW, jnp.inf, ts.dtype)])
+    left: Array,
+) -> tuple[Results, Array, Attempts]:
+    """The results and the members that are left, after as many meshes as repay their cost."""
+    prepare = functools.partial(_prepare, work.numbers)
+    setting, first = on_host(prepare, source.take(np.zeros(1, int)), group.nodes, guide, shares)
+    discretise = functools.partial(_discretise, (work.numbers, capacity.rtol, capacity.max_steps))
 
-    def attempt(state: _Attempts) -> _Attempts:
-        done, mesh, left, results, _ = state
-        weights = _as_kernel(
-            functools.partial(memory_weights, rtol=settings.rtol, numbers=work.numbers),
-            group,
-            modes,
-            mesh,
-            wait,
-        )
-        order = jnp.argsort(jnp.where(left, group.coordinates, jnp.inf)).astype(jnp.int32)
-        count = jnp.where(weights.excess <= 1, jnp.sum(left), 0)
-        indices = jnp.pad(order, (0, -order.size % width)).reshape(-1, width)
-        passed, excess, dropped, results = _as_kernel(
-            _run_tiles,
-            *(work, problems, timelines, group.coordinates),
-            Discretisation(mesh, weights, summary, padded),
-            _Queue(indices, count, done < _TRIAL_MESHES),
-            results,
-        )
-        left &= ~jnp.zeros_like(left).at[order].set(passed.ravel()[: order.size])
-        again = dropped | (done < 2) | (jnp.sum(passed) >= LEAST_YIELD * count)
-        again &= (jnp.max(excess) > 1) & (jnp.sum(left) >= _FEWEST_LEFT)
-        mesh = refined(mesh, excess, limits)
-        mesh = mesh._replace(used=jnp.where(again, mesh.used, 0))
-        return _Attempts(done + 1, mesh, left, results, weights.excess)
+    def attempt(state: tuple) -> tuple:
+        shared = on_host(discretise, group.nodes, setting, state[2])
+        return try_mesh(work, source, capacity, timelines, group.coordinates, shared, *state)
 
-    def goes_on(state: _Attempts) -> Array:
-        fits = (state.mesh.used > 0) & (state.mesh.used <= settings.max_steps)
-        return usable & fits & (state.done < _MOST_MESHES) & jnp.any(state.left)
-
-    first = _Attempts(jnp.int32(0), from_pilots(*pilots, limits), group.members, results, 0 * t0)
-    last = lax.while_loop(goes_on, attempt, first)
-    return last.results, last.left, last.interpolation
+    with jax.named_scope("meshes"):
+        return repeat(lambda state: state[2].goes_on, attempt, (results, left, first))

@@ -9,14 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fracjax._batch.chunks import (
-    DEFAULT_MAX_MEMORY,
-    in_chunks,
-    member_sharding,
-    solve_traced,
-)
+from fracjax._batch.chunks import Chunk, Dealer, joined
+from fracjax._batch.derivatives import solve_traced
+from fracjax._batch.devices import DEFAULT_MAX_MEMORY, limit_of, placed
 from fracjax._batch.members import Members, checked_axes, mesh_order, split_members
-from fracjax._jax.tracing import is_tracer
+from fracjax._jax.tracing import under_jit
 from fracjax._numerics.arrays import is_traced
 from fracjax._numerics.status import SolveError, Status
 from fracjax._operators.symbols import Operator
@@ -46,16 +43,17 @@ class Batch:
         self.count = len(self.columns[0])
         if not self.count:
             raise ValueError("The batch is empty: the arrays that `over` names have no rows.")
-        self._max_memory, self._progress = float(max_memory), progress
+        self._max_memory, self._progress = limit_of(max_memory), progress
         self._quick_start, layout = quick_start, call.layout
         #: The shape of one member's flat trajectory.
         self.shape = (call.inputs.ts.size, layout.width)
 
     @property
     def is_traced(self) -> bool:
-        # A trace can be under way though no argument is traced.
-        tracing = is_tracer(jax.lax.stop_gradient(jnp.zeros(())))
-        return tracing or self.call.f.holds_tracer or is_traced((self.call.inputs, self.columns))
+        # A program can be being compiled though no argument is traced.
+        return (
+            under_jit() or self.call.f.holds_tracer or is_traced((self.call.inputs, self.columns))
+        )
 
     def run_traced(self) -> Outcome:
         def run(shared: Request) -> Outcome:
@@ -63,27 +61,31 @@ class Batch:
 
         return call_with_request(run, self.call)[1]
 
-    def run(self, read: Callable[[np.ndarray, Outcome], tuple], gather: Callable) -> Any:
+    @property
+    def dealer(self) -> Dealer:
+        return Dealer.of(self.count, self.shape, self._max_memory, self._quick_start)
+
+    def run(
+        self, read: Callable[[np.ndarray, Outcome], tuple], gather: Callable, to_host: bool = True
+    ) -> Any:
         """`read` takes some members' indices and outcomes, in any thread, and returns two things.
 
         The first has a row for each member, and is returned for all. `gather` takes the second.
         """
         order, parts = mesh_order(self.call, self.columns), []
 
+        def solve(chunk: Chunk) -> tuple:
+            return read(chunk.index[: chunk.count], chunk.unpadded(chunk.solve(), to_host))
+
         def run_chunks(shared: Request) -> None:
-            member_bytes = 8 * math.prod(self.shape) + 4096
-            members = Members(shared, self.columns)
-            for done, (rows, rest) in in_chunks(
-                members, order, member_bytes, self._max_memory, self._quick_start, read
-            ):
+            for done, (rows, rest) in self.dealer.deal(Members(shared, self.columns), order, solve):
                 parts.append(rows)
                 gather(rest)
                 if self._progress is not None:
                     self._progress(done, self.count)
 
         call_with_request(run_chunks, self.call)
-        restore = np.argsort(order)
-        return jax.tree.map(lambda *rows: np.concatenate(rows)[restore], *parts)
+        return joined(parts, order)
 
 
 def raise_first_failure(result: Any) -> None:
@@ -108,6 +110,9 @@ def _aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 
 
 def _gathered(batch: Batch) -> Outcome:
+    if (dealer := batch.dealer).is_one_accelerator:
+        outcome = batch.run(lambda _, outcome: (outcome, None), lambda _: None, to_host=False)
+        return as_given(outcome, batch.call.layout)
     ys = _aligned_empty((batch.count, *batch.shape), jnp.result_type(float))
 
     def read(index: np.ndarray, outcome: Outcome) -> tuple:
@@ -115,7 +120,7 @@ def _gathered(batch: Batch) -> Outcome:
         return outcome._replace(ys=None), None  # type: ignore[arg-type]
 
     outcome = as_given(batch.run(read, lambda _: None)._replace(ys=ys), batch.call.layout)
-    return jax.device_put(outcome, member_sharding(batch.count))
+    return placed(outcome, batch.count, dealer.devices[0])
 
 
 def solve_batch(
@@ -146,8 +151,9 @@ def solve_batch(
     """Solve many problems that differ in `y0`, `args`, the operator's numbers or `breaks`.
 
     Every member is held to the tolerance and has its own status; `ys`, `status`, `success`,
-    `t_reached` and `stats` gain a leading axis. The work is spread over the visible devices and
-    the cores of a CPU. The arguments not listed here are those of `solve`.
+    `t_reached` and `stats` gain a leading axis. The work is spread over the cores of a CPU, or over
+    the GPUs if the batch is large enough to repay them. The arguments not listed here are those
+    of `solve`.
 
     Args:
         over: Which of "y0", "operator", "args" and "breaks" carry a leading batch axis. In
@@ -155,11 +161,13 @@ def solve_batch(
             events' times differ by member if they are given as functions of `args`.
         throw: Whether a failed member raises. The error's `solution` still holds every result.
         max_memory: About how many bytes the work may take, that of a reverse gradient too,
-            besides the result and its cotangent.
+            besides the result and its cotangent. By default it is 1 GiB on a CPU, and about a
+            fifth of a GPU's memory.
         progress: Called with the count of members done and their total, now and then; under a
             trace it is never called.
         quick_start: Whether to solve the members one by one, which compiles in a third of the
-            time and runs some three times slower. It counts only on a CPU, outside a trace.
+            time and runs some three times slower. It keeps the batch on the CPU, and counts only
+            outside a trace.
     """
     over = checked_axes(over)
     call = check_call(
@@ -189,7 +197,7 @@ def solve_batch(
         outcome = as_given(outcome, call.layout)
     else:
         outcome = _gathered(batch)
-    times = jnp.asarray(call.inputs.ts)
+    times = jnp.asarray(call.inputs.ts) if under_jit() else jax.device_put(call.inputs.ts)
     solution = Solution(
         times,
         outcome.ys,

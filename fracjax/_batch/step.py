@@ -1,22 +1,46 @@
 """One step of a tile: its stage equations, for the solution or for its tangent."""
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from fracjax._batch import newton
-from fracjax._batch.newton import Linearisation
 from fracjax._batch.tile import StepTimes, Tile
 from fracjax._batch.workspace import History
 from fracjax._jax.fusion import computed_once
-from fracjax.methods._radau import error
+from fracjax._jax.placement import on_cpu
+from fracjax.methods._radau import newton
+from fracjax.methods._radau.lanes import FEW_COMPONENTS, Pair, magnitude, mix
+from fracjax.methods._radau.linear import DenseLanes
 from fracjax.methods._radau.march import store
-from fracjax.methods._radau.modes import mix
+from fracjax.methods._radau.polynomial import last_slope
 from fracjax.methods._radau.tableau import radau_tableau
 from fracjax.methods._radau.timeline import entry
+
+# With another member's Jacobian, the iteration gets this many turns more.
+_EXTRA_TURNS = 20
+# A GPU takes this many before it makes the host wait to hear whether they were enough.
+_UNCHECKED_TURNS = 2
+
+
+def iterate(
+    equations: Callable[[Array], tuple[Array, Array]],
+    inverses: Pair,
+    guess: Array,
+    tolerance: Callable[[Array], Array],
+    wanted: Array,
+    transposed: bool = False,
+) -> newton.Iterate:
+    """Newton's iteration for a tile. `equations` gives their defect, and the rates."""
+
+    def correct(values: Array) -> tuple[Array, Array]:
+        defect, rates = equations(values)
+        return newton.precondition(inverses, defect, transposed), rates
+
+    extra, unchecked = guess.shape[1] > FEW_COMPONENTS, not on_cpu()
+    turns = _EXTRA_TURNS * extra, _UNCHECKED_TURNS * unchecked
+    return newton.iterate(correct, guess, tolerance, wanted, *turns)
 
 
 class Edge(NamedTuple):
@@ -28,11 +52,18 @@ class Edge(NamedTuple):
     peak: Array
     #: Where the last tile's curvature improved the guess on the last step.
     follows: Array
+    #: What events have added so far; None without any.
+    impulses: Array | None
 
     @classmethod
-    def at(cls, y0: Array) -> "Edge":
+    def at(cls, y0: Array, events: bool) -> "Edge":
         zeros = jnp.zeros_like(y0)
-        return cls(y0, zeros, zeros, abs(y0), jnp.zeros(y0.shape, bool))
+        return cls(y0, zeros, zeros, abs(y0), jnp.zeros(y0.shape, bool), zeros if events else None)
+
+    def after(self, impulses: Array) -> "Edge":
+        y = self.y + impulses
+        peak = jnp.maximum(self.peak, abs(y))
+        return self._replace(y=y, peak=peak, impulses=self.impulses + impulses)
 
 
 class Guess(NamedTuple):
@@ -50,15 +81,6 @@ class TileStep(NamedTuple):
     times: StepTimes
     wanted: Array
 
-    def recall(self, rates: Array, total: Array, stop: Array, derivative: int = 0) -> Array:
-        """`total` and what the steps before `stop` add to it."""
-
-        def add(earlier: Array, total: Array) -> Array:
-            block = self.tile.block(self.number, earlier, derivative)
-            return total + mix(block, entry(rates, earlier))
-
-        return lax.fori_loop(jnp.int32(0), stop, add, total)
-
     def guess(self, edge: Edge, history: History) -> Guess:
         nodes = radau_tableau(edge.y.dtype).nodes[:, None, None]
         slope = jnp.where(self.times.start == 0, 0, edge.slope)
@@ -74,35 +96,37 @@ class TileStep(NamedTuple):
         guess: Guess,
         known: Array,
         rates_at: Callable[[Array], Array],
-        linearisation: Linearisation,
+        linearisation: DenseLanes,
         tolerance: Callable[[Array], Array],
     ) -> tuple[Edge, History, newton.Iterate]:
         """Solve Y = known + W rates(Y) on this step. The values start with those at the edge."""
-        known = self.recall(history.rates, known, self.number)
+        known = known if edge.impulses is None else known + edge.impulses
+        known = self.tile.convolve(self.number, history.rates, (jnp.int32(0), self.number), known)
         block = self.tile.block(self.number, self.number)
 
         def equations(values: Array) -> tuple[Array, Array]:
             rates = rates_at(values)
             return (known - values) + mix(block, rates), rates
 
-        root = newton.iterate(
+        root = iterate(
             equations,
-            functools.partial(newton.precondition, linearisation.inverses),
+            linearisation.inverses,
             guess.values,
-            lambda values: tolerance(jnp.maximum(error.magnitude(values), abs(edge.y))),
+            lambda values: tolerance(jnp.maximum(magnitude(values), abs(edge.y))),
             self.wanted,
         )
         # Evaluating f again would multiply the remaining error by the stiffness.
-        rates = computed_once(root.rates + newton.matvec(linearisation.jacobian, root.change))
+        rates = computed_once(root.rates + linearisation.times(root.change))
         curvature = jnp.where(root.converged, root.values - guess.line, 0)
         missed = curvature[-1] - guess.curvature[-1]
-        gap = (1 - radau_tableau(known.dtype).nodes[-2]) * self.times.length
         after = Edge(
             y=root.values[-1],
             rate=rates[-1],
-            slope=(root.values[-1] - root.values[-2]) / gap,
-            peak=jnp.maximum(edge.peak, error.magnitude(root.values)),
+            slope=last_slope(root.values, self.times.length),
+            peak=jnp.maximum(edge.peak, magnitude(root.values)),
             follows=abs(missed) < abs(curvature[-1]),
+            impulses=edge.impulses,
         )
         root = root._replace(values=jnp.concatenate([edge.y[None], root.values]), rates=rates)
-        return after, store(history, History(rates, curvature), self.number), root
+        kept = self.tile.stored(history.rates, rates, self.number)
+        return after, History(kept, store(history.curvature, curvature, self.number)), root

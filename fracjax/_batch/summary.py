@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fracjax._batch.chunks import DEFAULT_MAX_MEMORY
+from fracjax._batch.devices import DEFAULT_MAX_MEMORY
 from fracjax._batch.members import checked_axes
 from fracjax._batch.quantiles import QuantileSketch
 from fracjax._batch.solve import Batch, Progress, raise_first_failure

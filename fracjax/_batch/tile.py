@@ -18,16 +18,15 @@ from fracjax._batch.mesh import Mesh
 from fracjax._batch.problems import Problems
 from fracjax._batch.weights import Weights, bare_equation, block_index
 from fracjax._jax.fusion import computed_once
+from fracjax._jax.placement import on_cpu
 from fracjax._solver.solution import TracedProblem
 from fracjax.methods._radau import error
-from fracjax.methods._radau.march import WINDOW, fetch, put, window
-from fracjax.methods._radau.modes import Modes, Pair, mix
+from fracjax.methods._radau.lanes import FEW_COMPONENTS, Pair, mix
+from fracjax.methods._radau.march import WINDOW, fetch, put, store
+from fracjax.methods._radau.modes import Modes
 from fracjax.methods._radau.polynomial import lagrange_weights
 from fracjax.methods._radau.tableau import radau_tableau
 from fracjax.methods._radau.timeline import Step, Timeline, entry, slack
-
-#: Up to this many components, sums over them are written out.
-FEW_COMPONENTS = 16
 
 
 class Discretisation(NamedTuple):
@@ -95,6 +94,63 @@ class Tile(NamedTuple):
     def block(self, later: Array, earlier: Array, derivative: int = 0) -> Array:
         return self._read(self.shared.weights.blocks, block_index(later, earlier), derivative)
 
+    def convolve(
+        self,
+        number: Array,
+        rows: Array,
+        others: tuple[Array, Array],
+        total: Array,
+        derivative: int = 0,
+        transposed: bool = False,
+    ) -> Array:
+        """`total`, and a step's part of W `rows` or Wᵀ `rows` from a range of other steps."""
+
+        def place(other: Array) -> Array:
+            return block_index(other, number) if transposed else block_index(number, other)
+
+        def add(other: Array, total: Array) -> Array:
+            block = self._read(self.shared.weights.blocks, place(other), derivative)
+            return total + mix(
+                jnp.swapaxes(block, 0, 1) if transposed else block, entry(rows, other)
+            )
+
+        if on_cpu():
+            return lax.fori_loop(*others, add, total)
+        # One matrix product, with zeros for the steps that are out of the range.
+        steps = jnp.arange(len(rows), dtype=jnp.int32)
+        within = ((others[0] <= steps) & (steps < others[1])).reshape(-1, 1, 1, 1, 1)
+        blocks = jnp.where(within, self.shared.weights.blocks[place(steps), derivative], 0)
+        blocks = jnp.swapaxes(blocks, 2, 3) if transposed else blocks
+        if blocks.shape[-1] == 1:
+            series = jnp.einsum("kcij,kjnm->cinm", blocks[..., 0], rows)
+        else:
+            series = jnp.einsum("kcijn,kjnm->cinm", blocks, rows)
+        if self.interpolation is None:
+            return total + series[0]
+        return total + jnp.sum(series * self.interpolation.basis[:, None, None], axis=0)
+
+    def stored(self, rows: Array, new: Array, number: Array) -> Array:
+        """`rows` for `convolve`, whose zeros would not hide what a failed member has left there."""
+        return store(rows, new if on_cpu() else jnp.where(jnp.isfinite(new), new, 0), number)
+
+    def impulses(self, number: Array, y: Array) -> Array:
+        """What events add to y as a step begins."""
+        assert self.timelines.firings is not None
+        segment = entry(self.shared.mesh.steps.segment, number)
+        fires = (entry(jnp.moveaxis(self.timelines.firings, 0, -1), segment) > 0) & self.opens(
+            number
+        )
+        given = fires, entry(self.timelines.edges.T, segment), y
+        given = jax.tree.map(lambda x: jnp.broadcast_to(x, (*x.shape[:-1], y.shape[-1])), given)
+        return self.problems.map(_after_events, *given, in_axes=-1, out_axes=-1) - y
+
+    def opens(self, number: Array) -> Array:
+        """Whether a step is the first of its segment."""
+        segments = self.shared.mesh.steps.segment
+        return (entry(segments, number) != entry(segments, jnp.maximum(number - 1, 0))) | (
+            number == 0
+        )
+
     def gains(self, index: Array) -> Pair:
         return Pair(*self._read(self.shared.weights.gains, index, 0))
 
@@ -126,7 +182,10 @@ class Tile(NamedTuple):
         return problems.map(of, *jax.tree.map(lambda x: x[0], given), in_axes=None, out_axes=-1)
 
     def outputs_until(self, t: Array) -> Array:
-        return jnp.searchsorted(self.shared.ts, t + slack(t), side="right").astype(jnp.int32)
+        method = "scan" if on_cpu() else "compare_all"
+        return jnp.searchsorted(self.shared.ts, t + slack(t), "right", method=method).astype(
+            jnp.int32
+        )
 
     def outputs_at_start(self) -> Array:
         return self.outputs_until(jax.vmap(lambda x: x.edges[x.next_live[0]])(self.timelines))
@@ -141,16 +200,18 @@ class Tile(NamedTuple):
         self, times: StepTimes, outputs: tuple[Array, Array], visit: Callable, state: Array
     ) -> Array:
         """`visit` takes a window's start, its Lagrange weights and which of it is on the step."""
-        first, stop = outputs
+        (first, stop), width = outputs, WINDOW if on_cpu() else self.shared.ts.size
 
         def body(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             index, state = carry
-            ts = window(self.shared.ts, index)[:, None]
+            ts = _window(self.shared.ts, index, width)[:, None]
             fractions = jnp.clip(((ts - times.opening) - times.start) / times.length, 0, 1)
             weights = computed_once(jax.vmap(lagrange_weights, 1, 2)(fractions))[:, :, None]
-            places = index + jnp.arange(WINDOW, dtype=jnp.int32)[:, None, None]
-            return index + WINDOW, visit(index, weights, (first <= places) & (places < stop), state)
+            places = index + jnp.arange(width, dtype=jnp.int32)[:, None, None]
+            return index + width, visit(index, weights, (first <= places) & (places < stop), state)
 
+        if not on_cpu():
+            return body((jnp.int32(0), state))[1]
         begin, end = jnp.min(jnp.where(first < stop, first, jnp.max(stop))), jnp.max(stop)
         return lax.while_loop(lambda carry: carry[0] < end, body, (begin, state))[1]
 
@@ -164,8 +225,8 @@ class Tile(NamedTuple):
         def visit(index: Array, weights: Array, on_step: Array, rows: Array) -> Array:
             here = values[0] + mix(weights[:, 1:], increments)
             # With one timeline, rows past the step are written again by the next.
-            if on_step.shape[-1] > 1:
-                here = jnp.where(on_step, here, window(rows, index))
+            if on_step.shape[-1] > 1 or not on_cpu():
+                here = jnp.where(on_step, here, _window(rows, index, len(here)))
             return put(rows, here, index)
 
         return self._over_outputs(times, outputs, visit, rows)
@@ -176,11 +237,25 @@ class Tile(NamedTuple):
         """The cotangent of a step's values, from that of the rows."""
 
         def visit(index: Array, weights: Array, on_step: Array, total: Array) -> Array:
-            rows = jnp.where(on_step, window(cotangent, index), 0)
-            return total + mix(jnp.swapaxes(weights, 0, 1), rows)
+            rows = jnp.where(on_step, _window(cotangent, index, len(weights)), 0)
+            if on_cpu():
+                return total + mix(jnp.swapaxes(weights, 0, 1), rows)
+            weights = jnp.where(on_step[:, None], weights, 0)
+            if weights.shape[-1] == 1:
+                return jnp.einsum("tv,tnm->vnm", weights[:, :, 0, 0], rows)
+            return jnp.sum(weights * rows[:, None], axis=0)
 
         zeros = jnp.zeros((len(times.stages) + 1, *cotangent.shape[1:]), cotangent.dtype)
         return self._over_outputs(times, outputs, visit, zeros)
+
+
+def _window(values: Array, start: Array, width: int) -> Array:
+    return lax.dynamic_slice_in_dim(values, start, width, allow_negative_indices=False)
+
+
+def _after_events(member: TracedProblem, fires: Array, t: Array, y: Array) -> Array:
+    assert member.problem.events is not None
+    return member.problem.events.applied(fires, t, y)
 
 
 def _rates(member: TracedProblem, t: Array, y: Array) -> Array:
@@ -189,10 +264,3 @@ def _rates(member: TracedProblem, t: Array, y: Array) -> Array:
 
 def _parted_rates(member: TracedProblem, t: Array, y: list[Array]) -> list[Array]:
     return list(member.problem.f(t, jnp.stack(y)))
-
-
-def largest(rows: Array) -> Array:
-    """Over the components, for each member."""
-    if len(rows) > FEW_COMPONENTS:
-        return jnp.where(jnp.any(jnp.isnan(rows), axis=0), jnp.nan, jnp.max(rows, axis=0))
-    return functools.reduce(jnp.maximum, rows)

@@ -13,12 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fracjax._batch.groups import Group, to_chebyshev
+from fracjax._batch.groups import Nodes, to_chebyshev
 from fracjax._batch.mesh import Mesh
+from fracjax._jax.placement import on_cpu
 from fracjax._operators.symbols import Operator
 from fracjax.methods._radau import modes as mode_sums
-from fracjax.methods._radau.march import fetch, store
-from fracjax.methods._radau.modes import Memory, Modes, Pair, mix
+from fracjax.methods._radau.control import select
+from fracjax.methods._radau.lanes import Pair, mix
+from fracjax.methods._radau.march import fetch, put, store
+from fracjax.methods._radau.modes import Memory, Modes
 from fracjax.methods._radau.step import Equation, step_gains
 from fracjax.methods._radau.tableau import radau_tableau
 from fracjax.methods._radau.timeline import Step, entry
@@ -78,7 +81,7 @@ def _with_derivatives(function: Callable, operator: Operator, numbers: tuple[int
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), value, *map(of_leaf, numbers))
 
 
-def modes_at_nodes(group: Group, rtol: float, reach: float, numbers: tuple[int, ...]) -> Modes:
+def modes_at_nodes(group: Nodes, rtol: float, reach: float, numbers: tuple[int, ...]) -> Modes:
     """With an axis of nodes. The weights and the constant then have an axis of derivatives."""
     span = group.edges[0, -1] - group.edges[0, 0]
 
@@ -104,7 +107,7 @@ def _each_node(function: Callable, *arguments: Any) -> Any:
 
 
 def memory_weights(
-    group: Group, modes: Modes, mesh: Mesh, wait: Array, rtol: float, numbers: tuple[int, ...]
+    group: Nodes, modes: Modes, mesh: Mesh, wait: Array, rtol: float, numbers: tuple[int, ...]
 ) -> Weights:
     """`wait` is the time to the first output; `numbers` are the operator's leaves to vary."""
     dtype, capacity = wait.dtype, mesh.steps.start.size
@@ -152,13 +155,16 @@ def memory_weights(
     def coefficients(values: Array) -> Array:
         return jnp.swapaxes(mix(transform, values), 0, 1)
 
+    def sizes_of(values: Array, block: Array) -> Array:
+        """Each row of W sums its blocks' least size at any node, and their coefficients' sizes."""
+        parts = jnp.max(jnp.sum(abs(block), axis=3), axis=2).reshape(-1, kernels)
+        size = jnp.min(jnp.sum(abs(values[:, :1, -1]), axis=2), axis=0)
+        return jnp.concatenate([size, parts])
+
     def with_block(tables: tuple, values: Array, later: Array, earlier: Array) -> tuple:
-        """Each row of W also sums its least size at any node, and its coefficients' sizes."""
         (blocks, sums), block = tables, coefficients(values)
         if nodes > 1:
-            parts = jnp.max(jnp.sum(abs(block), axis=3), axis=2).reshape(-1, kernels)
-            size = jnp.min(jnp.sum(abs(values[:, :1, -1]), axis=2), axis=0)
-            sums = store(sums, entry(sums, later) + jnp.concatenate([size, parts]), later)
+            sums = store(sums, entry(sums, later) + sizes_of(values, block), later)
         return store(blocks, block, block_index(later, earlier)), sums
 
     def from_step(earlier: Array, state: tuple) -> tuple:
@@ -172,13 +178,32 @@ def memory_weights(
         _, tables = lax.fori_loop(earlier + 1, mesh.used, to_step, first)
         return store(state[0], coefficients(gains), earlier), tables
 
+    def to_row(later: Array, state: tuple) -> tuple:
+        """A GPU carries what every earlier step has left in the modes at once."""
+        memories, blocks, sums = state
+        moved, row = jax.vmap(lambda x: _each_node(carried, fed, x, lengths(later)))(memories)
+        memories = jax.vmap(select)(numbered < later, moved, memories)
+        row = jax.vmap(select)(numbered < later, row, diagonal)
+        row = jax.vmap(select)(numbered <= later, row, jnp.zeros_like(row))
+        series = jax.vmap(coefficients)(row)
+        if nodes > 1:
+            sums = store(sums, jnp.sum(jax.vmap(sizes_of)(row, series), axis=0), later)
+        return memories, put(blocks, series, block_index(later, 0 * later)), sums
+
+    numbered = jnp.arange(capacity, dtype=jnp.int32)
     gains = jnp.zeros((capacity, derivatives, nodes, 2, tableau.eigenvalues.size, kernels), dtype)
     entries = capacity * (capacity + 1) // 2
     blocks = jnp.zeros((entries, derivatives, nodes, stages, stages, kernels), dtype)
     sums = jnp.zeros((capacity, 1 + derivatives * nodes, kernels), dtype)
-    gains, (blocks, sums) = lax.fori_loop(
-        jnp.int32(0), mesh.used, from_step, (gains, (blocks, sums))
-    )
+    if on_cpu():
+        gains, (blocks, sums) = lax.fori_loop(
+            jnp.int32(0), mesh.used, from_step, (gains, (blocks, sums))
+        )
+    else:
+        memories = jax.vmap(lambda step: _each_node(absorbed, fed, lengths(step)))(numbered)
+        gains, diagonal = jax.vmap(lambda k: _each_node(own, group.operators, lengths(k)))(numbered)
+        gains, first = jax.vmap(coefficients)(gains), (memories, blocks, sums)
+        _, blocks, sums = lax.fori_loop(jnp.int32(0), mesh.used, to_row, first)
     if nodes == 1:
         return Weights(blocks, gains, jnp.zeros(1, dtype))
     # An error made before the first output counts only as much as it does there.

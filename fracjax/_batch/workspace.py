@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from fracjax._batch.problems import Leaves
-from fracjax._batch.tile import FEW_COMPONENTS, Tile
-from fracjax.methods._radau.modes import Pair
+from fracjax._batch.tile import Tile
+from fracjax.methods._radau.lanes import FEW_COMPONENTS, Pair
 from fracjax.methods._radau.tableau import radau_tableau
 
 
@@ -35,6 +35,8 @@ class Record(NamedTuple):
     #: (∂W/∂a) F, for each of the operator's numbers a that is differentiated.
     operator_slopes: list[Array]
     outputs: tuple[Array, Array]
+    #: y before any events with which the step begins; None without events.
+    before: Array | None
 
 
 class Workspace(NamedTuple):
@@ -69,5 +71,6 @@ class Workspace(NamedTuple):
         inverse = jnp.zeros(shape, jnp.float32)
         counts = jnp.zeros((capacity, len(tile.timelines.edges)), jnp.int32)
         slopes = [stages] * len(direction.operator)
-        records = Record(stages, Pair(inverse, inverse), slopes, (counts, counts))
+        before = None if tile.timelines.firings is None else stages[:, 0]
+        records = Record(stages, Pair(inverse, inverse), slopes, (counts, counts), before)
         return cls(history, excess, None, history, records)

@@ -27,6 +27,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from fracjax._jax.lapack import one_matrix_at_a_time
+from fracjax._jax.placement import lowering_for
 from fracjax._jax.settings import own_settings
 from fracjax._jax.single_kernel import as_single_kernel
 
@@ -160,10 +161,25 @@ def _lowered(*operands: Array, form: _Form, cpu: bool, one_device: bool = True) 
     function = form.compute
     for _, mapped in reversed(form.batches):
         function = _mapped(function, mapped, in_turn=cpu)
-    if not cpu:
-        return function(*operands)
-    function = one_matrix_at_a_time(function)
-    return as_single_kernel(function, *operands) if one_device else function(*operands)
+    with lowering_for(cpu):
+        if not cpu:
+            return function(*operands)
+        function = one_matrix_at_a_time(function)
+        return as_single_kernel(function, *operands) if one_device else function(*operands)
+
+
+@functools.partial(jax.jit, static_argnames="form")
+def _compiled(*operands: Array, form: _Form) -> list[Array]:
+    return _loop_p.bind(*operands, form=form)
+
+
+def _run(*operands: Array, form: _Form) -> list[Array]:
+    """Outside `jit`."""
+    if jax.config.jax_disable_jit:
+        return _lowered(*operands, form=form, cpu=False)
+    if getattr(form.loop, "schedules_itself", False) and not (form.directions or form.batches):
+        return form.compute(*operands)
+    return _compiled(*operands, form=form)
 
 
 def _lower_for_cpu(context: Any, *operands: Any, form: _Form) -> Any:
@@ -271,7 +287,7 @@ def _abstract(*_: Any, form: _Form) -> list:
 _loop_p = Primitive("fracjax_loop")
 _loop_p.multiple_results = True
 _loop_p.def_abstract_eval(_abstract)
-_loop_p.def_impl(functools.partial(_lowered, cpu=False))
+_loop_p.def_impl(_run)
 ad.primitive_jvps[_loop_p] = _jvp
 ad.primitive_transposes[_loop_p] = _transpose
 batching.fancy_primitive_batchers[_loop_p] = _batch

@@ -4,41 +4,49 @@ XLA's CPU runtime launches each fused operation of a loop on its own, which cost
 arithmetic of a small system. It can instead compile a whole call to one function, and does so
 unasked for the very smallest loops. We ask for it when every operation is of a kind that this
 emitter is known to take. The results are the same; set FRACJAX_SINGLE_KERNEL=0 to go without.
+
+The request is not a public interface of XLA. A release that the tests have not run on must first
+pass a check on a small loop, and if it fails we say that solves will be slower.
 """
 
+import functools
+import logging
 import math
 import os
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import jaxlib
+import numpy as np
 from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import JaxprEqn, jaxprs_in_params
 
+from fracjax._jax.compiler import TESTED_JAXLIB
+from fracjax._jax.placement import host, on_cpu
 from fracjax._jax.releases import open_jaxpr
 
 T = TypeVar("T")
 
-# The attribute is not a public interface of XLA, so only releases that the tests ran on get it.
-_TESTED_JAXLIB = ("0.10.2", "0.12.1")
 # From this size XLA hands a reduction to a library, which a single kernel cannot call.
 _LARGEST_REDUCTION = 4095
 _LARGEST_MATRIX = 16384
+_REQUEST = "xla_cpu_small_call"
 
 _REDUCTIONS = frozenset(
     ["reduce_sum", "reduce_max", "reduce_min", "reduce_prod", "reduce_and", "reduce_or", "cummin"]
 )
 _PLAIN = frozenset(
     """
-    abs add add_any and atan2 broadcast_in_dim ceil clamp complex concatenate conj
-    convert_element_type copy cos div dynamic_slice dynamic_update_slice empty empty2 eq erf exp
-    exp2 expm1 floor gather ge gt imag integer_pow iota is_finite le le_to lgamma digamma log
+    abs add add_any and atan2 bitcast_convert_type broadcast_in_dim ceil clamp complex concatenate
+    conj convert_element_type copy cos div dynamic_slice dynamic_update_slice empty empty2 eq erf
+    exp exp2 expm1 floor gather ge gt imag integer_pow iota is_finite le le_to lgamma digamma log
     log1p logistic lt lt_to max min mul ne neg not or pad population_count pow real rem reshape
-    rev round rsqrt select_n shift_right_logical sign sin slice split sqrt square squeeze stack
-    stop_gradient sub tan tanh tile transpose unstack xor
+    rev round rsqrt select_n shift_left shift_right_logical sign sin slice split sqrt square squeeze
+    stack stop_gradient sub tan tanh tile transpose unstack xor
     closed_call cond custom_jvp_call custom_linear_solve custom_vjp_call jit scan while
     """.split()  # noqa: SIM905
 )
@@ -67,15 +75,44 @@ def _all_fit(jaxpr: Any) -> bool:
     return all(map(_fits, open_jaxpr(jaxpr).eqns))
 
 
+@functools.cache
+def _passes_check() -> bool:
+    """Whether XLA keeps the call whole, and a loop within it gives the right answer."""
+
+    def doubled(x: Array) -> list[Array]:
+        return [jax.lax.while_loop(lambda x: x.sum() < 1e4, lambda x: 2 * x, x)]
+
+    ones = np.ones(2000, np.float32)
+    try:
+        with ThreadPoolExecutor(1) as outside_any_trace:
+            program = jax.jit(lambda x: _marked(doubled, x), in_shardings=_on_host())
+            compiled = outside_any_trace.submit(lambda: program.lower(ones).compile()).result()
+            found = outside_any_trace.submit(compiled, ones).result()[0]
+        passes = _REQUEST in (compiled.as_text() or "") and bool(np.all(np.asarray(found) == 8))
+    except Exception:
+        passes = False
+    if not passes:
+        message = "jaxlib %s cannot compile a solve as one kernel, so it will run at half speed."
+        logging.getLogger("fracjax").warning(message, jaxlib.__version__)
+    return passes
+
+
+def _on_host() -> Any:
+    return jax.sharding.SingleDeviceSharding(host())
+
+
 def _is_on() -> bool:
-    return os.environ.get("FRACJAX_SINGLE_KERNEL") != "0" and jaxlib.__version__ in _TESTED_JAXLIB
+    if os.environ.get("FRACJAX_SINGLE_KERNEL") == "0":
+        return False
+    return jaxlib.__version__ in TESTED_JAXLIB or _passes_check()
 
 
 def as_single_kernel(function: Callable[..., Sequence[Array]], *operands: Array) -> list[Array]:
     """`function(*operands)`, for use while lowering to a CPU."""
-    if not _is_on():
-        return list(function(*operands))
+    return _marked(function, *operands) if _is_on() else list(function(*operands))
 
+
+def _marked(function: Callable[..., Sequence[Array]], *operands: Array) -> list[Array]:
     # The emitter aborts on an operand that is never read. So each is read, none is empty, and a
     # barrier keeps XLA from copying constants into the call in their place.
     @jax.jit
@@ -86,9 +123,11 @@ def as_single_kernel(function: Callable[..., Sequence[Array]], *operands: Array)
 
     filled = jax.lax.optimization_barrier([x for x in operands if x.size])
     fits = _all_fit(call.trace(*filled).jaxpr)
-    first, *rest, _ = call(*filled)
+    first, *rest, read = call(*filled)
     if fits:
-        first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
+        first = set_xla_metadata(first, **{_REQUEST: "true"}, inlineable="false")
+        # Or JAX would drop the sum, and with it those readings.
+        first, _ = jax.lax.optimization_barrier((first, read))
     return [first, *rest]
 
 
@@ -96,7 +135,7 @@ def whole_or_else(function: Callable[[Any], T], fallback: Callable[[Any], T], tr
     """`function(tree)` if all of it can be one kernel, which wakes no other thread."""
     leaves, structure = jax.tree.flatten(tree)
     numeric = all(jnp.issubdtype(leaf.dtype, jnp.number) for leaf in leaves)
-    if not (_is_on() and numeric and jax.default_backend() == "cpu"):
+    if not (_is_on() and numeric and on_cpu()):
         return fallback(tree)
     compiled = jax.jit(function)
     traced = compiled.trace(tree)

@@ -21,10 +21,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax.experimental import serialize_executable
 
 from fracjax._jax.cache_folder import read_program, write_program
 from fracjax._jax.fingerprint import fingerprint, trace_settings
+from fracjax._jax.placement import host, is_free_to_move
 from fracjax._jax.threads import with_caller_settings
 from fracjax._jax.tracing import under_trace
 
@@ -39,10 +41,11 @@ class _Source(NamedTuple):
     function: Callable[..., Any]
     static: tuple[int, ...]
     options: tuple[tuple[str, Any], ...]
+    donated: tuple[int, ...] = ()
 
     def jit(self) -> Any:
-        options = dict(self.options)
-        return jax.jit(self.function, static_argnums=self.static, compiler_options=options)
+        places = {"static_argnums": self.static, "donate_argnums": self.donated}
+        return jax.jit(self.function, compiler_options=dict(self.options), **places)  # type: ignore
 
 
 class Store:
@@ -108,7 +111,8 @@ class Store:
         if compiled is not None:
             # Once it has run, a program that sorts can no longer be serialised.
             with contextlib.suppress(Exception):
-                self.meanwhile(functools.partial(_keep, path, _dump(compiled), dynamic))
+                given = jax.tree.map(_copied, dynamic) if source.donated else dynamic
+                self.meanwhile(functools.partial(_keep, path, _dump(compiled), given))
             self._start_waiting()
         return compiled
 
@@ -152,11 +156,18 @@ def meanwhile(task: Callable[[], Any]) -> None:
 
 
 def stored_jit(
-    *static: int, options: Callable[[], Mapping[str, Any]] = dict
+    *static: int,
+    options: Callable[[], Mapping[str, Any]] = dict,
+    donated: tuple[int, ...] = (),
+    inlined: bool = False,
+    outermost: Callable[[Callable[..., Any]], Callable[..., Any]] = lambda function: function,
 ) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """`jax.jit` for positional arguments, which logs each trace and uses the store in force.
 
     `static` gives the places of the static arguments, and `options()` the compiler's options.
+    Outside a trace, it runs on the CPU unless a device has been chosen; the `donated` arguments
+    are given up to it; and `outermost` transforms it, as a function of its other arguments.
+    Under a trace, one that is `inlined` is traced anew, since it may ask what it is lowered for.
     """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -165,18 +176,33 @@ def stored_jit(
             _log.info("Compiling %s", logged.__name__)
             return function(*arguments)
 
-        jitted = functools.cache(lambda chosen: _Source(logged, static, chosen).jit())
+        @functools.wraps(function)
+        def whole(*arguments: Any) -> Any:
+            def of_dynamic(dynamic: dict[int, Any]) -> Any:
+                return logged(*(dynamic.get(*numbered) for numbered in enumerate(arguments)))
+
+            return outermost(of_dynamic)({k: x for k, x in enumerate(arguments) if k not in static})
+
+        nested = function if inlined else _Source(logged, static, ()).jit()
+        source = functools.cache(lambda chosen: _Source(whole, static, chosen, donated))
+        jitted = functools.cache(lambda chosen: source(chosen).jit())
+
+        def run(arguments: tuple) -> Any:
+            chosen, store = tuple(options().items()), _store
+            if store is not None:
+                name = function if _global_name(function, logged.__module__) else call
+                if stored := store.program(name, source(chosen), arguments):
+                    return stored()
+            return jitted(chosen)(*arguments)
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
             if under_trace():  # only the outermost `jit` takes options
-                return jitted(())(*arguments)
-            chosen, store = tuple(options().items()), _store
-            if store is not None:
-                name = function if _global_name(function, logged.__module__) else call
-                if stored := store.program(name, _Source(logged, static, chosen), arguments):
-                    return stored()
-            return jitted(chosen)(*arguments)
+                return nested(*arguments)
+            if not is_free_to_move():
+                return run(arguments)
+            with jax.default_device(host()):
+                return run(arguments)
 
         return call
 
@@ -194,6 +220,10 @@ class _TreePickler(pickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
         is_sentinel = not callable(value) and type(value).__eq__ is object.__eq__
         return (is_sentinel and _global_name(value, type(value).__module__)) or NotImplemented
+
+
+def _copied(leaf: Any) -> Any:
+    return np.array(leaf) if isinstance(leaf, jax.Array) and not leaf.weak_type else leaf
 
 
 def _keep(path: Path, content: bytes, dynamic: tuple[Any, ...]) -> None:

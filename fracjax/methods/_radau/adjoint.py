@@ -1,9 +1,8 @@
 """Reverse-mode derivatives: the adjoint of the collocation equations, swept back over the steps.
 
-A solve whose steps fit on one tape is not run again. A longer one is, a block at a time: the start
-of block k is saved in slot popcount(k), which keeps exactly the starts that are still needed
-(Griewank's logarithmic checkpointing). So K blocks cost about 1 + log2(K)/2 solves, in memory that
-does not depend on `max_steps`.
+A solve whose steps fit on one tape is not run again. A longer one is replayed a block at a time:
+the start of block k is saved in slot popcount(k), which keeps exactly the starts that are still
+needed (Griewank's logarithmic checkpointing). So K blocks cost about 1 + log2(K)/2 replays.
 """
 
 import functools
@@ -100,9 +99,8 @@ def pull_back(
     rules: Rules,
 ) -> tuple[Leaves, Array]:
     """The cotangents of the `wanted` leaves of the equation, and of the output times."""
-    origin, empty = tape.start(*lax.stop_gradient((task, direction)), rules)
-    origin = origin._replace(state=initial_state(task.equation, rules.cuts))
-    slots = (4 * rules.settings.max_steps // len(empty.records.first_output)).bit_length() + 1
+    origin, first_block, steps = tape.resumed(task, kept, direction, rules)
+    slots = (4 * rules.settings.max_steps // len(first_block.records.first_output)).bit_length() + 1
     # Steps past the last output that matters add nothing, and may be on their way to a failure.
     d_rows, d_log = march.parted(task, cotangent)
     rows = jnp.arange(len(d_rows), dtype=jnp.int32)
@@ -125,7 +123,7 @@ def pull_back(
         """Find block `index`; if it is the last not yet swept, sweep it."""
         index, target, starts, block, adjoint, reached = carry
         first = fetch(starts, lax.population_count(index))
-        position, block = tape.next_block(task, first, block, direction, rules)
+        position, block = tape.next_block(task, first, block, steps, rules)
         reverses = (index == target) | block.last
         adjoint = sweep(block, jnp.where(reverses, block.steps, 0), adjoint)
         # The last slot is spare, for when there is nothing to save.
@@ -140,7 +138,7 @@ def pull_back(
         jnp.zeros_like, Adjoint(origin.state, inputs, task.ts, origin.agenda and origin.agenda.ring)
     )
     if kept is not None and tape.is_whole(kept, rules):
-        # The search, which is a third of the program, need not be compiled again.
+        # No step need be taken again.
         adjoint, reached = (
             sweep(kept, kept.steps, nothing),
             jnp.maximum(origin.output, kept.differentiable),
@@ -151,7 +149,7 @@ def pull_back(
             jnp.int32(0),
             jnp.int32(2**31 - 1),
             starts,
-            empty if kept is None else kept,
+            first_block,
             nothing,
         )
         *_, adjoint, reached = lax.while_loop(lambda c: c[1] >= 0, visit, (*carry, origin.output))

@@ -7,7 +7,6 @@ and a second estimate bounds the part that does not fade: the error in the integ
 The constants were set by experiment on benchmarks/reliability.py.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -15,7 +14,8 @@ import numpy as np
 from jax import Array
 
 from fracjax.methods._base import Settings
-from fracjax.methods._radau.modes import Modes, kernel_transform, mix
+from fracjax.methods._radau.lanes import magnitude, mix
+from fracjax.methods._radau.modes import Modes, kernel_transform
 from fracjax.methods._radau.step import Equation, shortest_step
 from fracjax.methods._radau.tableau import radau_tableau
 from fracjax.methods._radau.timeline import Step
@@ -122,13 +122,6 @@ def later_growth(modes: Modes, gain: Array, damping: Array) -> Array | float:
 def largest_state(dtype: np.dtype) -> float:
     """A solution past this size has blown up."""
     return float(np.finfo(dtype).max) ** 0.75
-
-
-def magnitude(values: Array) -> Array:
-    """The largest size along the first axis; written out for a batch, as in `mix`."""
-    if values.ndim > 2:
-        return functools.reduce(jnp.maximum, map(jnp.abs, values))
-    return jnp.max(abs(values), axis=0)
 
 
 def tolerance(size: Array, peak: Array, settings: Settings) -> Array:

@@ -9,6 +9,17 @@ import jax.scipy.linalg
 import numpy as np
 from jax import Array, lax
 
+from fracjax._jax.fusion import computed_once
+from fracjax.methods._radau.lanes import (
+    FEW_COMPONENTS,
+    Complex,
+    Pair,
+    kept_apart,
+    matvec,
+    product,
+    reciprocal,
+    with_real,
+)
 from fracjax.methods._radau.timeline import Step
 
 # Up to this size, elimination in XLA is quicker than a call to LAPACK.
@@ -20,24 +31,31 @@ def _finite(jacobian: Array) -> Array:
     return jnp.where(jnp.isfinite(jacobian), jacobian, 0)
 
 
-def _invert(matrices: Array) -> tuple[Array, Array]:
-    """Gauss-Jordan inverses of a stack of matrices, and the first one's count of negative pivots.
+def invert(matrices: Complex) -> tuple[Complex, Array]:
+    """Gauss-Jordan inverses, and the first one's count of negative pivots.
 
-    Without pivoting the result does not depend on the states' units. A poor pivot only slows
-    Newton's iteration, and the shorter step that follows brings the matrices closer to I.
+    The axes are the matrices, their rows, their columns and any lanes. Without pivoting the result
+    does not depend on the states' units. A poor pivot only slows Newton's iteration, and the
+    shorter step that follows brings the matrices closer to I.
     """
-    index = jnp.arange(matrices.shape[-1])
+    size, _, *lanes = matrices.real.shape[1:]
+    index = jnp.arange(size).reshape(size, *[1] * len(lanes))
 
-    def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        work, negative = state
-        row = lax.dynamic_slice_in_dim(work, k, 1, axis=1)
-        column = lax.dynamic_slice_in_dim(work, k, 1, axis=2)
-        pivot = lax.dynamic_slice_in_dim(row, k, 1, axis=2)
-        row = jnp.where(index == k, 1, row) * (pivot.conj() / (pivot.real**2 + pivot.imag**2))
-        work = jnp.where(index[:, None] == k, row, jnp.where(index == k, 0, work) - column * row)
-        return work, negative + (pivot[0, 0, 0].real < 0)
+    def eliminate(k: Array, state: tuple[Complex, Array]) -> tuple[Complex, Array]:
+        def part(values: Complex, axis: int) -> Complex:
+            return jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, k, 1, axis), values)
 
-    return lax.fori_loop(0, index.size, eliminate, (matrices, jnp.int32(0)))
+        (work, negative), here = state, index == k
+        row, column = part(work, 1), part(work, 2)
+        pivot = part(row, 2)
+        row = kept_apart(product(with_real(here, 1, row), reciprocal(pivot)))
+        parts = row, with_real(here, 0, work), product(column, row)
+        work = jax.tree.map(lambda r, w, p: jnp.where(here[:, None], r, w - p), *parts)
+        return kept_apart(work), negative + (pivot.real[0, 0, 0] < 0)
+
+    # With lanes two at a time, so that each writes where the other read and nothing is copied.
+    first = matrices, jnp.zeros(lanes, jnp.int32)
+    return lax.fori_loop(0, size, eliminate, first, unroll=1 + len(lanes))
 
 
 def is_regular(flips: Array, step: Step) -> Array:
@@ -62,7 +80,7 @@ class Dense(NamedTuple):
         jacobian = _finite(jax.jacfwd(f)(y))
         matrices = jnp.eye(y.size, dtype=y.dtype) - gains[:, :, None] * jacobian
         if y.size <= _SMALL:
-            return cls(jacobian, *_invert(matrices))
+            return cls(jacobian, *invert(matrices))
         # One at a time: JAX's LAPACK calls on stacks deadlock when every core is in one.
         factors = tuple(map(jax.scipy.linalg.lu_factor, matrices))
         lu, pivots = factors[0]
@@ -84,6 +102,49 @@ class Dense(NamedTuple):
 
     def absolute_times(self, y: Array) -> Array:
         return jnp.sum(abs(self.jacobian * y), axis=-1)
+
+
+def jacobians_at(f: Callable[[Array], Array], y: Array) -> Array:
+    """Shape (..., components, components, lanes), if f keeps the leading axes of y apart."""
+    size = y.shape[-2]
+    identity = jnp.eye(size, dtype=y.dtype).reshape(size, *[1] * (y.ndim - 2), size, 1)
+    units = jnp.broadcast_to(identity, (size, *y.shape))
+    jacobian = jax.vmap(lambda unit: jax.jvp(f, (y,), (unit,))[1], out_axes=-2)(units)
+    return computed_once(jnp.where(abs(jacobian) < jnp.finfo(y.dtype).max / 2, jacobian, 0))
+
+
+class DenseLanes(NamedTuple):
+    """`Dense` for each member of a batch."""
+
+    jacobian: Array
+    #: Newton needs only a rough inverse, so it is in 32-bit. A member too stiff for that is out.
+    inverses: Pair
+    flips: Array
+
+    @classmethod
+    def of(cls, jacobian: Array, gains: Pair, wanted: Array) -> "DenseLanes":
+        """With many components, the most typical member's serves all, in one matrix product.
+
+        A member whose own determinant has another sign cannot converge with it.
+        """
+        if len(jacobian) > FEW_COMPONENTS:
+            mean = jnp.mean(jacobian, axis=-1, where=wanted, keepdims=True)
+            distance = jnp.sum(abs(jacobian - mean), axis=(0, 1))
+            typical = jnp.argmin(jnp.where(wanted, distance, jnp.inf))
+            jacobian, gains = jax.tree.map(
+                lambda x: lax.dynamic_slice_in_dim(x, typical, 1, -1 % x.ndim), (jacobian, gains)
+            )
+        index = jnp.arange(len(jacobian))
+        identity = (index[:, None] == index)[:, :, None]
+        parts = identity - gains.re[:, :, None] * jacobian, -gains.im[:, :, None] * jacobian
+        return cls(jacobian, *invert(Pair(*(part.astype(jnp.float32) for part in parts))))
+
+    def times(self, rows: Array) -> Array:
+        return matvec(self.jacobian, rows)
+
+
+def diagonals(jacobians: Array) -> Array:
+    return jacobians.reshape(-1, jacobians.shape[-1])[:: len(jacobians) + 1]
 
 
 class Banded(NamedTuple):
@@ -114,7 +175,7 @@ class Banded(NamedTuple):
         def eliminate(above: tuple, row: tuple) -> tuple[tuple, tuple]:
             (inverse, upper_above, flips), (left, centre, right) = above, row
             multiplier = _product(left, inverse)
-            inverse, negative = _invert(centre - _product(multiplier, upper_above))
+            inverse, negative = invert(centre - _product(multiplier, upper_above))
             return (inverse, right, flips + negative), (multiplier, inverse)
 
         start = (jnp.zeros_like(middle[0]), jnp.zeros_like(middle[0]), jnp.int32(0))

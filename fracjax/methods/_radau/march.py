@@ -23,7 +23,14 @@ from fracjax.methods._radau.peaks import Peaks
 from fracjax.methods._radau.polynomial import interpolate, values_at
 from fracjax.methods._radau.probe import Leaves, Probe
 from fracjax.methods._radau.rules import Rules
-from fracjax.methods._radau.step import Equation, State, initial_state, on_branch, on_piece
+from fracjax.methods._radau.step import (
+    Equation,
+    SolvedStep,
+    State,
+    initial_state,
+    on_branch,
+    on_piece,
+)
 from fracjax.methods._radau.tableau import radau_tableau
 from fracjax.methods._radau.timeline import LEEWAY, Step, entry, slack
 from fracjax.methods._radau.tracking import Tracking, digits_lost
@@ -113,12 +120,12 @@ def under_way(task: Task, position: Position) -> Array:
     return segments_left & (tracking.status == int(Status.SUCCESS))
 
 
-def _outputs_passed(task: Task, position: Position, tried: Attempt) -> Array:
-    """The index of the next output after an attempt."""
-    step, cut, place = tried.solved.step, tried.solved.cut, tried.solved.place
-    opening, closing = on_branch(task.equation, position.state, None, place).timeline.bounds(
-        step.segment
-    )
+def outputs_passed(
+    task: Task, before: State, output: Array, solved: SolvedStep, closes: Array, kept: Array
+) -> Array:
+    """The index of the next output after an attempt, from that before it."""
+    step, cut, place = solved.step, solved.cut, solved.place
+    opening, closing = on_branch(task.equation, before, None, place).timeline.bounds(step.segment)
     if cut is None or cut.lead is None:
         length, leeway = step.length, 1 if task.equation.f.pieces is None else LEEWAY
     else:
@@ -126,19 +133,17 @@ def _outputs_passed(task: Task, position: Position, tried: Attempt) -> Array:
         length, leeway = cut.fraction * step.length, LEEWAY
     if place is None:
         closing = task.equation.timeline.next_edge(step.segment)
-    end = jnp.where(tried.closes, closing - opening, step.start + length)
+    end = jnp.where(closes, closing - opening, step.start + length)
     reach = end + leeway * slack(opening + end)
     if place is not None:
         # Moments this close follow at once, in steps of length 0 that pass no output.
-        reach = jnp.where(tried.closes, end + 4 * place.near, reach)
-    reach = jnp.where(tried.kept & (step.length > 0), reach, -jnp.inf)
+        reach = jnp.where(closes, end + 4 * place.near, reach)
+    reach = jnp.where(kept & (step.length > 0), reach, -jnp.inf)
 
     def count(index: Array) -> Array:
         return index + jnp.sum(window(task.ts, index) - opening <= reach, dtype=jnp.int32)
 
-    return lax.while_loop(
-        lambda index: entry(task.ts, index) - opening <= reach, count, position.output
-    )
+    return lax.while_loop(lambda index: entry(task.ts, index) - opening <= reach, count, output)
 
 
 def most_attempts(rules: Rules, derivatives: bool) -> int:
@@ -160,7 +165,7 @@ def advance(
     tried = attempt(
         equation, state, before, proposal, entry(task.ts, position.output), direction, rules
     )
-    output = _outputs_passed(task, position, tried)
+    output = outputs_passed(task, state, position.output, tried.solved, tried.closes, tried.kept)
     tracking, segment = tried.tracking, tried.solved.step.segment
 
     # After a break, a switch or a moment the mesh starts afresh.

@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from fracjax._jax.fusion import computed_once
 from fracjax._operators.symbols import Operator
-from fracjax.methods._radau.lanes import tangent_count
+from fracjax.methods._radau.lanes import FEW_COMPONENTS, Pair, mix, tangent_count
 from fracjax.methods._radau.tableau import Tableau
 
 T = TypeVar("T")
@@ -24,25 +24,10 @@ T = TypeVar("T")
 _ANGLE = 0.8
 # The shortest step, in units of the fastest mode's time constant.
 _SHORTEST_STEP = 8.0
-# Past this many components one matrix product beats a product per stage.
-_FEW_COMPONENTS = 16
 # The frequency, times the span, at which a rising kernel's sum is made exact.
 _PINNED = 1000.0
 # The frequencies at which the sum is checked, and their weights in a divided difference.
 _CHECKS, _DIVISORS = np.array([2.0, 4.0, 8.0]), np.array([12.0, -8.0, 24.0])
-
-
-class Pair(NamedTuple):
-    """A complex array as two real ones, which XLA vectorises and complex ones it does not."""
-
-    re: Array
-    im: Array
-
-    def times(self, other: "Pair") -> "Pair":
-        return Pair(
-            self.re * other.re - self.im * other.im,
-            self.re * other.im + self.im * other.re,
-        )
 
 
 class Contour(NamedTuple):
@@ -243,20 +228,11 @@ def _columns(values: np.ndarray) -> Pair:
     return Pair(jnp.asarray(values.real[:, None]), jnp.asarray(values.imag[:, None]))
 
 
-def mix(matrix: np.ndarray | Array, rows: Array) -> Array:
-    """A small matrix times `rows`, written so that XLA fuses it with its neighbours."""
-    if rows.ndim == 2 and tangent_count() == 1:
-        return jnp.sum(matrix[:, :, None] * rows, axis=1)
-    # With an axis of members or tangents, a written-out sum vectorises and a reduction does not.
-    columns = matrix.reshape(*matrix.shape, *[1] * (rows.ndim + 1 - matrix.ndim))
-    return functools.reduce(jnp.add, (columns[:, k] * row for k, row in enumerate(rows)))
-
-
 def history(tableau: Tableau, modes: Modes, memory: Memory, response: Pair, h: Array) -> Array:
     """What the past contributes at each stage of a step, with shape (stages, components)."""
     # As an increment, since the tableau's large entries multiply the rounding error of their input.
     flow = modes.rates.times(memory.modes)
-    if len(flow.re) * tangent_count() > _FEW_COMPONENTS:
+    if len(flow.re) * tangent_count() > FEW_COMPONENTS:
         moments = (flow.re @ response.re.T - flow.im @ response.im.T).T
     else:
         # A single kernel has no matrix product, and each product with a vector is long to compile.

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from fracjax.methods._base import Settings
-from fracjax.methods._radau.modes import mix
+from fracjax.methods._radau.lanes import mix
 from fracjax.methods._radau.tableau import radau_tableau
 
 _NEWTON_STEPS = 4

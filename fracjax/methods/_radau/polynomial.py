@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fracjax.methods._radau.modes import mix
+from fracjax.methods._radau.lanes import mix
 from fracjax.methods._radau.tableau import radau_tableau
 from fracjax.methods._radau.timeline import clip_value
 
@@ -47,3 +47,8 @@ def fractions_of(polynomial: Polynomial, ts: Array) -> Array:
 
 def interpolate(polynomial: Polynomial, ts: Array) -> Array:
     return values_at(polynomial, fractions_of(polynomial, ts))
+
+
+def last_slope(values: Array, length: Array) -> Array:
+    """Between the last two stages of a step."""
+    return (values[-1] - values[-2]) / ((1 - radau_tableau(values.dtype).nodes[-2]) * length)

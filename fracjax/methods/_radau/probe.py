@@ -17,6 +17,7 @@ from jax import Array
 from fracjax.methods._base import Settings
 from fracjax.methods._radau import error
 from fracjax.methods._radau.error import ErrorWeights
+from fracjax.methods._radau.lanes import magnitude
 from fracjax.methods._radau.step import Equation, State, initial_state
 
 # Derivatives are held to this multiple of `rtol`, relative to their largest value.
@@ -40,13 +41,22 @@ def some_leaves(equation: Equation, indices: Iterable[int]) -> Leaves:
     return {index: leaves[index] for index in indices}
 
 
-def mixed_direction(inputs: Leaves) -> Leaves:
-    """A relative change of every input, irregular enough that no two cancel."""
+def mixed_direction(inputs: Leaves, members: bool = False) -> Leaves:
+    """A relative change of every input, irregular enough that no two cancel.
+
+    With a first axis of `members`, it is the same for each.
+    """
     draw = np.random.default_rng(0).uniform
     return {
-        index: jnp.where(x == 0, 1, abs(x)) * np.asarray(draw(0.3, 1, x.shape), x.dtype)
+        index: jnp.where(x == 0, 1, abs(x)) * np.asarray(draw(0.3, 1, x.shape[members:]), x.dtype)
         for index, x in inputs.items()
     }
+
+
+def tolerance(size: Array, peak: Array, error_weights: ErrorWeights, settings: Settings) -> Array:
+    """The error allowed in a tangent of this size."""
+    relative = error.tolerance(size, peak, settings._replace(atol=0.0))
+    return _LOOSENING * (relative + 4 * error_weights.noise)
 
 
 def is_spike(values: Array) -> Array:
@@ -100,16 +110,12 @@ class Probe(NamedTuple):
 
         `share` is the step's share of the span.
         """
-        height, spike = error.magnitude(values), is_spike(values)
+        height, spike = magnitude(values), is_spike(values)
         area = height * jnp.minimum(share / _BRIEF, 1)
         lasting = jnp.maximum(self.peak, jnp.where(abs(values[1]) > abs(values[-1]), area, height))
         peak = jnp.where(spike, lasting, jnp.maximum(self.peak, height))
         size = jnp.where(spike, peak, peak * jnp.maximum(error_weights.rise, 1))
-        allowed = (
-            _LOOSENING
-            * (_WITH_LAGS if lagged else 1)
-            * (error.tolerance(size, peak, settings._replace(atol=0.0)) + 4 * error_weights.noise)
-        )
+        allowed = (_WITH_LAGS if lagged else 1) * tolerance(size, peak, error_weights, settings)
         excess = jnp.max(error.fading_error(values, error_weights) / allowed)
         # Once the tangent is lost the derivative is NaN too, and there is nothing left to steer.
         was_lost = ~jnp.all(jnp.isfinite(self.peak))

@@ -108,7 +108,8 @@ class RadauLoop:
             return march(prepare(task, self.rules), self.rules)
         rules = self._rules(task.equation, active)
         task, direction, _ = _linearised(task, rules, active)
-        rows, summary, block = tape.sweep_forwards(task, kept, direction, rules, tangents)
+        given = direction, rules, tangents, bool(self.taping)
+        rows, summary, block = tape.sweep_forwards(task, kept, *given)
         return rows, (summary, block)
 
     def shapes(self, inputs: Sequence[Array]) -> tuple[Any, Any]:

@@ -1,5 +1,6 @@
 """The collocation equations of one step, Y = history + W f(t, Y), and their root."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,11 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fracjax.methods._radau.linear import Linearisation
-from fracjax.methods._radau.modes import mix
+from fracjax.methods._radau.newton import Iterate, from_eigen, iterate, to_eigen
 from fracjax.methods._radau.past import Past
-from fracjax.methods._radau.tableau import radau_tableau
-
-_MAX_ITERATIONS = 12
 
 
 class StageEquations(NamedTuple):
@@ -59,67 +57,44 @@ class Stages(NamedTuple):
     linearisation: Linearisation
 
 
-class Convergence(NamedTuple):
-    iterations: Array
-    converged: Array
-    #: Whether f was finite at the first guess.
-    finite: Array
-
-
-def to_eigen(rows: Array) -> Array:
-    matrix = radau_tableau(rows.dtype).to_eigen
-    return lax.complex(mix(matrix.real, rows), mix(matrix.imag, rows))
-
-
-def from_eigen(rows: Array) -> Array:
-    matrix = radau_tableau(rows.real.dtype).from_eigen
-    return mix(matrix.real, rows.real) - mix(matrix.imag, rows.imag)
-
-
 def convolve(gains: Array, rates: Array) -> Array:
     """W F: the part of the fractional integral that lies within the step."""
     return from_eigen(gains * to_eigen(rates))
 
 
-def judge_iteration(size: Array, previous: Array, count: Array) -> tuple[Array, Array]:
-    """Whether Newton has converged, and whether to stop, from the sizes of its last two changes."""
-    contraction = size / previous
-    converged = size * jnp.where(count == 0, 1, jnp.minimum(1, 3 * contraction)) <= 1
-    # Components that start at 0 wake one per iteration, which looks like divergence at first.
-    hopeless = jnp.isnan(size) | ((count >= 4) & (contraction > 1))
-    return converged, converged | hopeless | (count + 1 >= _MAX_ITERATIONS)
+def _change(
+    equations: StageEquations, linearisation: Linearisation, values: Array
+) -> tuple[Array, Array]:
+    """Newton's correction, and the rates before it."""
+    rates = equations.rates(values)
+    defect = to_eigen(equations.history - values) + equations.gains * to_eigen(rates)
+    return from_eigen(linearisation.solve(defect)), rates
 
 
-def newton(
-    equations: StageEquations,
-    linearisation: Linearisation,
-    guess: Array,
-    tolerance: Callable[[Array], Array],
-) -> tuple[Stages, Convergence]:
-    """Simplified Newton. `tolerance(values)` is the error allowed in each component."""
-
-    def iterate(state: tuple) -> tuple:
-        values, _, _, previous, (count, _, finite), _ = state
-        rates = equations.rates(values)
-        defect = to_eigen(equations.history - values) + equations.gains * to_eigen(rates)
-        change = from_eigen(linearisation.solve(defect))
-        values = values + change
-        size = jnp.max(abs(change) / tolerance(values))
-        size = jnp.where(jnp.all(jnp.isfinite(values)), size, jnp.nan)
-        converged, done = judge_iteration(size, previous, count)
-        finite = jnp.where(count == 0, jnp.all(jnp.isfinite(rates)), finite)
-        return values, rates, change, size, Convergence(count + 1, converged, finite), done
-
-    false = jnp.asarray(False)
-    start = (
-        guess,
-        guess,
-        guess,
-        jnp.ones((), guess.dtype),
-        Convergence(jnp.int32(0), false, false),
-    )
-    values, rates, change, _, convergence, _ = lax.while_loop(
-        lambda state: ~state[-1], iterate, (*start, false)
-    )
+def _stages(values: Array, rates: Array, change: Array, linearisation: Linearisation) -> Stages:
     # Evaluating f again would multiply the remaining error by the stiffness. This F gives back Y.
-    return Stages(values, rates + linearisation.times(change), linearisation), convergence
+    return Stages(values, rates + linearisation.times(change), linearisation)
+
+
+def find_root(
+    equations: StageEquations,
+    guess: Array,
+    linearisation: Linearisation,
+    tolerance: Callable[[Array], Array],
+) -> tuple[Stages, Iterate]:
+    """`tolerance(values)` is the error allowed in each component."""
+    correct = functools.partial(_change, equations, linearisation)
+    root = iterate(correct, guess, tolerance, jnp.asarray(True))
+    return _stages(root.values, root.rates, root.change, linearisation), root
+
+
+def repeat_root(
+    equations: StageEquations, guess: Array, linearisation: Linearisation, turns: Array
+) -> Stages:
+    """The root that `find_root` reached in so many turns."""
+
+    def turn(_: Array, last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        change, rates = _change(equations, linearisation, last[0])
+        return last[0] + change, rates, change
+
+    return _stages(*lax.fori_loop(jnp.int32(0), turns, turn, (guess,) * 3), linearisation)

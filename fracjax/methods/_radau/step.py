@@ -13,11 +13,13 @@ from fracjax._operators.symbols import Operator
 from fracjax.methods._base import Dwells
 from fracjax.methods._radau import dwell
 from fracjax.methods._radau import modes as mode_sums
-from fracjax.methods._radau.modes import Memory, Pair
+from fracjax.methods._radau.lanes import Pair, mix
+from fracjax.methods._radau.modes import Memory
 from fracjax.methods._radau.moments import Place, moving_closing
+from fracjax.methods._radau.newton import from_eigen, to_eigen
 from fracjax.methods._radau.past import Past, Recalled, past_of
 from fracjax.methods._radau.polynomial import Polynomial, fractions_of, lagrange, values_at
-from fracjax.methods._radau.stages import StageEquations, Stages, from_eigen, to_eigen
+from fracjax.methods._radau.stages import StageEquations, Stages
 from fracjax.methods._radau.tableau import radau_tableau
 from fracjax.methods._radau.tangents import differentiable_root
 from fracjax.methods._radau.timeline import Step, Timeline, entry, motion, slack
@@ -227,7 +229,7 @@ def complete(
         closing = moving_closing(place, equation.events, equation.lags, opening, recalled, closing)
     shift = jnp.where(cut.closes, motion(closing - opening), 0)
     fraction = _moving_fraction(equation, seen_by_f(polynomial, equations.past), cut, shift)
-    rates = mode_sums.mix(lagrange(tableau.nodes, fraction * tableau.nodes), stage_rates)
+    rates = mix(lagrange(tableau.nodes, fraction * tableau.nodes), stage_rates)
     length, y = fraction * step.length, values_at(polynomial, fraction[None])[0]
     if place is not None:
         # Between two moments that fall together, a step of length 0 grows as they move apart.

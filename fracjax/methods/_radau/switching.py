@@ -5,7 +5,8 @@ from jax import Array
 
 from fracjax.methods._radau.control import select
 from fracjax.methods._radau.crossings import Crossing, find_crossing, watch_after
-from fracjax.methods._radau.error import fading_error, magnitude
+from fracjax.methods._radau.error import fading_error
+from fracjax.methods._radau.lanes import magnitude
 from fracjax.methods._radau.moments import Place
 from fracjax.methods._radau.rules import Rules
 from fracjax.methods._radau.step import Cut, Equation, Hold, shortest_step

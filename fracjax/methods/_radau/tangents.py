@@ -10,10 +10,11 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from fracjax._jax.fusion import computed_once
-from fracjax.methods._radau.lanes import tangent_count
+from fracjax.methods._radau import newton
+from fracjax.methods._radau.lanes import Pair, kept_apart, matvec, mix, tangent_count
 from fracjax.methods._radau.linear import Dense
-from fracjax.methods._radau.modes import mix
-from fracjax.methods._radau.stages import StageEquations, Stages, convolve, from_eigen, to_eigen
+from fracjax.methods._radau.newton import from_eigen, to_eigen
+from fracjax.methods._radau.stages import StageEquations, Stages, convolve
 from fracjax.methods._radau.tableau import radau_tableau
 
 _MAX_LINEAR_ITERATIONS = 30
@@ -47,12 +48,6 @@ def _refine(
     return jnp.where(settled, x, jnp.nan)
 
 
-def _each_times(matrices: Array, columns: Array) -> Array:
-    """A stack of small matrices times as many blocks, whose last axis is that of the tangents."""
-    terms = (matrices[:, :, k, None] * columns[:, None, k] for k in range(matrices.shape[2]))
-    return functools.reduce(jnp.add, terms)
-
-
 def _side_by_side(
     rtol: float, jacobians: Array, gains: Array, inverses: Array, right: Array
 ) -> Array:
@@ -61,18 +56,14 @@ def _side_by_side(
     inward, outward = tableau.to_eigen, tableau.from_eigen
     # W, with shape (stages, stages, components or 1).
     weights = jnp.sum((outward[:, None] * inward.T)[..., None] * gains, axis=2).real
-    weights, inverses_re, inverses_im = map(computed_once, (weights, inverses.real, inverses.imag))
+    weights, factors = computed_once(weights), Pair(inverses.real, inverses.imag)
+    factors = kept_apart(jax.tree.map(lambda part: part[..., None], factors))
 
     def operator(x: Array) -> Array:
-        return x - mix(weights, computed_once(_each_times(jacobians, x)))
+        return x - mix(weights, computed_once(matvec(jacobians[..., None], x)))
 
-    def precondition(defect: Array) -> Array:
-        re, im = (computed_once(mix(part, defect)) for part in (inward.real, inward.imag))
-        real = computed_once(_each_times(inverses_re, re) - _each_times(inverses_im, im))
-        imaginary = computed_once(_each_times(inverses_re, im) + _each_times(inverses_im, re))
-        return computed_once(mix(outward.real, real) - mix(outward.imag, imaginary))
-
-    return _refine(operator, computed_once(right), precondition, rtol)
+    solve = functools.partial(newton.precondition, factors)
+    return _refine(operator, computed_once(right), solve, rtol)
 
 
 def _shared_solve(rtol: float) -> Callable[..., Array]:
@@ -142,7 +133,7 @@ def _root_jvp(rtol: float, again: bool, primals: tuple, tangents: tuple) -> tupl
         jacobians = computed_once(equations.jacobians(values))
 
         def jacobian_times(x: Array) -> Array:
-            return _each_times(jacobians, x[..., None])[..., 0]
+            return matvec(jacobians[..., None], x[..., None])[..., 0]
 
         def solve(_: Any, right: Array) -> Array:
             return _shared_solve(rtol)(jacobians, equations.gains, inverses, right)

@@ -19,6 +19,7 @@ from fracjax.methods._radau.march import Position, Summary, Task, blank, fetch, 
 from fracjax.methods._radau.past import Recalled
 from fracjax.methods._radau.polynomial import Polynomial, interpolate
 from fracjax.methods._radau.probe import Leaves, some_leaves
+from fracjax.methods._radau.replay import Mesh, Replay, rounded
 from fracjax.methods._radau.rules import Rules
 from fracjax.methods._radau.step import (
     Equation,
@@ -64,6 +65,8 @@ class Block(NamedTuple):
     #: The count of outputs reached, and of those among them that have a derivative.
     reached: Array
     differentiable: Array
+    #: Of the whole solve so far, if that may not fit in one block and can be recorded.
+    mesh: Mesh | None = None
 
 
 def _kept(state: State, rules: Rules) -> State:
@@ -93,7 +96,8 @@ def start(task: Task, direction: Leaves, rules: Rules) -> tuple[Position, Block]
     if (most := march.most_attempts(rules, True)) * size <= _KEPT_BYTES:
         length = most
     zero = jnp.int32(0)
-    return origin, Block(blank(record, length), zero, jnp.asarray(False), zero, zero)
+    mesh = None if length == most else Mesh.empty(task.equation, rules)
+    return origin, Block(blank(record, length), zero, jnp.asarray(False), zero, zero, mesh)
 
 
 def _bytes(tree: Any) -> int:
@@ -115,16 +119,19 @@ def _search(
 ) -> tuple[Position, Block]:
     before, length = position.tracking.accepted, len(block.records.first_output)
 
-    def record(carry: tuple[Position, Record]) -> tuple[Position, Record]:
-        position, records = carry
+    def record(carry: tuple[Position, Record, Any]) -> tuple[Position, Record, Any]:
+        position, records, mesh = carry
+        position = position if mesh is None else rounded(position)
         moved, latest = _attempt(task, position, direction, rules)
-        return moved, store(records, latest, position.tracking.accepted - before)
+        records = store(records, latest, position.tracking.accepted - before)
+        return moved, records, mesh and mesh.after(position, moved)
 
-    def has_room(carry: tuple[Position, Record]) -> Array:
+    def has_room(carry: tuple[Position, Record, Any]) -> Array:
         room = carry[0].tracking.accepted - before < length
         return room & march.under_way(task, carry[0]) & ~block.last
 
-    position, records = lax.while_loop(has_room, record, (position, block.records))
+    first = position, block.records, block.mesh
+    position, records, mesh = lax.while_loop(has_room, record, first)
     sound = position.output if position.differentiable is None else position.differentiable
     found = (
         position.tracking.accepted - before,
@@ -132,9 +139,50 @@ def _search(
         position.output,
         jnp.minimum(sound, position.output),
     )
-    return position, Block(
-        records, *(jnp.where(block.last, *x) for x in zip(block[1:], found, strict=True))
-    )
+    return position, _refilled(block, records, found)._replace(mesh=mesh)
+
+
+def _refilled(block: Block, records: Record, found: tuple) -> Block:
+    return Block(records, *(jnp.where(block.last, *x) for x in zip(block[1:5], found, strict=True)))
+
+
+def _replay(
+    task: Task, mesh: Mesh, position: Replay, block: Block, rules: Rules
+) -> tuple[Replay, Block]:
+    """`_search`, for steps that have been found before."""
+    before, length = position.accepted, len(block.records.first_output)
+
+    def record(carry: tuple[Replay, Record]) -> tuple[Replay, Record]:
+        position, records = carry
+        moved, solved = position.advance(task, mesh, rules)
+        state = _kept(position.state, rules)
+        latest = Record(state, solved, position.output, moved.output, None, None)
+        return moved, store(records, latest, position.accepted - before)
+
+    def has_room(carry: tuple[Replay, Record]) -> Array:
+        return (carry[0].accepted - before < length) & (carry[0].word < mesh.used) & ~block.last
+
+    position, records = lax.while_loop(has_room, record, (position, block.records))
+    found = position.accepted - before, position.word >= mesh.used, *[position.output] * 2
+    return position, _refilled(block, records, found)
+
+
+#: It gives the steps from a position on, written over a block; or that block, if it is the last.
+Steps = Callable[[Any, Block], tuple[Any, Block]]
+
+
+def resumed(
+    task: Task, tape: Block | None, direction: Leaves, rules: Rules, records_mesh: bool = False
+) -> tuple[Any, Block, Steps]:
+    """The position at t0, the first block, and how to get the next. Steps have no derivative."""
+    fixed, direction = lax.stop_gradient((task, direction))
+    if tape is not None and (mesh := tape.mesh) is not None:
+        replayed = functools.partial(_replay, fixed, mesh, rules=rules)
+        return Replay.start(task, rules), tape._replace(mesh=None), replayed
+    origin, empty = start(fixed, direction, rules)
+    origin = origin._replace(state=initial_state(task.equation, rules.cuts))
+    first = tape or (empty if records_mesh else empty._replace(mesh=None))
+    return origin, first, lambda position, block: _search(fixed, position, block, direction, rules)
 
 
 #: What one block hands to the next: the state, and the ring of earlier steps or None.
@@ -227,10 +275,10 @@ def _at_end(position: Position, end: Carried) -> Position:
 
 
 def next_block(
-    task: Task, position: Position, block: Block, direction: Leaves, rules: Rules
+    task: Task, position: Position, block: Block, steps: Steps, rules: Rules
 ) -> tuple[Position, Block]:
-    """The steps from `position` on, written over `block`; or `block`, if it is the last."""
-    moved, block = _search(*lax.stop_gradient((task, position, block, direction)), rules)
+    """What `steps` gives, with its derivatives."""
+    moved, block = steps(*lax.stop_gradient((position, block)))
     numbers = _numbers(block.records)
     sweep, found = _Sweep(rules, _keep_numbers), (_carried(moved), numbers)
     end, numbers = _as_functions(sweep, task, _carried(position), numbers, block, found)
@@ -238,22 +286,26 @@ def next_block(
 
 
 def sweep_forwards(
-    task: Task, tape: Block | None, direction: Leaves, rules: Rules, tangents: int
-) -> tuple[Array, Summary, Block]:
+    task: Task,
+    tape: Block | None,
+    direction: Leaves,
+    rules: Rules,
+    tangents: int,
+    records_mesh: bool,
+) -> tuple[Array, Summary | None, Block]:
     """The solution at the outputs, how the solve went unless `tape` held it, and its tape.
 
     Tangents go straight to the outputs, so each needs room for one state and not for a block.
     """
     fixed = lax.stop_gradient(task)
-    origin, empty = start(fixed, lax.stop_gradient(direction), rules)
-    origin = origin._replace(state=initial_state(task.equation, rules.cuts))
+    origin, block, steps = resumed(task, tape, direction, rules, records_mesh)
     whole = tape is not None and is_whole(tape, rules)
 
     def visit(carry: tuple) -> tuple:
         position, block, before, count = carry
         moved = lax.stop_gradient(position)
         if not whole:
-            moved, block = _search(fixed, moved, *lax.stop_gradient((block, direction)), rules)
+            moved, block = steps(moved, lax.stop_gradient(block))
         written = lax.fori_loop(
             jnp.int32(0),
             block.steps,
@@ -265,7 +317,7 @@ def sweep_forwards(
         return _at_end(moved, end), block, written, count + 1
 
     blanks = march.blank_rows(task), blank_log(task.equation.events, task.ts.dtype)
-    first = origin, empty if tape is None else tape, blanks, 0
+    first = origin, block, blanks, 0
     last, block, (rows, log), count = lax.while_loop(
         lambda c: (c[3] == 0) | (~c[1].last & (not whole)), visit, first
     )
@@ -273,5 +325,5 @@ def sweep_forwards(
     if task.equation.f.hides_jumps and direction:
         spoilt = jnp.arange(task.ts.size)[:, None] >= block.differentiable
         rows += no_derivative(some_leaves(task.equation, direction), spoilt)
-    summary = march.summary(task, last, None, rules)
+    summary = march.summary(task, last, None, rules) if tape is None else None
     return march.joined(rows, log), summary, block._replace(last=jnp.equal(count, 1))

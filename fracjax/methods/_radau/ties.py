@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from fracjax.methods._radau.error import magnitude
+from fracjax.methods._radau.lanes import magnitude
 from fracjax.methods._radau.probe import is_spike
 from fracjax.methods._radau.step import State, shortest_step
 from fracjax.methods._radau.trial import Trial

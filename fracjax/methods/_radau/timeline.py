@@ -57,6 +57,8 @@ class Timeline(NamedTuple):
     closing: Array | None = None
     #: For each segment, the piece of f that it lies on. None unless f has breaks of its own.
     pieces: Array | None = None
+    #: For each segment, how often each event fires as it opens. Only a shared mesh has these.
+    firings: Array | None = None
 
     @classmethod
     def build(cls, t0: Array, end: Array, breaks: Array, own: int = 0) -> "Timeline":

@@ -10,10 +10,11 @@ from fracjax.methods._radau import control, error
 from fracjax.methods._radau.control import Controller, select
 from fracjax.methods._radau.crossings import Watch
 from fracjax.methods._radau.error import Sizes
+from fracjax.methods._radau.lanes import magnitude
 from fracjax.methods._radau.modes import finest_error
+from fracjax.methods._radau.polynomial import last_slope
 from fracjax.methods._radau.probe import Probe
 from fracjax.methods._radau.step import Equation, State, shortest_step
-from fracjax.methods._radau.tableau import radau_tableau
 from fracjax.methods._radau.trial import Guess, Trial
 
 
@@ -63,9 +64,8 @@ def after_step(tracking: Tracking, trial: Trial, y: Array, excess: Array, ends: 
     """After a step to `y` whose error is `excess` times what is allowed; NaN if Newton failed."""
     step, values, kept = trial.step, trial.stages.values, excess <= 1
     shortest = shortest_step(trial.equation, step)
-    last_gap = (1 - radau_tableau(y.dtype).nodes[-2]) * step.length
-    slope = jnp.where(kept, (values[-1] - values[-2]) / last_gap, tracking.guess.slope)
-    size = error.magnitude(trial.polynomial.values)
+    slope = jnp.where(kept, last_slope(values, step.length), tracking.guess.slope)
+    size = magnitude(trial.polynomial.values)
     if trial.equation.softening is not None:
         # Near t0 a fractal dimension can make y huge, which must not loosen the tolerance for good.
         size *= trial.weights.fading
@@ -96,7 +96,8 @@ def after_jump(tracking: Tracking, trial: Trial, y: Array, solved: Array) -> Tra
 
 def failure(tracking: Tracking, trial: Trial, ended: Array) -> Array:
     """The status after an attempt: SUCCESS while the solve can go on."""
-    controller, step, (_, converged, finite) = tracking.controller, trial.step, trial.convergence
+    controller, step = tracking.controller, trial.step
+    converged, finite = trial.convergence.converged, trial.convergence.finite
     shortest, peak = shortest_step(trial.equation, step), tracking.sizes.peak
     stalled = (step.length > 0) & (step.length < 2 * shortest) & (controller.length < shortest)
     stalled &= ~ended

@@ -8,12 +8,14 @@ from jax import Array
 from fracjax.methods._base import Settings
 from fracjax.methods._radau import dwell, error
 from fracjax.methods._radau.error import ErrorWeights, Sizes
+from fracjax.methods._radau.lanes import magnitude
 from fracjax.methods._radau.linear import linearise
 from fracjax.methods._radau.modes import kernel_transform
+from fracjax.methods._radau.newton import Iterate
 from fracjax.methods._radau.past import Past
 from fracjax.methods._radau.polynomial import Polynomial
 from fracjax.methods._radau.rules import Rules
-from fracjax.methods._radau.stages import Convergence, StageEquations, Stages, newton
+from fracjax.methods._radau.stages import StageEquations, Stages, find_root
 from fracjax.methods._radau.step import Equation, State, polynomial_of, seen_by_f
 from fracjax.methods._radau.tableau import radau_tableau
 from fracjax.methods._radau.timeline import Step
@@ -30,6 +32,10 @@ class Guess(NamedTuple):
     anchor: Array
     slope: Array
 
+    def at_stages(self, step: Step) -> Array:
+        nodes = radau_tableau(self.anchor.dtype).nodes
+        return self.anchor + self.slope * (step.length * nodes[:, None])
+
 
 class Trial(NamedTuple):
     equation: Equation
@@ -39,7 +45,7 @@ class Trial(NamedTuple):
     wait: Array
     sizes: Sizes
     stages: Stages
-    convergence: Convergence
+    convergence: Iterate
     weights: ErrorWeights
     past: Past | None
 
@@ -64,7 +70,7 @@ class Trial(NamedTuple):
 
     def resolution(self, settings: Settings) -> Array:
         """The error allowed in y as it is now, with no allowance for its growth."""
-        size = error.magnitude(self.polynomial.values)
+        size = magnitude(self.polynomial.values)
         return error.tolerance(size, self.sizes.peak, settings) + 4 * self.weights.noise
 
     def gain(self) -> Array:
@@ -83,9 +89,8 @@ def solve_stages(
     sizes: Sizes,
     rules: Rules,
 ) -> Trial:
-    nodes, anchor = radau_tableau(wait.dtype).nodes, guess.anchor
-    first = anchor + guess.slope * (step.length * nodes[:, None])
-    middle = nodes.size // 2
+    anchor, first = guess.anchor, guess.at_stages(step)
+    middle = len(first) // 2
     rate = equations.near_stage(middle, first)
     linearisation = linearise(rate, first[middle], equations.gains, rules.bandwidth)
     patience, span = wait, equation.timeline.span
@@ -126,8 +131,8 @@ def solve_stages(
         weights = weights._replace(noise=noise, judged=~stays.carry_people)
 
     def allowed(values: Array) -> Array:
-        size = jnp.maximum(error.magnitude(values), abs(anchor))
+        size = jnp.maximum(magnitude(values), abs(anchor))
         return error.newton_tolerance(size, sizes, weights, rules.settings)
 
-    stages, convergence = newton(equations, linearisation, first, allowed)
+    stages, convergence = find_root(equations, first, linearisation, allowed)
     return Trial(equation, before, step, wait, sizes, stages, convergence, weights, equations.past)

@@ -17,7 +17,6 @@ from hypothesis import strategies as st
 
 import fracjax
 from fracjax import Caputo, SolveError, Status, solve, solve_batch, summarize_batch
-from fracjax._batch import capacity, sharing
 from fracjax._batch.quantiles import QuantileSketch
 from fracjax.methods import JacobiRadau
 from tests.reference import relative_error, sir
@@ -124,10 +123,7 @@ def switched(t, y, p):
     return (t > 1.3) - p * y**2
 
 
-def test_jumps_breaks_and_every_operator_on_a_shared_mesh(monkeypatch):
-    # The path of a GPU, which no other test runs.
-    monkeypatch.setattr(capacity, "widest", lambda size: (4, size))
-    monkeypatch.setattr(sharing, "on_cpu", lambda: False)
+def test_jumps_breaks_and_every_operator_on_a_shared_mesh(as_on_a_gpu):
     operators = [
         Caputo(1.3),
         fracjax.AtanganaBaleanu(0.7),

@@ -7,7 +7,6 @@ import pytest
 from scipy import linalg, special
 
 from fracjax import Caputo, solve_batch
-from fracjax._batch import alone, derivatives
 
 COUNT, TIMES = 200, np.array([2.0, 0, 0.5, 1])
 RNG = np.random.default_rng(0)
@@ -30,21 +29,11 @@ def slope(function, x, h=1e-4):
     )
 
 
-@pytest.fixture
-def solved_alone(monkeypatch):
-    """How many members each gradient has left to the single solver."""
-    counts = []
-
-    def counting(chosen, *rest):
-        jax.debug.callback(lambda count: counts.append(int(count)), chosen.sum())
-        return alone.in_tiles(chosen, *rest)
-
-    monkeypatch.setattr(derivatives, "in_tiles", counting)
-    return counts
-
-
 @pytest.mark.thorough
-def test_gradients_with_an_order_for_each_member(solved_alone):
+@pytest.mark.parametrize("way", ["host", "compiled", "gpu"])
+def test_gradients_with_an_order_for_each_member(solved_alone, way, request):
+    if way == "gpu":
+        request.getfixturevalue("as_on_a_gpu")
     weights = RNG.normal(size=(COUNT, TIMES.size))
 
     def loss(order, rate, y0, level):
@@ -55,7 +44,8 @@ def test_gradients_with_an_order_for_each_member(solved_alone):
     def exact(order, rate, y0, level):
         return level + (y0[:, None] - level) * relaxed(order[:, None], rate[:, None], TIMES)
 
-    both = jax.jit(jax.grad(loss, range(4), has_aux=True))
+    both = jax.grad(loss, range(4), has_aux=True)
+    both = both if way == "host" else jax.jit(both)
     rates, ones = RNG.uniform(0.2, 1, COUNT), np.ones(COUNT)
     cases = [
         (RNG.uniform(0.4, 1.5, COUNT), rates, RNG.uniform(1, 2, COUNT), 0.3),
