@@ -1,4 +1,4 @@
-"""For programs built on fracjax: the cores to share work among, and quicker compilation."""
+"""For programs built on fracjax: where work is done, and quicker compilation."""
 
 import contextlib
 import functools
@@ -11,15 +11,35 @@ import jax
 
 from fracjax._jax import cache_folder
 from fracjax._jax.compiler import quick_options
+from fracjax._jax.placement import chosen_device, host, preferring_cpu
 from fracjax._jax.stored import Store, meanwhile, stored_jit, storing_in
 from fracjax._jax.threads import with_caller_settings
 
-__all__ = ["cores", "meanwhile", "quick_jit", "stored_programs", "with_caller_settings"]
+# With fewer members than this for each core, a CPU is done before a GPU is.
+_MEMBERS_A_CORE = 512
+
+__all__ = [
+    "cores",
+    "goes_to_gpu",
+    "meanwhile",
+    "preferring_cpu",
+    "quick_jit",
+    "stored_programs",
+    "with_caller_settings",
+]
 
 
 def cores() -> int:
     """How many CPU cores this process may use, which a scheduler may hold below the machine's."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def goes_to_gpu(members: int) -> bool:
+    """Whether a batch of so many would be solved on an accelerator, outside `jit`."""
+    if (chosen := chosen_device()) is not None:
+        return getattr(chosen, "platform", chosen) != "cpu"
+    repays = members >= _MEMBERS_A_CORE * cores() or host() is None
+    return repays and jax.default_backend() != "cpu"
 
 
 def quick_jit(
@@ -47,7 +67,7 @@ def stored_programs(max_bytes: float = 5e8, *, own_folder: bool = False) -> Iter
     A later process then does not even trace them. One is reused only for the same model, shapes,
     source, packages, settings and processor; one that holds a function of yours is never kept.
     Damaged entries, JAX's too, are written anew. It holds for all threads, and does nothing unless
-    `jax_compilation_cache_dir` is a local folder. Programs are kept only on a single CPU device,
+    `jax_compilation_cache_dir` is a local folder. Programs are kept only for a single CPU device,
     and only where nobody else can write.
 
     Args:

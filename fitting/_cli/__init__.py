@@ -65,6 +65,10 @@ def main() -> None:
     os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
     # Our matrices are small, and the linear algebra's idle threads would spin on our cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Starting a GPU takes seconds, and only a large batch repays them. Others may share its memory.
+    if sys.argv[1:2] not in (["sweep"], ["analyze"]):
+        os.environ.setdefault("JAX_PLATFORMS", "cpu")
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     watch_for_interrupts()
     enable_compilation_cache()
     try:

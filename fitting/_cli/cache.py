@@ -55,19 +55,21 @@ def _max_bytes() -> float:
 
 
 class _Announcer(logging.Handler):
-    """Says once that the command is compiling."""
+    """Says something once: its own words, or else those of the first record."""
 
-    said = False
+    def __init__(self, words: str | None):
+        super().__init__()
+        self.words, self.said = words, False
 
     def emit(self, record: logging.LogRecord) -> None:
         if not self.said:
             self.said = True
-            tell("Compiling the model" + ("; later runs will reuse it." if _enabled else "."))
+            tell(self.words or record.getMessage())
 
 
 @contextlib.contextmanager
-def _announcing() -> Iterator[None]:
-    logger, announcer = logging.getLogger("fracjax.runtime"), _Announcer()
+def _announcing(name: str, words: str | None = None) -> Iterator[None]:
+    logger, announcer = logging.getLogger(name), _Announcer(words)
     level, propagate = logger.level, logger.propagate
     logger.addHandler(announcer)
     logger.setLevel(logging.INFO)
@@ -92,7 +94,9 @@ def compiling(command: Callable[..., None]) -> Callable[..., None]:
                 ours = os.environ.get("JAX_COMPILATION_CACHE_DIR") == str(_own_folder())
                 stack.enter_context(stored_programs(_max_bytes(), own_folder=ours))
             if not options.get("quiet"):
-                stack.enter_context(_announcing())
+                words = "Compiling the model" + ("; later runs will reuse it." if _enabled else ".")
+                stack.enter_context(_announcing("fracjax.runtime", words))
+                stack.enter_context(_announcing("fracjax.devices"))
             command(**options)
 
     return cached

@@ -48,6 +48,7 @@ class _Explored(NamedTuple):
     profiled: dict[str, Profiled]
 
 
+@runtime.preferring_cpu()
 def fit(study: Study, *, progress: bool | Progress | None = None, **options: Any) -> FitResult:
     """Estimate a study's `Fitted` parameters by maximum likelihood, with their uncertainty.
 

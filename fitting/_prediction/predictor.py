@@ -1,8 +1,8 @@
 """From parameter values to states and to what each stream of data is expected to show."""
 
 import functools
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,8 @@ from fitting._studies.plan import (
     with_formulas,
 )
 from fracjax.runtime import quick_jit
+
+T = TypeVar("T")
 
 _OPERATORS = {
     "caputo": fracjax.Caputo,
@@ -115,30 +117,40 @@ def solver_options(plan: Plan) -> dict[str, Any]:
     return options if plan.max_steps is None else options | {"max_steps": plan.max_steps}
 
 
-def solve_region(
-    plan: Plan, rhs: RightHandSide, ts: Array, problem: SolveArguments, solver: Any = fracjax.solve
-) -> tuple[Array, ...]:
-    """A region's states and then its outflows, its status and the time that it reached."""
-    t0 = plan.origin if problem.t0 is None else problem.t0
-    solution = solver(
+def call_solver(
+    solver: Callable[..., T], plan: Plan, rhs: RightHandSide, ts: Any, problem: SolveArguments
+) -> T:
+    """`fracjax.solve`, or a batched form of it."""
+    return solver(
         rhs,
         problem.y0,
         ts,
         fracjax.Caputo(1.0) if plan.ordinary or rhs.model.dwells else problem.operator,
         problem.args,
-        t0=t0,
+        t0=plan.origin if problem.t0 is None else problem.t0,
         breaks=problem.breaks if problem.breaks.size else None,
         throw=False,
         **solver_options(plan),
         **rhs.extras(),
     )
-    ys = solution.ys
-    if problem.t0 is not None:
-        # An output held at the start does not move with it, and the slope there may be infinite.
-        ys = jnp.where((ts > t0)[:, None], ys, problem.y0)
+
+
+def read_solution(solution: fracjax.Solution, ys: Any = None) -> tuple[Array, ...]:
+    """A region's states and then its outflows, its status and the time that it reached."""
+    ys = solution.ys if ys is None else ys
     if solution.outflows is not None:
         ys = jnp.concatenate([ys, solution.outflows], axis=-1)
     return ys, jnp.asarray(solution.status), jnp.asarray(solution.t_reached)
+
+
+def solve_region(
+    plan: Plan, rhs: RightHandSide, ts: Array, problem: SolveArguments
+) -> tuple[Array, ...]:
+    solution = call_solver(fracjax.solve, plan, rhs, ts, problem)
+    if problem.t0 is None:
+        return read_solution(solution)
+    # An output held at the start does not move with it, and the slope there may be infinite.
+    return read_solution(solution, jnp.where((ts > problem.t0)[:, None], solution.ys, problem.y0))
 
 
 def _solve_regions(plan: Plan, ts: Array, problems: Sequence[SolveArguments]) -> list[Any]:
@@ -229,10 +241,3 @@ def read_prediction(plan: Plan, schedule: Schedule, values: Array, solved: Any) 
         jnp.stack(reached)[worst],
         outflows,
     )
-
-
-def predict_many(plan: Plan, schedule: Schedule, rows: np.ndarray) -> Prediction:
-    """`predict` for each row of values, stacked as NumPy arrays."""
-    schedule = jax.device_put(schedule)
-    predictions = [predict(plan, schedule, row, True) for row in rows]
-    return jax.tree.map(lambda *parts: np.stack([np.asarray(p) for p in parts]), *predictions)

@@ -12,8 +12,8 @@ from fitting._reports import summaries
 from fitting._reports.plot_style import styled
 from fitting._reports.printing import Files, Picture, picture_files, table_files
 from fitting._reports.run_plots import bands_figure, runs_figure, sweep_figure, trajectories_figure
-from fitting._scenarios.batch import SUMMARIES
 from fitting._scenarios.design import LABEL
+from fitting._scenarios.outcomes import SUMMARIES
 from fitting._scenarios.simulate import Simulation
 from fitting._scenarios.sweep import Sweep
 from fracjax import Status

@@ -19,7 +19,7 @@ from fitting._reports.plot_style import (
     panels,
     plain,
 )
-from fitting._scenarios.batch import SUMMARIES
+from fitting._scenarios.outcomes import SUMMARIES
 from fitting._scenarios.simulate import Simulation
 from fitting._scenarios.sweep import Sweep
 

@@ -24,6 +24,7 @@ from fitting._studies.reporting import last_time
 from fitting._studies.resolution import used_names
 from fitting._studies.study import Study
 from fitting.cases._intervals import common_length, lengths_of, part_of, usual_step
+from fracjax import runtime
 from fracjax.models import Expression, quoted
 
 MODEL, ORDER_1, NAIVE = "model", "order 1", "naive"
@@ -84,6 +85,7 @@ class Backtest:
     warnings: tuple[str, ...]
 
 
+@runtime.preferring_cpu()
 def backtest(
     study: Study, horizon: float, *, folds: int = 1, progress: bool | Progress | None = None
 ) -> Backtest:

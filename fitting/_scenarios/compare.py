@@ -37,6 +37,7 @@ RIVALS: dict[str, Callable[[Study], Study]] = {
 _MOST_AT_ONCE = 4
 
 
+@runtime.preferring_cpu()
 def compare(
     studies: Study | Mapping[str, Study] | Sequence[Study],
     *,

@@ -19,7 +19,7 @@ from fitting._inference.noise.laplace import NoiseError
 from fitting._inference.result import FitResult, Noise
 from fitting._inference.search.batches import take
 from fitting._prediction.effects import all_effects, noisy_flows, perturbed_plan, with_effects
-from fitting._prediction.ensemble import predict_batch
+from fitting._prediction.ensemble import predict_rows
 from fitting._prediction.errors import Series, Sizes
 from fitting._prediction.grid import padded_schedule
 from fitting._prediction.predictor import Prediction
@@ -45,6 +45,7 @@ from fitting._studies.plan import Plan
 from fitting._studies.reporting import due_times, last_time, lengths_at
 from fitting._studies.resolution import ResolvedStudy, resolve
 from fitting._studies.study import Study
+from fracjax import runtime
 from fracjax.models import quoted
 
 MAX_DRAWS = 2_000
@@ -106,6 +107,7 @@ class Forecast:
     warnings: tuple[str, ...]
 
 
+@runtime.preferring_cpu()
 def forecast(
     result: FitResult,
     horizon: Time,
@@ -224,7 +226,7 @@ def forecast_at(
         plan, values, errors = _with_noise(study, noise, plan, reading, values, seed, progress)
     values = np.tile(values, (len(names), 1))
     values[:, rows.shape[1]] = np.arange(len(names)).repeat(len(rows))
-    solved = predict_batch(plan, reading, values, progress)
+    solved = predict_rows(plan, reading, values, progress)
     due = tuple(part[:, : len(at)] for part, at in zip(solved.expected, read, strict=True))
     solved = solved._replace(expected=due)
     found, warnings = {}, _cautions(result, len(rows) - 1, own_draws=draws is None)
@@ -274,7 +276,7 @@ def _with_noise(
         with_effects(plan, values, effects, last_time(study)),
     )
     plan = drifting_plan(plan, values.shape[1])
-    solve = functools.partial(predict_batch, plan, reading, progress=progress)
+    solve = functools.partial(predict_rows, plan, reading, progress=progress)
     steps, sizes = with_drift(plan, solve, values[1:], errors, seed)
     errors = [(series, new) for (series, _), new in zip(errors, sizes, strict=True)]
     return plan, np.hstack([values, np.pad(steps, ((1, 0), (0, 0)))]), errors

@@ -84,6 +84,12 @@ class Run:
     def outputs(self) -> list[str]:
         return [prefix + name for prefix in self.regions for name in self.columns]
 
+    def with_rows(self, places: list[int], rows: np.ndarray) -> np.ndarray:
+        """The `values` for each row, which holds those at these places."""
+        values = np.tile(self.values, (len(rows), 1))
+        values[:, places] = rows
+        return values
+
     def solve_arguments(self, region: RegionPlan) -> SolveArguments:
         return equation_at(self.plan, region, self.values)
 

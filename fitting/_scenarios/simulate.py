@@ -19,6 +19,7 @@ from fitting._studies.data import StudyError, Time
 from fitting._studies.plan import Plan, RegionPlan, with_formulas
 from fitting._studies.study import Study
 from fitting._studies.units import units_of
+from fracjax import runtime
 from fracjax.fuzzy import Interval, Trapezoidal, Triangular
 from fracjax.models import Dwelling, quoted
 
@@ -66,6 +67,7 @@ class Simulation:
     units: str = ""
 
 
+@runtime.preferring_cpu()
 def simulate(
     study: Study,
     until: Time | None = None,

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from fitting._base.progress import Progress
-from fitting._scenarios.batch import SUMMARIES, peak_times, starts_quickly, summarize_rows
+from fitting._prediction.ensemble import starts_quickly
 from fitting._scenarios.chunks import Checkpoint, run_chunks
 from fitting._scenarios.design import (
     MAX_SCENARIOS,
@@ -24,11 +24,13 @@ from fitting._scenarios.design import (
     table_design,
     whole_number,
 )
+from fitting._scenarios.outcomes import SUMMARIES, peak_times, summarize_rows
 from fitting._scenarios.run import Run, equation_at, output_times
 from fitting._studies.data import StudyError, Time
 from fitting._studies.study import Study
+from fracjax import runtime
 
-_STEPS = 400
+_STEPS, _GPU_CHUNKS = 400, 32
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -58,6 +60,7 @@ class Sweep:
     notes: tuple[str, ...] = ()
 
 
+@runtime.preferring_cpu()
 def sweep(
     study: Study,
     until: Time | None = None,
@@ -88,7 +91,7 @@ def sweep(
             scenario. A column named `scenario` labels the rows.
         samples: The size of the random design; 1,000 by default.
         seed: Its seed; 0 by default.
-        chunk: How many scenarios a process solves at a time.
+        chunk: How many scenarios a process solves at a time. A GPU takes 32 times as many.
         checkpoint: A folder in which to keep each finished chunk. The same call resumes from it.
         progress: As for `fit`.
         table_options: How the table's file is written, as for `read_cases`: `sheet`, `header_line`,
@@ -102,9 +105,13 @@ def sweep(
         run.values[start] = design.rows[:, design.places.index(start)].min()
     clock = output_times(run, until, step, times, _STEPS)
     count = len(design.rows)
-    size = min(count, whole_number("sweep.chunk", chunk, 1, MAX_SCENARIOS))
+    size, quick = (
+        whole_number("sweep.chunk", chunk, 1, MAX_SCENARIOS),
+        starts_quickly(run.plan, count),
+    )
+    size = min(count, size * (_GPU_CHUNKS if not quick and runtime.goes_to_gpu(count) else 1))
     store = Checkpoint(checkpoint, _fingerprint(run, design, clock, size))
-    solve = functools.partial(_solve_chunk, run, design.places, starts_quickly(run, count), clock)
+    solve = functools.partial(_solve_chunk, run, design.places, quick, clock)
     width = 1 + len(SUMMARIES) * len(run.outputs)
     results = run_chunks(solve, design.rows, size, width, store, progress)
     columns = results[:, 1:].reshape(count, -1, len(SUMMARIES)).T
@@ -150,9 +157,7 @@ def _solve_chunk(
     results = np.empty((len(rows), 1 + len(SUMMARIES) * len(run.outputs)))
     for start in np.unique(starts).tolist():
         own, later = starts == start, np.maximum(peak_times(run, times), start)
-        status, found = summarize_rows(
-            run, places, rows[own], later, quick_start=quick_start, t0=start
-        )
+        status, found = summarize_rows(run, places, rows[own], later, quick_start=quick_start)
         wanted = found[:, :, list(run.columns.values())]
         results[own] = np.column_stack([status, wanted.reshape(len(status), -1)])
     return results

@@ -337,6 +337,10 @@ class RegionPlan(NamedTuple):
     def operator_refs(self) -> list[Ref]:
         return [ref for _, refs in self.operator for ref in refs]
 
+    @property
+    def refs(self) -> list[Ref]:
+        return [*self.numbers, *self.initial, *self.breaks, *self.operator_refs]
+
 
 class Persistence(NamedTuple):
     """Of a stream's correlated errors."""
@@ -356,6 +360,18 @@ class StreamPlan(NamedTuple):
     persistence: Persistence | None = None
     #: Its place among the region's `delayed` signals, if its delay has a distribution.
     delayed: int | None = None
+
+    @property
+    def noise_refs(self) -> list[Ref]:
+        return [self.scale, *([self.persistence.correlation] if self.persistence else [])]
+
+    @property
+    def expectation_refs(self) -> list[Ref]:
+        return [ref for ref in (self.reporting, self.delay, *self.weekday) if ref is not None]
+
+    @property
+    def refs(self) -> list[Ref]:
+        return self.noise_refs + self.expectation_refs
 
 
 class Plan(NamedTuple):
@@ -393,16 +409,9 @@ class Plan(NamedTuple):
     @property
     def of_noise(self) -> set[int]:
         """The places that shape the likelihood's noise, and nothing that is expected."""
-        noise = [stream.scale for stream in self.streams]
-        noise += [s.persistence.correlation for s in self.streams if s.persistence]
-        others = [ref for r in self.regions for ref in (*r.numbers, *r.initial, *r.breaks)]
-        others += [ref for r in self.regions for ref in r.operator_refs]
-        others += [
-            ref
-            for s in self.streams
-            for ref in (s.reporting, s.delay, *s.weekday)
-            if ref is not None
-        ]
+        noise = [ref for stream in self.streams for ref in stream.noise_refs]
+        others = [ref for region in self.regions for ref in region.refs]
+        others += [ref for stream in self.streams for ref in stream.expectation_refs]
         return self.sources(noise) - self.sources(others)
 
     @property

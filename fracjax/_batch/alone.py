@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from fracjax._batch.capacity import Capacity
-from fracjax._batch.devices import on_host, repays_accelerator
+from fracjax._batch.devices import on_host
 from fracjax._batch.problems import Problems
 from fracjax._batch.schedule import Source, stage
 from fracjax._jax.placement import on_cpu
@@ -101,7 +101,8 @@ def solve_chosen(
         return lax.fori_loop(0, -(-jnp.sum(chosen) // width), body, state)
 
     members = np.flatnonzero(chosen)
-    by_host = on_cpu() or not repays_accelerator(members.size)
+    # A GPU takes as long over a few members as over all that it has room for.
+    by_host = on_cpu() or members.size < capacity.alone // 2
     width = min(BLOCK, size) if by_host else width
     padded = np.pad(members, (0, -members.size % width), constant_values=size)
 

@@ -84,7 +84,7 @@ class Dealer(NamedTuple):
         """`work` on each chunk, in any thread. Yields the count done, and what it returned."""
         source, count = jax.device_get(source), len(order)
         if (first := self.devices[0]).platform != "cpu":
-            _log.info("Solving on %d × %s", len(self.devices), first.device_kind)
+            _log.info("Solving on the GPU: %d × %s.", len(self.devices), first.device_kind)
         # Equal chunks, as many for each thread.
         filled = math.ceil(count / (self.threads * math.ceil(count / (self.threads * self.size))))
 

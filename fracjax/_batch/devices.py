@@ -9,14 +9,12 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from fracjax._jax.placement import host, is_free_to_move, on_cpu
+from fracjax._jax.placement import chosen_device, host, on_cpu
 from fracjax._jax.tracing import under_trace
-from fracjax.runtime import cores
+from fracjax.runtime import goes_to_gpu
 
 T = TypeVar("T")
 
-# With fewer members than this for each core, a CPU is done before a GPU is.
-_MEMBERS_A_CORE = 512
 # The share of an accelerator's memory that a batch works in; and that memory, if it is not known.
 _DEVICE_SHARE, _ASSUMED_BYTES = 0.3, 2**35
 
@@ -46,18 +44,14 @@ def working_bytes(limit: float | None, parts: int = 1) -> float:
     return 2.0 ** math.floor(math.log2(min(limit / parts, 2**50)))
 
 
-def repays_accelerator(count: int) -> bool:
-    return count >= _MEMBERS_A_CORE * cores()
-
-
 def devices_for(count: int, quick_start: bool = False) -> list[Any]:
     """Those among which the host deals out so many members. One stands for all of a CPU's cores."""
-    if is_free_to_move() and (quick_start or not repays_accelerator(count)):
-        return [host()]
     if not (mesh := jax.sharding.get_mesh()).empty:
         devices = mesh.local_devices
-    elif isinstance(chosen := jax.default_device.value, jax.Device):
+    elif isinstance(chosen := chosen_device(), jax.Device):
         devices = [chosen]
+    elif chosen is None and not goes_to_gpu(0 if quick_start else count):
+        devices = [host()]
     else:
         devices = jax.local_devices(backend=chosen)
     return devices[:1] if devices[0].platform == "cpu" else devices

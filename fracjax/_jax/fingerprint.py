@@ -71,8 +71,8 @@ def _processor() -> Any:
     from jax._src.lib import xla_client
 
     # A home folder may be shared by machines with other instruction sets.
-    topology = xla_client.get_topology_for_devices(jax.devices())
-    return topology.fingerprint(), jax.devices()[0].client.platform_version
+    topology = xla_client.get_topology_for_devices(jax.devices("cpu"))
+    return topology.fingerprint(), jax.devices("cpu")[0].client.platform_version
 
 
 def trace_settings() -> Any:

@@ -13,6 +13,7 @@ from typing import Any
 import jax
 
 _LOWERING_FOR_CPU: contextvars.ContextVar[bool | None] = contextvars.ContextVar("cpu", default=None)
+_CPU_IS_PREFERRED = contextvars.ContextVar("preferred", default=False)
 
 
 def on_cpu() -> bool:
@@ -50,6 +51,23 @@ def is_free_to_move() -> bool:
 
 @contextlib.contextmanager
 def preferring_cpu() -> Iterator[None]:
-    """Run on the CPU, unless the caller has chosen a device. It serves as a decorator too."""
-    with jax.default_device(host()) if is_free_to_move() else contextlib.nullcontext():
+    """Run on the CPU, but for large batches, unless a device has been chosen.
+
+    It serves as a decorator too. Use it around `jit` for a single solve, which would else run on a
+    GPU and take many times as long.
+    """
+    if not is_free_to_move():
         yield
+        return
+    token = _CPU_IS_PREFERRED.set(True)
+    try:
+        with jax.default_device(host()):
+            yield
+    finally:
+        _CPU_IS_PREFERRED.reset(token)
+
+
+def chosen_device() -> Any:
+    """The caller's default device or platform, if any."""
+    device = jax.default_device.value
+    return None if _CPU_IS_PREFERRED.get() and device == host() else device

@@ -26,7 +26,7 @@ from jax.experimental import serialize_executable
 
 from fracjax._jax.cache_folder import read_program, write_program
 from fracjax._jax.fingerprint import fingerprint, trace_settings
-from fracjax._jax.placement import host, is_free_to_move
+from fracjax._jax.placement import host, is_free_to_move, on_cpu
 from fracjax._jax.threads import with_caller_settings
 from fracjax._jax.tracing import under_trace
 
@@ -90,7 +90,7 @@ class Store:
         with lock:
             if key not in self._loaded:
                 # Among several devices, a program depends on where its arguments lie.
-                alone = jax.default_backend() == "cpu" and jax.device_count() == 1
+                alone = on_cpu() and jax.device_count("cpu") == 1
                 digest = fingerprint(parts, self._context) if alone else None
                 self._loaded[key] = (
                     None
@@ -268,4 +268,4 @@ def _load(content: bytes, dynamic: tuple[Any, ...]) -> Callable[..., Any]:
 
         lapack._lapack.initialize()
     structure = jax.tree.structure((dynamic, {}))
-    return serialize_executable.deserialize_and_load(executable, structure, results)
+    return serialize_executable.deserialize_and_load(executable, structure, results, backend="cpu")

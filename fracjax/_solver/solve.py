@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from fracjax._jax.compatibility import without_explicit_axes
+from fracjax._jax.placement import host, is_free_to_move
 from fracjax._jax.settings import own_settings
 from fracjax._jax.single_kernel import whole_or_else
 from fracjax._jax.stored import stored_jit
@@ -81,6 +82,11 @@ def _solve_untraced(request: Request) -> tuple[Array, Outcome]:
     return whole_or_else(values_only, _run, request)
 
 
+def _solve_on_host(request: Request) -> tuple[Array, Outcome]:
+    """`_solve` under a derivative, whose passes run wherever their inputs lie."""
+    return jax.device_put(_solve(jax.device_put(request, host())), jax.local_devices()[0])
+
+
 def _without_idle_modes(call: Call) -> Call:
     """Under `jit` a known order of 1 cannot change, so the program need not hold any memory."""
     operator = call.inputs.operator
@@ -96,6 +102,8 @@ def _program_for(call: Call) -> Callable:
     # A single kernel cannot sort.
     plain = call.settings.in_order and inputs.breaks.size <= 1 and inputs.ts.size > 0
     plain &= is_default(inputs.method)
+    if under_trace() and is_free_to_move() and not under_jit():
+        return _solve_on_host
     return _solve_untraced if plain and not under_trace() and jax.device_count() == 1 else _solve
 
 

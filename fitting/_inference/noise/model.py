@@ -1,17 +1,15 @@
 """The unknowns of the mixed model, their priors, and the data that they lead one to expect."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
-from fitting._inference.search import programs
-from fitting._inference.search.batches import in_blocks
 from fitting._inference.search.coordinates import WEAK
 from fitting._inference.search.objective import Objective
 from fitting._prediction import effects
+from fitting._prediction.ensemble import predict_rows
 from fitting._prediction.errors import Series
 from fitting._prediction.flows import expected_events, is_running_total
 from fitting._prediction.predictor import Prediction
@@ -19,7 +17,6 @@ from fitting._prediction.schedule import Schedule
 from fitting._studies.data import Prior
 from fitting._studies.plan import with_formulas
 from fitting._studies.units import units_of
-from fracjax import runtime
 
 # Unless the study sets one. It halves the cost of a draw, and is far below the noise in real data.
 _RTOL = 1e-6
@@ -115,8 +112,7 @@ class MixedModel:
     def solve(self, rows: np.ndarray, schedule: Schedule | None = None) -> Prediction:
         """Read at the data alone, unless a schedule is given."""
         schedule = schedule or self.objective.grid.data_only
-        program = functools.partial(programs.solve, self.plan, schedule)
-        return in_blocks(program, self.values(rows), min(runtime.cores(), 1 + len(rows) // 8))
+        return predict_rows(self.plan, schedule, self.values(rows))
 
     def at_data(self, prediction: Prediction) -> np.ndarray:
         """All the streams in turn, for each row. NaN where the solve failed."""
@@ -130,10 +126,11 @@ class MixedModel:
     def jacobians(self, rows: np.ndarray, width: int | None = None) -> Any:
         """By row, datum and unknown, for the first `width`. A solve that fails gives no slope.
 
-        Regions do not touch each other, so their own effects are differenced together.
+        Regions do not touch each other, so their own unknowns are differenced together.
         """
         objective, first = self.objective, len(self.free)
-        keys = [*range(first), *(first + effect.place for effect in self.effects)][:width]
+        moves, colours = (field[self.free] for field in objective.sparsity)
+        keys = [*colours, *(-1 - effect.place for effect in self.effects)][:width]
         groups = np.unique(keys, return_inverse=True)[1]
         step = np.sqrt(self.accuracy) / 10
         steps = np.where(rows + step > self.upper, -step, step)[:, : len(keys)]
@@ -143,6 +140,7 @@ class MixedModel:
         there = self.expected(np.concatenate(moved)).reshape(*moved.shape[:2], -1)
         slopes = np.nan_to_num((there[:, groups + 1] - there[:, :1]) / steps[..., None]).mT
         regions = np.repeat([s.region for s in self.plan.streams], list(map(len, objective.times)))
+        slopes[..., :first] *= moves[:, regions].T
         for column, effect in enumerate(self.effects[: len(keys) - first], first):
             if effect.region is not None:
                 slopes[:, regions != effect.region, column] = 0

@@ -20,7 +20,7 @@ from fitting._studies.checks import as_number, whole_number
 from fitting._studies.plan import with_formulas
 from fitting._studies.resolution import resolve
 from fitting._studies.study import Study
-from fracjax import analysis
+from fracjax import analysis, runtime
 from fracjax.models import quoted
 
 # The thresholds of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021).
@@ -95,6 +95,7 @@ class Posterior:
         return arviz.InferenceData(**groups) if is_old else xarray.DataTree.from_dict(groups)
 
 
+@runtime.preferring_cpu()
 def sample_posterior(
     result: FitResult,
     *,

@@ -74,21 +74,24 @@ def _differences(
     wanted: np.ndarray,
 ) -> np.ndarray:
     """By member, parameter and entry of `here`. Where a solve fails, the other side is taken."""
-    coordinates = objective.coordinates
+    coordinates, (moves, colours) = objective.coordinates, objective.sparsity
     steps = np.where(coordinates.upper - x >= x - coordinates.lower, steps, -steps)
     rises, runs = np.zeros((*x.shape, here.shape[1])), np.zeros(x.shape)
     for side in (1, -1):
         rows, columns = np.nonzero(wanted)
         if not rows.size:
             break
-        moved = coordinates.clip(x[rows] + side * steps[rows] * np.eye(x.shape[1])[columns])
-        as_given = take(problems, rows)._replace(held=np.ones(moved.shape, bool))
+        pairs, solves = np.unique([rows, colours[columns]], axis=1, return_inverse=True)
+        members, together = pairs[0], wanted[pairs[0]] & (colours == pairs[1][:, None])
+        moved = coordinates.clip(x[members] + side * steps[members] * together)
+        as_given = take(problems, members)._replace(held=np.ones(moved.shape, bool))
         there = objective(moved, as_given, -np.inf)
-        solved = np.isfinite(there.predicted).all(axis=1)
-        at = rows[solved], columns[solved]
+        solved = np.isfinite(there.predicted).all(axis=1)[solves := solves.ravel()]
+        at, solves = (rows[solved], columns[solved]), solves[solved]
         with np.errstate(invalid="ignore"):
-            rises[at] += side * (np.hstack([there.predicted, there.derived]) - here[rows])[solved]
-        runs[at] += side * (moved - x[rows])[solved].sum(axis=1)
+            changes = np.hstack([there.predicted, there.derived]) - here[members]
+        rises[at] += side * np.where(moves[at[1]][:, objective.entry_regions], changes[solves], 0)
+        runs[at] += side * (moved[solves, at[1]] - x[at])
         wanted = wanted & (central | (runs == 0))
     return rises / np.where(runs == 0, 1, runs)[..., None]
 

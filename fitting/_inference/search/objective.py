@@ -11,9 +11,10 @@ import numpy as np
 from fitting._base.clock import origin, to_clock
 from fitting._inference.order_one import is_ordinary
 from fitting._inference.search import programs, switches
-from fitting._inference.search.batches import in_blocks
 from fitting._inference.search.coordinates import Coordinates
+from fitting._inference.search.sparsity import Sparsity
 from fitting._inference.search.transmission import basic_numbers
+from fitting._prediction.blocks import in_blocks
 from fitting._prediction.grid import Grid, padded_data
 from fitting._prediction.likelihood import families, prior_table
 from fitting._prediction.persistence import gaps_of
@@ -150,7 +151,9 @@ class Objective:
         self.by_tangents = ~np.isin(self.places, list(in_operator)) & ~self.scale_of.any(axis=1)
         searches = max(study.options.starts, _LEAST_SEARCHES)
         self.by_tangents[[place for ratio in ratios for place in ratio[:2]]] = False
-        self.by_tangents &= searches * self.by_tangents.sum() ** 2 >= _TANGENTS_PAY
+        self.sparsity = Sparsity.of(self.resolved)
+        colours = np.unique(self.sparsity.colours[self.by_tangents]).size
+        self.by_tangents &= searches * colours**2 >= _TANGENTS_PAY
         self.plan = plan = plan._replace(ordinary=ordinary)
         # A search so large is sure to meet a solve of many steps, and would then compile twice.
         self._plans = [plan] if self.by_tangents.any() else programs.plans_to_try(plan)
@@ -178,6 +181,13 @@ class Objective:
     @property
     def solves(self) -> int:
         return sum(self._solves)
+
+    @property
+    def entry_regions(self) -> np.ndarray:
+        """The region of each entry of `Points.predicted`, and then of `Points.derived`."""
+        streams = [stream.region for stream in self.plan.streams]
+        data = np.repeat(streams, list(map(len, self.times)))
+        return np.concatenate([data, streams, np.arange(self.derives * len(self.plan.regions))])
 
     def with_coordinates(self, coordinates: Coordinates) -> "Objective":
         other = copy.copy(self)
@@ -289,9 +299,11 @@ class Objective:
     def _r0_slopes(self, x: np.ndarray, here: np.ndarray) -> np.ndarray:
         """By member, parameter and region. R0 needs no solve, so differences cost little."""
         steps = np.where(x + _R0_STEP <= self.coordinates.upper, _R0_STEP, -_R0_STEP)
-        moved = x[:, None] + steps[:, None] * np.eye(x.shape[1])
+        moves, colours = self.sparsity
+        moved = x[:, None] + steps[:, None] * (np.arange(colours.max() + 1)[:, None] == colours)
         there = self._log_r0(self.coordinates.to_values(moved.reshape(-1, x.shape[1])))
-        return (there.reshape(*x.shape, -1) - here[:, None]) / steps[..., None]
+        rises = there.reshape(*moved.shape[:2], -1)[:, colours] - here[:, None]
+        return np.where(moves, rises, 0) / steps[..., None]
 
     def outputs(self, fitted: np.ndarray, schedule: Schedule | None = None) -> programs.Outputs:
         """The whole solution for each row of fitted values, with the scales as given."""

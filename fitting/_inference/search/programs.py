@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fitting._inference.search.batches import over_live
 from fitting._inference.search.scales import Data, best_overdispersions, best_sigmas
 from fitting._inference.search.switches import has_corners
+from fitting._prediction.blocks import over_live
 from fitting._prediction.likelihood import log_density, log_prior
 from fitting._prediction.persistence import one_step_ahead
 from fitting._prediction.predictor import Prediction, predict
@@ -158,9 +158,3 @@ def differentiate(
         return jax.vmap(lambda along: jax.jvp(ahead, (inputs.values,), (along,))[1])(directions)
 
     return over_live(member, block, count)
-
-
-@quick_jit(0)
-def solve(plan: Plan, schedule: Schedule, block: Array, count: Array) -> Prediction:
-    """The prediction for each row of values, and no derivative."""
-    return over_live(lambda values: predict(plan, schedule, values), block, count)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fitting._inference.search.batches import in_blocks, over_live
+from fitting._prediction.blocks import in_blocks, over_live
 from fitting._prediction.predictor import solve_arguments
 from fitting._studies.plan import Plan, RightHandSide, infection_of, with_formulas
 from fracjax import analysis

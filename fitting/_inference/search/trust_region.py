@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fitting._inference.search.batches import in_blocks, over_live
+from fitting._prediction.blocks import in_blocks, over_live
 from fracjax.runtime import quick_jit
 
 # In x. Coleman and Li (1996) add |gradient| / distance to the curvature of a parameter that heads

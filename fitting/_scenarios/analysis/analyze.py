@@ -72,6 +72,7 @@ class Analysis:
     survival: Mapping[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
 
 
+@runtime.preferring_cpu()
 def analyze(
     study: Study | FitResult,
     until: Time | None = None,

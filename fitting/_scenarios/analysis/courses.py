@@ -5,12 +5,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 import fracjax
-from fitting._scenarios.batch import (
+from fitting._prediction.ensemble import solve_rows, starts_quickly
+from fitting._scenarios.outcomes import (
     SUMMARIES,
     first_failures,
     peak_times,
-    solve_rows,
-    starts_quickly,
     summarize_rows,
 )
 from fitting._scenarios.run import Run
@@ -60,8 +59,9 @@ def courses(
 ) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
     """By name, each row's states at those times; and its `status` and `t_reached`."""
     places, (states, extended) = run.places("analysis", names), _with_sums(run.study.model)
+    values = run.with_rows(places, rows)
     regions = [
-        solve_rows(fracjax.solve_batch, run, region, places, rows, times, quick_start=True)
+        solve_rows(fracjax.solve_batch, run.plan, region, values, places, times, quick_start=True)
         for region in run.regions.values()
     ]
     found = {
@@ -83,7 +83,7 @@ def summaries(
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """By name, each row's final size and its states' `SUMMARIES`; and its status."""
     places, (states, extended) = run.places("analysis", names), _with_sums(run.study.model)
-    options = {"outputs": extended, "quick_start": starts_quickly(run, len(rows))}
+    options = {"outputs": extended, "quick_start": starts_quickly(run.plan, len(rows))}
     status, found = summarize_rows(run, places, rows, peak_times(run, times), report, **options)
     sizes, outputs = {}, dict[str, np.ndarray]()
     for prefix, own in zip(run.regions, found.transpose(1, 2, 3, 0), strict=True):

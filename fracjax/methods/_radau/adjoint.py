@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from fracjax._jax.fusion import computed_once
 from fracjax._jax.jaxprs import Traced
 from fracjax.methods._radau import march, past, tape
 from fracjax.methods._radau.control import select
@@ -81,7 +82,7 @@ def _step_back(
         assert d_after.opening is not None
         d_after = d_after._replace(opening=d_after.opening + from_log(d_log, events, place))
     if place is not None and d_ring is not None:
-        d_row = past.row_of(d_ring, place.reading.number)
+        d_row = computed_once(past.row_of(d_ring, place.reading.number))
         d_ring = past.with_row(d_ring, place.reading.number, 0 * d_row)
     pull = jax.vjp(advance, some_leaves(task.equation, adjoint.inputs), state, record.recalled)[1]
     d_inputs, d_state, d_recalled = pull((d_after, d_polynomial, d_row))

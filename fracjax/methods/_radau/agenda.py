@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from fracjax._jax.fusion import after_reading, each_once
 from fracjax._numerics.status import Status
 from fracjax.methods._radau import control, moments, past
 from fracjax.methods._radau.attempt import Attempt, Proposal
@@ -87,8 +88,10 @@ def propose(
         place, moments.times_of(place, events, lags, state.opening, corners, edge)
     )
 
+    place = place._replace(lead=each_once(place.lead), closing=each_once(place.closing))
+
     # A moment that is no time away is reached by a step of length 0.
-    there = (place.closing - state.opening) - controller.start <= near
+    there = each_once((place.closing - state.opening) - controller.start <= near)
     controller = control.select(
         there & ~controller.jumping,
         controller._replace(share=0 * near, advance=1 + 0 * near),
@@ -96,17 +99,19 @@ def propose(
     )
     step, closes = control.propose(on_branch(equation, state, None, place), controller, max_step)
     closes |= there & (controller.next_share == 1)
+    step, closes = step._replace(length=each_once(step.length)), each_once(closes)
     recalled, probed = None, None
     if agenda.echoes is not None and agenda.ring is not None and lags is not None:
         first = agenda.echoes.first
         reading = past.locate(agenda.ring, place.reading, first, meets, lags, state.opening, step)
         place, recalled = place._replace(reading=reading), past.recall(agenda.ring, reading)
         probed = None if agenda.probed is None else past.recall(agenda.probed, reading)
+        recalled, probed = each_once((recalled, probed))
     return tracking._replace(controller=controller), Proposal(step, closes, place, recalled, probed)
 
 
 def after(
-    equation: Equation, agenda: Agenda, before: Tracking, tried: Attempt
+    equation: Equation, agenda: Agenda, before: Tracking, proposal: Proposal, tried: Attempt
 ) -> tuple[Agenda, Array, Array]:
     """The agenda after an attempt, its status, and whether more than an echo has ended the step."""
     place, step, cut, passage = (
@@ -143,10 +148,9 @@ def after(
         echoes = agenda.echoes.after(
             place.reading, tried.kept, refused | passage.jumps, passes[timed:-1], life
         )
+        number = after_reading(place.reading.number, (proposal.recalled, proposal.probed))
         rings = jax.tree.map(
-            lambda ring, row: past.with_row(
-                ring, place.reading.number, jnp.where(tried.kept, row, 0)
-            ),
+            lambda ring, row: past.with_row(ring, number, jnp.where(tried.kept, row, 0)),
             (agenda.ring, agenda.probed),
             passage.rows,
         )

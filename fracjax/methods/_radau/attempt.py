@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fracjax._jax.fusion import computed_once
+from fracjax._jax.fusion import computed_once, each_once
 from fracjax._numerics.status import Status
 from fracjax.methods._radau import control, firings, moments, switching
 from fracjax.methods._radau.control import select
@@ -122,8 +122,8 @@ def attempt(
     # Pass the moments at its end, and fire the events.
     after, passage, fires = reached.state, None, None
     if (place := solved.place) is not None:
-        passes = closes & moments.passed(place, reached.times, tangent and tangent.times)
-        fires, grazing = _fired(equation, passes, tracking, crossing)
+        passes = each_once(closes & moments.passed(place, reached.times, tangent and tangent.times))
+        fires, grazing = each_once(_fired(equation, passes, tracking, crossing))
         jumps = (trial.step.length == 0) & jnp.any(abs(after.y - state.y) > 1e-3 * allowed)
         passage = Passage(passes, grazing, jumps, (reached.row, tangent and tangent.row))
         after, probe = _after_events(equation, after, fires, probe, direction)
@@ -281,6 +281,7 @@ def _judge(
     stepped = excess <= 1, after_step(tracking, trial, y, excess, ends)
     if trial.equation.jump() is None:
         return stepped
-    solved = converged & regular
+    solved = each_once(converged & regular)
     jumped = solved & (controller.next_share == 1), after_jump(tracking, trial, y, solved)
-    return select(controller.jumping, jumped, stepped)
+    kept, judged = select(controller.jumping, jumped, stepped)
+    return each_once(kept), judged

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from fracjax._jax.fusion import each_once
 from fracjax._numerics.rates import Branch, Rates
 from fracjax.methods._radau.control import select
 from fracjax.methods._radau.polynomial import Polynomial, values_at
@@ -153,7 +154,7 @@ def _first_zero(
     dipped = branch.margins(*_point(polynomial, dip / _PARTS)) < floor
     dipped &= entry(watched, dip.astype(jnp.int32))
     on_grid = negative.astype(dip.dtype), entry(wrong, negative)
-    high, crossed = select(jnp.any(dipped) & (dip < negative), (dip, dipped), on_grid)
+    high, crossed = each_once(select(jnp.any(dipped) & (dip < negative), (dip, dipped), on_grid))
     low = jnp.clip(jnp.ceil(high) - 1, 0, _PARTS)
     part = jnp.minimum(low, _PARTS - 1).astype(jnp.int32)
     counting = entry(watched, part) & (deep | dipped | (entry(margins, part) > band))
@@ -180,7 +181,7 @@ def find_crossing(
 ) -> Crossing:
     """`allowed` is the error allowed in y, and `gain` the change in y that a unit of f can make."""
     switches, grid = branch.switches, np.linspace(0, 1, _PARTS + 1, dtype=allowed.dtype)
-    margins = jax.vmap(lambda fraction: branch.margins(*_point(polynomial, fraction)))(grid)
+    margins = each_once(jax.vmap(lambda x: branch.margins(*_point(polynomial, x)))(grid))
     band = jnp.maximum(_band(branch, polynomial, margins[0], allowed), watch.band)
 
     # A margin that is within its error of 0 counts only once it has left, in either direction.
@@ -188,9 +189,11 @@ def find_crossing(
     risen = _first(margins > band)
     since = jnp.where(armed | ((risen > _PARTS) & (margins[-1] < -band)), 0, risen)
     watched = stepping & (np.arange(_PARTS + 1, dtype=np.int32)[:, None] >= since)
-    found, fraction, crossed, free, part = _first_zero(branch, polynomial, margins, band, watched)
+    band, watched = each_once((band, watched))
+    zero = each_once(_first_zero(branch, polynomial, margins, band, watched))
+    found, fraction, crossed, free, part = zero
 
-    t, y = _point(polynomial, fraction, 2)
+    t, y = each_once(_point(polynomial, fraction, 2))
     if switches.directions:
         # A condition that would cross within rounding does so now, before an event moves the state.
         falls = entry(margins, part) - entry(margins, part + 1)
@@ -198,12 +201,14 @@ def find_crossing(
         rounding = band * (30 * np.finfo(t.dtype).eps / rtol) + _PARTS * falls * instant
         crossed |= free & switches.conditions & (falls > 0) & (branch.margins(t, y) <= rounding)
     sides = branch.released(t, y, free if branch.free is None else free | branch.free, crossed)
+    sides = each_once(sides)
     changed, kick = sides != watch.sides, _jump(branch, t, y, sides) * gain
     kick = jnp.pad(kick, (0, y.size - kick.size))
     continuous = jnp.all(switches.corners | ~changed) | jnp.all(abs(kick) <= 100 * allowed)
     armed |= stepping & (risen <= fraction * _PARTS)
     if switches.directions:
         continuous &= ~jnp.any(armed & switches.firing(watch.sides, sides))
+    continuous = each_once(continuous)
     at_cut, pushed = jax.jvp(lambda y: branch.margins(t, y), (y,), (kick,))
 
     # A margin that a jump has carried over has no zero to follow, nor has one that starts at 0.
@@ -213,6 +218,7 @@ def find_crossing(
     on_zero &= entry(margins, part) >= -2 * band - 1e-6 * slopes
     on_zero &= switches.timed | ~(immediate & at_origin)
     on_zero &= ~continuous | (~immediate & (slopes * rtol > _STEEP * band))
+    on_zero = each_once(on_zero)
     moves = found & jnp.any(on_zero)
 
     clear = stepping & (grid[:, None] <= fraction) & (margins > _CLEAR * band)
@@ -244,7 +250,7 @@ def without_parting(crossing: Crossing, watch: Watch, drift: Array) -> Crossing:
     others = np.arange(drift.size, dtype=np.int32) != crossing.lead
     parts = others & (abs(drift) > 1e-7 * crossing.slopes)
     sides = jnp.where(parts, watch.sides, crossing.watch.sides)
-    return crossing._replace(watch=crossing.watch._replace(sides=sides))
+    return crossing._replace(watch=crossing.watch._replace(sides=each_once(sides)))
 
 
 def watch_after(

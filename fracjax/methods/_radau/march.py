@@ -173,7 +173,7 @@ def advance(
     segment += tried.closes if tried.passage is None else tried.passage.passes[-1]
     controller = control.open_segment(reopened, segment, entry(task.ts, output), settings.rtol)
     if agenda is not None:
-        agenda, status, fresh = agendas.after(equation, agenda, before, tried)
+        agenda, status, fresh = agendas.after(equation, agenda, before, proposal, tried)
         controller = agendas.reopened(equation, agenda, controller, tracking.controller, fresh)
         tracking = tracking._replace(status=jnp.where(status > 0, status, tracking.status))
     if tracking.watch is not None:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fracjax._jax.fusion import computed_once
 from fracjax.methods._radau.lanes import mix
 from fracjax.methods._radau.tableau import radau_tableau
 from fracjax.methods._radau.timeline import clip_value
@@ -38,7 +39,7 @@ def lagrange_weights(fractions: Array) -> Array:
 def values_at(polynomial: Polynomial, fractions: Array) -> Array:
     # As an increment, so that a component that stands still is read exactly.
     values = polynomial.values
-    return values[0] + mix(lagrange_weights(fractions), values - values[0])
+    return values[0] + mix(computed_once(lagrange_weights(fractions)), values - values[0])
 
 
 def fractions_of(polynomial: Polynomial, ts: Array) -> Array:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from fracjax._jax.fusion import computed_once
 from fracjax._numerics.events import Events
 from fracjax._operators.symbols import Operator
 from fracjax.methods._base import Dwells
@@ -229,7 +230,8 @@ def complete(
         closing = moving_closing(place, equation.events, equation.lags, opening, recalled, closing)
     shift = jnp.where(cut.closes, motion(closing - opening), 0)
     fraction = _moving_fraction(equation, seen_by_f(polynomial, equations.past), cut, shift)
-    rates = mix(lagrange(tableau.nodes, fraction * tableau.nodes), stage_rates)
+    fraction = computed_once(fraction)
+    rates = mix(computed_once(lagrange(tableau.nodes, fraction * tableau.nodes)), stage_rates)
     length, y = fraction * step.length, values_at(polynomial, fraction[None])[0]
     if place is not None:
         # Between two moments that fall together, a step of length 0 grows as they move apart.

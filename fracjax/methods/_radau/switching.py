@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from fracjax._jax.fusion import each_once
 from fracjax.methods._radau.control import select
 from fracjax.methods._radau.crossings import Crossing, find_crossing, watch_after
 from fracjax.methods._radau.error import fading_error
@@ -50,12 +51,12 @@ def at_switches(
         opening == timeline.edges[0],
         rtol,
     )
-    least = instant(trial, rules)
+    crossing, least = each_once(crossing), instant(trial, rules)
     # A cut moves by the polynomial's slope, which is less accurate than its value.
     fading = jnp.full_like(least, 1 if tracking.probe is None else 10)
     exact = trial.weights._replace(fading=fading, rise=jnp.ones_like(least))
     weights = select(crossing.exacting & (step.length > least), exact, trial.weights)
-    closes &= (1 - crossing.fraction) * step.length <= 4 * slack(closing)
+    closes = each_once(closes & ((1 - crossing.fraction) * step.length <= 4 * slack(closing)))
     if place is not None:
         crossing = crossing._replace(lead=jnp.where(closes & (place.lead >= 0), -1, crossing.lead))
     return trial._replace(weights=weights), crossing, closes
