@@ -27,6 +27,7 @@ from benchmarks._script import Run, duration, error_text, megabytes, run_script,
 RELEASE = "a74d259"
 ROOT = Path(__file__).parents[1]
 MOST_TIME, MOST_MEMORY = 1, 1.25
+MOST_GRADIENT, MOST_BATCH_GRADIENT, MOST_EVERYTHING, MOST_CAMPAIGN = 0.7, 0.5, 3, 2
 # A first fit also compiles the mixed model.
 MOST_COLD_FIT = 1.2
 _ITALY = "dpc-covid19-ita-andamento-nazionale.csv"
@@ -124,7 +125,7 @@ def gradient(run: Run) -> str:
     pairs = _both(
         run, 3, lambda source: [_process(run, source, "gradient", a) for a in orders], compiles=True
     )
-    rows = [_row(f"Order {order}", *pair) for order, pair in zip(orders, pairs, strict=True)]
+    rows = [_row(f"Order {a}", *pair, MOST_GRADIENT) for a, pair in zip(orders, pairs, strict=True)]
     note = (
         "A script that takes SEQIR's value and its gradient in 12 rates, with no cache. The two "
         f"differ by {' and '.join(_difference(*pair) for pair in pairs)} of the largest entry."
@@ -136,6 +137,43 @@ def gradient(run: Run) -> str:
             f"{megabytes(peer.memory)}, and differs by {_difference(peer, pairs[-1][1])}."
         )
     return f"{table(_HEADER, rows)}\n\n{note}"
+
+
+_PROGRAMS = {
+    "A gradient": (("0", "", "jit"), MOST_GRADIENT),
+    "With a lag, a condition and a fractal dimension": (("0", "everything", "jit"), MOST_TIME),
+    "A batch": (("4096", "", "values"), MOST_TIME),
+    "With a timed event": (("4096", "campaign", "values"), None),
+    "A batch's gradient": (("4096", "", "grad"), MOST_BATCH_GRADIENT),
+    "Under `jit`": (("4096", "", "jit"), MOST_BATCH_GRADIENT),
+}
+
+
+def programs(run: Run) -> str:
+    cases = list(_PROGRAMS.items())[: 1 if run.quick else None]
+
+    def measure(source: Path) -> list[Cost]:
+        costs = (_process(run, source, "cold_and_warm", *task) for _, (task, _) in cases)
+        return [cost._replace(seconds=cost.seconds - cost.found[1]) for cost in costs]
+
+    pairs, rows = _both(run, 1, measure, compiles=True), []
+    for (title, (_, most)), (then, now) in zip(cases, pairs, strict=True):
+        share, warm = now.seconds / then.seconds, now.found[0] / then.found[0]
+        cold = [duration(then.seconds), duration(now.seconds), f"{share:.2f}"]
+        goal = f"{most:.2f}, {verdict(share <= most)}" if most else ""
+        times = [duration(then.found[0]), duration(now.found[0]), verdict(warm <= MOST_TIME)]
+        rows.append([title, *cold, goal, *times, error_text(abs(now.found[2] / then.found[2] - 1))])
+    header = [*_HEADER[:5], "Warm, then", "Now", "No slower", "They differ by"]
+    note = "SEQIR, as a whole process with no cache; a batch has 4,096 members."
+    if not run.quick:
+        plain, everything, batch, campaign = (now for _, now in pairs[:4])
+        first, warm = everything.seconds / plain.seconds, campaign.found[0] / batch.found[0]
+        note += (
+            f" The second gradient takes {first:.1f} times as long as the first: "
+            f"{verdict(first <= MOST_EVERYTHING)}. The event makes a warm batch take {warm:.1f} "
+            f"times as long: {verdict(warm <= MOST_CAMPAIGN)}."
+        )
+    return f"{table(header, rows)}\n\n{note}"
 
 
 def _commands(
@@ -192,5 +230,5 @@ def warm(run: Run) -> str:
 
 
 if __name__ == "__main__":
-    sections = {"gradient": gradient, "school": school, "italy": italy, "warm": warm}
+    sections = {each.__name__: each for each in (gradient, programs, school, italy, warm)}
     run_script("release", __doc__, sections)

@@ -19,6 +19,7 @@ SLOW = {
     "fuzzy",
     "gpu",
     "jacobians",
+    "large_fits",
     "refit",
     "scale",
     "release",

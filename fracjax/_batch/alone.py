@@ -107,7 +107,7 @@ def solve_chosen(
     padded = np.pad(members, (0, -members.size % width), constant_values=size)
 
     @with_caller_settings
-    def solve(first: int) -> tuple[np.ndarray, np.ndarray, Any]:
+    def solve(first: int) -> tuple[Any, Any, Any]:
         ranks = first + np.arange(width)
         index = members.take(ranks, mode="clip")
         given = source.take(index), jax.tree.map(lambda x: x[index], extra)

@@ -1,6 +1,7 @@
 """Dealing a batch out in chunks from the host, to the devices or to the cores of a CPU."""
 
 import collections
+import dataclasses
 import logging
 import math
 from collections.abc import Callable, Iterator
@@ -29,7 +30,8 @@ _CPU_CHUNK_BYTES = 2**25
 _COPIES = 4
 
 
-class Chunk(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Chunk:
     """Chunks come in few sizes, so that a new count of members seldom compiles anew."""
 
     source: Any

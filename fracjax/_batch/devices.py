@@ -26,7 +26,7 @@ class _ByDevice(int):
 DEFAULT_MAX_MEMORY: int = _ByDevice(2**30)
 
 
-def limit_of(max_memory: float) -> float | None:
+def limit_of(max_memory: Any) -> float | None:
     """None if the caller has set none."""
     return None if isinstance(max_memory, _ByDevice) else float(max_memory)
 

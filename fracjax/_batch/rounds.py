@@ -168,7 +168,7 @@ def in_rounds(
                 lambda *found: _noted(timelines.edges, np.int32(source.size), *found),
                 (results if solves else None, pilots),
             )
-            results = kept if solves else results
+            results = kept or results
         else:
             number = state.tape.rounds[jnp.argmax(this.group.members)]
             guide = fetch(state.tape.meshes, number).resized(capacity.steps)

@@ -171,7 +171,8 @@ def _discretise(
         shortest_step=jnp.max(modes.shortest_step),
         memoryless=jnp.all(modes.memoryless, axis=0),
     )
-    return Discretisation(*as_kernel(discretised, nodes, modes, limits, last, wait), summary, ts)
+    mesh, weights = as_kernel(discretised, nodes, modes, limits, last, wait)
+    return Discretisation(mesh, weights, summary, ts)
 
 
 @stage(updates=(6,))

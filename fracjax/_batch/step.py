@@ -61,6 +61,7 @@ class Edge(NamedTuple):
         return cls(y0, zeros, zeros, abs(y0), jnp.zeros(y0.shape, bool), zeros if events else None)
 
     def after(self, impulses: Array) -> "Edge":
+        assert self.impulses is not None
         y = self.y + impulses
         peak = jnp.maximum(self.peak, abs(y))
         return self._replace(y=y, peak=peak, impulses=self.impulses + impulses)

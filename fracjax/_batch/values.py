@@ -50,7 +50,7 @@ class _Values:
         same = (jnp.int32(Status.SUCCESS), tile.timelines.edges[0, -1], stats)
         same = jax.tree.map(lambda x: jnp.broadcast_to(x, index.shape), same)
         fired = tile.problems.map(lambda member: impulses.event_times(member.problem))
-        return space, verdict.passed, Results(Outcome(ys, *same, event_times=fired))
+        return space, verdict.passed, Results(Outcome(ys, *same)._replace(event_times=fired))
 
 
 @stage(0)

@@ -117,11 +117,11 @@ def memory_weights(
     # The modes are linear in their weights. So each kernel and each derivative of one is fed a
     # unit rate at each stage, as if those were so many components.
     tiled = Pair(*(jnp.tile(x.reshape(nodes, -1, x.shape[-1]), (stages, 1)) for x in modes.weights))
-    same_rates = jax.tree.map(lambda x: x[0], group.operators).growth() is None
+    same_exponents = jax.tree.map(lambda x: x[0], group.operators).growth() is None
     fed = modes._replace(
         weights=tiled,
         constant=jnp.tile(modes.constant.reshape(nodes, -1), stages),
-        rates=jax.tree.map(lambda x: x[:1] if same_rates else x, modes.rates),
+        exponents=jax.tree.map(lambda x: x[:1] if same_exponents else x, modes.exponents),
     )
     units = np.repeat(np.eye(stages, dtype=dtype), derivatives * kernels, axis=1)
 
@@ -143,11 +143,11 @@ def memory_weights(
 
     def absorbed(fed: Modes, h: Array) -> Memory:
         empty = mode_sums.empty_memory(fed, jnp.zeros_like(units[0]))
-        response = mode_sums.responses(tableau, fed.rates, h)
+        response = mode_sums.responses(tableau, fed.exponents, h)
         return mode_sums.remember(tableau, fed, empty, response, h, jnp.asarray(units))
 
     def carried(fed: Modes, memory: Memory, h: Array) -> tuple[Memory, Array]:
-        response = mode_sums.responses(tableau, fed.rates, h)
+        response = mode_sums.responses(tableau, fed.exponents, h)
         block = mode_sums.history(tableau, fed, memory, response, h)
         block = jnp.moveaxis(block.reshape(stages, stages, derivatives, kernels), 2, 0)
         return mode_sums.remember(tableau, fed, memory, response, h, None), block

@@ -175,7 +175,7 @@ def _compiled(*operands: Array, form: _Form) -> list[Array]:
 
 def _run(*operands: Array, form: _Form) -> list[Array]:
     """Outside `jit`."""
-    if jax.config.jax_disable_jit:
+    if jax.config.values["jax_disable_jit"]:
         return _lowered(*operands, form=form, cpu=False)
     if getattr(form.loop, "schedules_itself", False) and not (form.directions or form.batches):
         return form.compute(*operands)

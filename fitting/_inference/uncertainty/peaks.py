@@ -26,9 +26,7 @@ def peak(
     if top in (0, len(curve) - 1) or not np.isfinite(curve).all():
         return curve[top], times[top]
     for _ in range(_MOST_ROUNDS):
-        # Third differences tell how far the curve is from a parabola.
-        third = np.diff(curve[max(top - 2, 0) : top + 3], 3)
-        if read is None or (len(third) == 2 and np.abs(third).max() <= tolerance):
+        if read is None or vertex_error(curve) <= tolerance:
             return _vertex(times[top - 1 : top + 2], curve[top - 1 : top + 2])
         low, high = times[max(top - 1, 0)], times[min(top + 1, len(times) - 1)]
         if high - low <= finest or not np.isfinite((finer := read(low, high))[1]).all():
@@ -36,6 +34,13 @@ def peak(
         times, curve = finer
         top = int(np.argmax(curve))
     return curve[top], times[top]
+
+
+def vertex_error(curve: np.ndarray) -> float:
+    """How far the parabola through the highest points may miss the top, by third differences."""
+    top = int(np.argmax(curve))
+    third = np.diff(curve[max(top - 2, 0) : top + 3], 3)
+    return np.abs(third).max() if len(third) == 2 else np.inf
 
 
 def _vertex(times: np.ndarray, values: np.ndarray) -> tuple[float, float]:

@@ -12,7 +12,7 @@ from fitting._inference.search.optimum import Optimum
 from fitting._inference.search.transmission import courses
 from fitting._inference.uncertainty.curvature import Curvature
 from fitting._inference.uncertainty.draws import Draws, central_range
-from fitting._inference.uncertainty.peaks import peak
+from fitting._inference.uncertainty.peaks import peak, vertex_error
 from fitting._inference.uncertainty.profiles import SENSITIVE, Profiled, extremes, in_region
 from fitting._prediction.effects import all_effects, perturbed_plan, with_effects
 from fitting._prediction.errors import Series, simulated
@@ -148,7 +148,9 @@ class Summaries:
         if self.draws is not None:
             # A draw need be no more exact than a small part of the draws' spread.
             spread = np.ptp(np.nanquantile(rows[self.first_draw :].max(axis=1), [0.25, 0.75]))
-            tolerances[self.first_draw :] = np.fmax(tolerances[self.first_draw :], spread / 100)
+            # The delta method's steps share the error of a smooth top, but not that of a corner.
+            first = self.first_probe if vertex_error(rows[0]) < spread / 40 else self.first_draw
+            tolerances[first:] = np.fmax(tolerances[first:], spread / 20)
         monthly = is_monthly(self.study.observations[index])
         found = [
             peak(times, curve, None if monthly else partial(read, row), tolerance)

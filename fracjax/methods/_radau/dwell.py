@@ -74,7 +74,7 @@ def with_dwell_times(operator: Blockwise, dwells: Dwells, span: Array, rules: Ru
 
     return modes._replace(
         weights=Pair(*map(rows, modes.weights, (weights.real, weights.imag))),
-        rates=modes.rates if has_memory else Pair(rates.real, rates.imag),
+        exponents=modes.exponents if has_memory else Pair(rates.real, rates.imag),
         constant=joined(modes.constant, 0.0),
         memoryless=joined(modes.memoryless, False),
         accurate=accurate,
@@ -87,7 +87,7 @@ def with_dwell_times(operator: Blockwise, dwells: Dwells, span: Array, rules: Ru
 
 def with_outflow_gains(gains: Array, stays: Stays, modes: Modes, points: Array) -> Array:
     """The gains, with those of the outflows from their modes: Σ w_q / (s − λ_q)."""
-    count, (re, im) = len(stays.sources), modes.rates
+    count, (re, im) = len(stays.sources), modes.exponents
     weights = (modes.weights.re + 1j * modes.weights.im)[-count:, None]
     # Re Σ w exp(λ t) has the transform Σ (w/(s − λ) + w̄/(s − λ̄))/2.
     along = points[:, None] - re

@@ -1,8 +1,8 @@
 """Memory as a sum of exponentials: K(t) ≈ κ δ(t) + c + Re Σ w_q exp(λ_q t).
 
 The sum is the trapezoid rule for the inverse Laplace transform of 1/Φ on a hyperbola (López-
-Fernández, Palencia and Schädle, 2006). The rates λ_q do not depend on the operator's numbers, so
-gradients flow through the weights alone and are smooth at order 1.
+Fernández, Palencia and Schädle, 2006). The exponents λ_q do not depend on the operator's numbers,
+so gradients flow through the weights alone and are smooth at order 1.
 """
 
 import functools
@@ -41,7 +41,7 @@ class Contour(NamedTuple):
 
 class Modes(NamedTuple):
     weights: Pair  # (components with memory or 1, modes)
-    rates: Pair  # (modes,)
+    exponents: Pair  # (modes,)
     #: c, the weight of an exact mode of rate 0. At order 1 it is the whole kernel.
     constant: Array
     #: The components whose kernel is that constant alone.
@@ -154,9 +154,9 @@ def build_modes(
     constant += lax.stop_gradient(
         jnp.where(levels[count] > levels[-1], points[-2].real * missed, 0)
     )
-    rates, weights = points[:count], weights / span
+    exponents, weights = points[:count], weights / span
     if poles is not None:
-        rates = jnp.append(rates, poles.places)
+        exponents = jnp.append(exponents, poles.places)
         weights = jnp.hstack(
             [weights, jnp.broadcast_to(2 * residues.T, (len(weights), len(residues)))]
         )
@@ -164,7 +164,7 @@ def build_modes(
     inexact = jnp.where(steep, min(1, 2e5 * float(np.finfo(dtype).eps) / rtol), 1).astype(dtype)
     gains = lax.stop_gradient(abs(jnp.stack([whole[count], whole[-2]]).real))
     return Modes(
-        rates=Pair(rates.real, rates.imag),
+        exponents=Pair(exponents.real, exponents.imag),
         weights=Pair(weights.real, weights.imag),
         constant=constant,
         memoryless=memoryless,
@@ -181,8 +181,8 @@ def build_modes(
 def _no_modes(dtype: np.dtype) -> Modes:
     """Those of the ordinary derivative, whose kernel is 1."""
     none, zero, one = jnp.zeros(0, dtype), jnp.zeros((), dtype), jnp.ones(1, dtype)
-    weights, rates = Pair(none[None], none[None]), Pair(none, none)
-    return Modes(weights, rates, one, one > 0, zero, zero, zero == 0, one < 0, one)
+    weights, exponents = Pair(none[None], none[None]), Pair(none, none)
+    return Modes(weights, exponents, one, one > 0, zero, zero, zero == 0, one < 0, one)
 
 
 def _polynomial_part(
@@ -200,22 +200,22 @@ def _polynomial_part(
 
 
 def empty_memory(modes: Modes, y0: Array, rows: int | None = None) -> Memory:
-    zeros = jnp.zeros((rows or y0.size, modes.rates.re.size), y0.dtype)
+    zeros = jnp.zeros((rows or y0.size, modes.exponents.re.size), y0.dtype)
     return Memory(y0, Pair(zeros, zeros))
 
 
 def unless_idle(modes: Modes, work: Callable[[], T], without_modes: T) -> T:
     """`work()`, or what it comes to when no component has memory."""
-    if not modes.rates.re.size:
+    if not modes.exponents.re.size:
         return without_modes
     return work() if modes.idle is None else lax.cond(modes.idle, lambda: without_modes, work)
 
 
-def responses(tableau: Tableau, rates: Pair, h: Array) -> Pair:
+def responses(tableau: Tableau, exponents: Pair, h: Array) -> Pair:
     """φ_k(hλ_q), with shape (stages, modes); see `Tableau.poles`."""
 
     def term(poles: np.ndarray, mixers: np.ndarray) -> Pair:
-        product = Pair(h * rates.re, h * rates.im).times(_columns(poles))
+        product = Pair(h * exponents.re, h * exponents.im).times(_columns(poles))
         size = 1 / ((1 - product.re) ** 2 + product.im**2)
         return Pair((1 - product.re) * size, product.im * size).times(_columns(mixers))
 
@@ -231,7 +231,7 @@ def _columns(values: np.ndarray) -> Pair:
 def history(tableau: Tableau, modes: Modes, memory: Memory, response: Pair, h: Array) -> Array:
     """What the past contributes at each stage of a step, with shape (stages, components)."""
     # As an increment, since the tableau's large entries multiply the rounding error of their input.
-    flow = modes.rates.times(memory.modes)
+    flow = modes.exponents.times(memory.modes)
     if len(flow.re) * tangent_count() > FEW_COMPONENTS:
         moments = (flow.re @ response.re.T - flow.im @ response.im.T).T
     else:
@@ -245,11 +245,11 @@ def recall(tableau: Tableau, modes: Modes, memory: Memory, h: Array) -> tuple[Pa
     """The modes' responses over a step of length h, and its history."""
 
     def through_modes() -> tuple[Pair, Array]:
-        response = responses(tableau, modes.rates, h)
+        response = responses(tableau, modes.exponents, h)
         return response, history(tableau, modes, memory, response, h)
 
     stages = tableau.nodes.size
-    zeros = jnp.zeros((stages, modes.rates.re.size), h.dtype)
+    zeros = jnp.zeros((stages, modes.exponents.re.size), h.dtype)
     level = jnp.broadcast_to(memory.base, (stages, memory.base.size))
     return unless_idle(modes, through_modes, (Pair(zeros, zeros), level))
 
@@ -273,11 +273,11 @@ def remember(
     """The memory after a step of length h with these values of f at its stages, or with none."""
 
     def advanced() -> Pair:
-        phi = responses(tableau, modes.rates, h) if response is None else response
+        phi = responses(tableau, modes.exponents, h) if response is None else response
 
         # As an increment, so that slow modes do not gather a rounding error with every step.
         decay = Pair(*(tableau.to_modes.sum(1) @ part for part in phi))
-        change = decay.times(modes.rates.times(memory.modes))
+        change = decay.times(modes.exponents.times(memory.modes))
         if rates is not None:
             amounts = jnp.unstack(mix(tableau.to_modes, rates[:, -len(change.re) :]))
             inflow = Pair(*(_outer_sum(amounts, part) for part in phi)).times(modes.weights)

@@ -71,9 +71,11 @@ def _linearised(
 
     def with_weights(changed: Leaves) -> tuple[Leaves, Modes]:
         modes = _modes_of(with_leaves(equation, changed), rules)
-        # The modes are the equation's last field. Their first are the weights, and then the rates.
+        # The modes are the equation's last field. Their first are the weights, then the exponents.
         moving = (
-            modes.weights if equation.operator.poles() is None else (*modes.weights, *modes.rates)
+            modes.weights
+            if equation.operator.poles() is None
+            else (*modes.weights, *modes.exponents)
         )
         return changed | dict(enumerate(moving, count)), modes
 

@@ -97,4 +97,5 @@ def repeat_root(
         change, rates = _change(equations, linearisation, last[0])
         return last[0] + change, rates, change
 
-    return _stages(*lax.fori_loop(jnp.int32(0), turns, turn, (guess,) * 3), linearisation)
+    values, rates, change = lax.fori_loop(jnp.int32(0), turns, turn, (guess,) * 3)
+    return _stages(values, rates, change, linearisation)

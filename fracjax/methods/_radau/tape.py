@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from fracjax._numerics.arrays import no_derivative
 from fracjax.methods._radau import lanes, march, past
+from fracjax.methods._radau.control import select
 from fracjax.methods._radau.firings import blank_log
 from fracjax.methods._radau.march import Position, Summary, Task, blank, fetch, store
 from fracjax.methods._radau.past import Recalled
@@ -143,7 +144,8 @@ def _search(
 
 
 def _refilled(block: Block, records: Record, found: tuple) -> Block:
-    return Block(records, *(jnp.where(block.last, *x) for x in zip(block[1:5], found, strict=True)))
+    steps, last, reached, differentiable = select(block.last, block[1:5], found)
+    return Block(records, steps, last, reached, differentiable)
 
 
 def _replay(
