@@ -27,21 +27,25 @@ def _observed(name: str, means: np.ndarray, generator: np.random.Generator, **mo
     return fitting.Observation(data, likelihood="negative_binomial", **more)
 
 
-def _regions(count: int) -> Any:
-    """SIR, with a transmission rate for each region and one rate of recovery."""
+def regional_study(count: int, reporting: Any = 1.0) -> tuple[Any, np.ndarray]:
+    """SIR with one rate of recovery, and each region's true transmission rate."""
     import fitting
     from fracjax.models import sir
 
     generator, names = np.random.default_rng(0), [f"r{k}" for k in range(count)]
     initial, streams = {"S": "N - 20", "I": 20, "R": 0}, []
-    for name, beta in zip(names, generator.lognormal(np.log(0.45), 0.12, count), strict=True):
+    betas = generator.lognormal(np.log(0.45), 0.12, count)
+    for name, beta, share in zip(names, betas, np.broadcast_to(reporting, count), strict=True):
         truth = fitting.Study(sir, {"N": 5e4, "beta": beta, "gamma": 0.2}, initial)
         total = fitting.simulate(truth, times=[0, *_DAYS], outputs=["infection"])
         means = np.diff(total.trajectories["infection.total"])
-        streams.append(_observed("cases", means, generator, incidence="infection", region=name))
+        stream = {"incidence": "infection", "region": name, "reporting": float(share)}
+        streams.append(_observed("cases", share * means, generator, **stream))
     free = {"N": 5e4, "beta": fitting.Fitted(0.3), "gamma": fitting.Fitted(0.15)}
     regions = dict.fromkeys(names, fitting.Region())
-    return fitting.Study(sir, free, initial, tuple(streams), regions=regions, local=("beta",))
+    return fitting.Study(
+        sir, free, initial, tuple(streams), regions=regions, local=("beta",)
+    ), betas
 
 
 _AGES = """format = 1
@@ -98,7 +102,7 @@ def cost(kind: str, count: int) -> tuple[float, float, float, int, bool]:
     """Seconds, CPU-seconds, the peak memory, the parameters, and whether the fit converged."""
     import fitting
 
-    study = {"regions": _regions, "ages": _ages}[kind](count)
+    study = regional_study(count)[0] if kind == "regions" else _ages(count)
     begun, used = time.perf_counter(), time.process_time()
     result = fitting.fit(study, progress=False)
     seconds = time.perf_counter() - begun, time.process_time() - used

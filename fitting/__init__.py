@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from fitting._inference.posterior.sampling import Posterior as Posterior
     from fitting._inference.posterior.sampling import sample_posterior as sample_posterior
     from fitting._inference.result import FitResult as FitResult
+    from fitting._reports.hub import Hub as Hub
     from fitting._reports.plots import plot_backtest as plot_backtest
     from fitting._reports.plots import plot_fit as plot_fit
     from fitting._reports.plots import plot_forecast as plot_forecast
@@ -54,6 +55,7 @@ if TYPE_CHECKING:
     from fitting._studies.data import Region as Region
     from fitting._studies.data import Spline as Spline
     from fitting._studies.data import StudyError as StudyError
+    from fitting._studies.data import Walk as Walk
     from fitting._studies.study import Study as Study
     from fitting.cases import CaseSeries as CaseSeries
     from fitting.cases import read_cases as read_cases
@@ -71,6 +73,7 @@ _MODULES = {
     "Delay": "_studies.data",
     "Fitted": "_studies.data",
     "Forecast": "_scenarios.forecast",
+    "Hub": "_reports.hub",
     "InputError": "_base.errors",
     "Observation": "_studies.data",
     "Piecewise": "_studies.data",
@@ -84,6 +87,7 @@ _MODULES = {
     "Study": "_studies.study",
     "StudyError": "_studies.data",
     "Sweep": "_scenarios.sweep",
+    "Walk": "_studies.data",
     "analyze": "_scenarios.analysis.analyze",
     "backtest": "_scenarios.backtest",
     "compare": "_scenarios.compare",

@@ -24,6 +24,7 @@ SLOW = {
     "scale",
     "release",
     "rivals",
+    "transmission",
 }
 
 

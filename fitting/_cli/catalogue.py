@@ -19,6 +19,7 @@ class Example(enum.StrEnum):
     VACCINATION_DAY = "vaccination-day"
     DRUG_KINETICS = "drug-kinetics"
     DWELL_TIMES = "dwell-times"
+    WEEKLY_ADMISSIONS = "weekly-admissions"
 
 
 def example(

@@ -1,12 +1,15 @@
 """`fracjax data`: print a series as the reader sees it."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from fitting._base.errors import InputError
 from fitting._cli.terminal import Quiet, tell
+
+if TYPE_CHECKING:
+    from fitting.cases import Version
 
 _CHOOSE, _FORMAT, _CHANGE = "Choosing the series", "The file's format", "Changing the series"
 
@@ -99,6 +102,10 @@ def data(
         str, _flag(_FORMAT, "WHAT", "No row, an empty cell or a dash is: missing, zero.")
     ] = "missing",
     quiet: Quiet = False,
+    versions: Annotated[
+        str | None,
+        _flag(_CHOOSE, "C", "The column of dates of publication. Says how complete counts are."),
+    ] = None,
 ) -> None:
     """Print a series from a case file as it is read, oldest first.
 
@@ -133,8 +140,11 @@ def data(
         first_time=first_time,
         time_step=time_step,
         absent=absent,
+        versions=versions,
     )
     notes = list(series.notes)
+    if versions is not None:
+        notes.append(_about_revisions(series.versions))
     columns = {"time": series.times, "value": series.values}
     if lengths:
         columns["length"] = lengths_of(series)
@@ -144,6 +154,19 @@ def data(
         tell(f"Note: {note}")
     rows = zip(*(column.tolist() for column in columns.values()), strict=True)
     print(csv_text(list(columns), rows), end="")
+
+
+def _about_revisions(versions: "tuple[Version, ...]") -> str:
+    from fitting.cases._revisions import completeness
+
+    if len(versions) < 2:
+        return "There is only one version, so nothing shows how counts are revised."
+    if not (shares := completeness(versions)):
+        return f"In these {len(versions)} versions, counts did not rise once they were published."
+    return (
+        f"By these {len(versions)} versions, the last counts are still incomplete. Under "
+        f"[[observe]], write: complete = [{', '.join(map(str, shares))}]"
+    )
 
 
 def _conditions(pairs: list[str]) -> dict[str, list[str]]:

@@ -28,7 +28,7 @@ from fitting._cli.terminal import (
 )
 
 if TYPE_CHECKING:
-    from fitting import Backtest, FitResult, Forecast
+    from fitting import Backtest, FitResult, Forecast, Hub
 
 FitPath = Annotated[
     Path, typer.Argument(metavar="FIT", help="The folder that `fit` wrote, or its result.json.")
@@ -115,6 +115,19 @@ def forecast(
     quiet: Quiet = False,
     hold: Hold = False,
     formats: Formats = "",
+    hub: Annotated[
+        bool, typer.Option("--hub", help="Also write hub.csv, for a forecasting hub.")
+    ] = False,
+    location: Annotated[
+        str | None, typer.Option(metavar="CODE", help="The hub's code for the place, such as US.")
+    ] = None,
+    target: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The hub's name for what is forecast.")
+    ] = None,
+    reference_date: Annotated[
+        str | None,
+        typer.Option(metavar="DATE", help="Of horizon 0.", show_default="the next report's"),
+    ] = None,
 ) -> None:
     """Forecast from a saved fit, with what-if scenarios, and write forecast.csv and a plot."""
     from fitting._formats.study_file.scenarios import read_scenarios
@@ -125,12 +138,27 @@ def forecast(
         named[", ".join(change)] = fitting.Scenario(changes=_changes(change))
     last = _time("--horizon", horizon)
     result, folder = _saved(fit, out)
+    names = _hub(hub, location, target, reference_date)
+    if names is not None:
+        names.labels(result.study)
     ahead = fitting.forecast(
         result, last, scenarios=named or None, seed=seed, progress=progress(quiet), hold=hold
     )
-    written = fitting.save_forecast(ahead, folder, formats=formats)
+    written = fitting.save_forecast(ahead, folder, formats=formats, hub=names)
     _show_forecast(ahead, result)
-    say(f"Wrote {written}")
+    say(f"Wrote {written}" + f" and {folder / 'hub.csv'}" * hub)
+
+
+def _hub(wanted: bool, location: str | None, target: str | None, date: str | None) -> "Hub | None":
+    if not wanted and (location, target, date) != (None, None, None):
+        raise InputError("--location, --target and --reference-date are for --hub, so add that.")
+    try:
+        day = None if date is None else datetime.date.fromisoformat(date)
+    except ValueError:
+        raise InputError(
+            f"--reference-date takes a date as YYYY-MM-DD, not {date!r:.60}."
+        ) from None
+    return fitting.Hub(location, target, day) if wanted else None
 
 
 def backtest(

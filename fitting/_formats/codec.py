@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from fitting._base.errors import InputError
-from fitting._studies.data import Covariate, Delay, Fitted, Piecewise, Spline, StudyData
+from fitting._studies.data import Covariate, Delay, Fitted, Piecewise, Spline, StudyData, Walk
 from fitting._studies.study import Study, as_saved
 from fracjax.models import Dwell, Expression, Flow, Model, Stratum, quoted
 
@@ -29,6 +29,7 @@ _KINDS = {
     Spline: "spline",
     Covariate: "covariate",
     Delay: "delay",
+    Walk: "walk",
 }
 _NOT_FINITE = ("nan", "inf", "-inf")
 _WANTED = {

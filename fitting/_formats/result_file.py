@@ -147,6 +147,7 @@ def _check_noise(key: str, noise: Noise, result: FitResult) -> None:
             for own in noise.reporting.values()
         ):
             raise DamageError(f"{key}.reporting: holds a size that errors cannot have.")
+    _check_lengths(f"{key}.effects", [*noise.effects.values(), *result.draws.values()])
     _check_names(f"{key}.demographic", [*noise.demographic, *regions], regions)
     shape = (
         len(next(iter(result.draws.values()), ())),

@@ -17,7 +17,8 @@ from fitting.cases import read_cases
 from fitting.cases._intervals import lengths_of
 from fracjax.models import BUILT_IN, Expression, Flow, Model
 
-_SETTINGS = ("units", "weight", "phases", "local", "method", "method_options", "rtol", "max_steps")
+_SETTINGS: tuple[str, ...] = ("units", "weight", "phases", "local", "pooled")
+_SETTINGS += ("method", "method_options", "rtol", "max_steps")
 _WIDTH = 88
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from fitting._base.progress import Progress, shown, silent
 from fitting._inference import cautions, order_one
+from fitting._inference.hierarchical import NOT_COMPARED, Hierarchical
 from fitting._inference.memory import memory_test
 from fitting._inference.noise.draws import noisy_draws
 from fitting._inference.noise.laplace import Mode, NoiseError
@@ -34,6 +35,7 @@ from fitting._inference.uncertainty.ridges import far_ridges
 from fitting._inference.uncertainty.summaries import Summaries
 from fitting._prediction.grid import padded
 from fitting._studies.data import LEAST_DRAWS, FitOptions, StudyError
+from fitting._studies.resolution import resolve
 from fitting._studies.study import Study, with_options
 from fracjax import runtime
 
@@ -73,7 +75,18 @@ def fit(study: Study, *, progress: bool | Progress | None = None, **options: Any
         raise RuntimeError('Fits need 64-bit: jax.config.update("jax_enable_x64", True)')
     with shown(progress) as report:
         study = with_options(study, **options)
+        _check_intervals(study)
         return _fit(study, report, study.options.intervals == "auto", False)
+
+
+def _check_intervals(study: Study) -> None:
+    options = study.options
+    asked = options.intervals not in ("auto", "none") or options.profile or options.bootstrap
+    if asked and resolve(study).variances:
+        raise StudyError(
+            "fit.intervals: a walk and pooled regions are effects of the mixed model, which gives "
+            'their intervals. Leave out `intervals`, `profile` and `bootstrap`, or write "none".'
+        )
 
 
 def fit_for_forecasts(study: Study, progress: Progress) -> FitResult:
@@ -109,9 +122,12 @@ def _fit(study: Study, progress: Progress, noisy: bool, noisy_at_order_1: bool) 
     objective = Objective(study)
     runtime.meanwhile(functools.partial(_compile_small_programs, objective))
     compared = study.options.compare and not order_one.is_ordinary(study, objective.resolved)
-    if noisy or compared:
+    if noisy or compared or objective.resolved.variances:
         runtime.meanwhile(functools.partial(_compile_mixed_model, objective))
     optimum = scanned(search(objective, progress), progress)
+    if objective.resolved.variances:
+        result = _hierarchical(optimum, noisy, progress)
+        return dataclasses.replace(result, warnings=result.warnings + (NOT_COMPARED,) * compared)
     if not compared:
         return finished(_explore(optimum, progress), noisy, progress)
 
@@ -143,9 +159,26 @@ def _fit(study: Study, progress: Progress, noisy: bool, noisy_at_order_1: bool) 
     return dataclasses.replace(result, memory_test=test)
 
 
+def _hierarchical(searched: Optimum, noisy: bool, progress: Progress) -> FitResult:
+    progress("Weighing the noise", 0, 1)
+    try:
+        found = Hierarchical.near(searched)
+        wanted = noisy and found.optimum.converged
+        draws = noisy_draws(found.mode, _draw_count(searched), progress) if wanted else None
+    except NoiseError as error:
+        raise StudyError(
+            f"parameters: the random effects could not be fitted, since {error}. Try starting "
+            "values that bring the model nearer the data."
+        ) from None
+    result = _result(_Explored(found.optimum, found.shape(draws), {}), draws, progress)
+    parameters, derived = found.amended(result.parameters, result.derived, draws)
+    aic = 2 * found.effective_parameters - 2 * result.log_likelihood
+    return dataclasses.replace(result, parameters=parameters, derived=derived, aic=aic)
+
+
 def _compile_mixed_model(objective: Objective) -> None:
     model = MixedModel(objective, objective.start)
-    model.solve(model.means[None])
+    model.solve(model.start[None])
 
 
 def _compile_small_programs(objective: Objective) -> None:
@@ -220,16 +253,19 @@ def _mode(explored: _Explored, progress: Progress, like: Mode | None = None) -> 
         return error
 
 
+def _draw_count(optimum: Optimum) -> int:
+    """Intervals need draws even if the study keeps none."""
+    count = optimum.objective.study.options.draws
+    return count if count >= LEAST_DRAWS else FitOptions.draws
+
+
 def _noisy_draws(
-    explored: _Explored, mode: Mode | NoiseError | None, progress: Progress
+    explored: _Explored, mode: Mode | Draws | NoiseError | None, progress: Progress
 ) -> Draws | NoiseError | None:
-    """Intervals need them even if the study keeps none."""
     if not isinstance(mode, Mode):
         return mode
-    count = explored.optimum.objective.study.options.draws
     try:
-        count = count if count >= LEAST_DRAWS else FitOptions.draws
-        return noisy_draws(mode, count, progress, explored.shape.root)
+        return noisy_draws(mode, _draw_count(explored.optimum), progress, explored.shape.root)
     except NoiseError as error:
         return error
 
@@ -244,8 +280,10 @@ def redrawn(result: FitResult, progress: Progress) -> FitResult:
     return dataclasses.replace(result, draws=by_name, noise=draws.noise)
 
 
-def _result(explored: _Explored, mode: Mode | NoiseError | None, progress: Progress) -> FitResult:
-    """Intervals are from the mixed model, if there is a `mode`."""
+def _result(
+    explored: _Explored, mode: Mode | Draws | NoiseError | None, progress: Progress
+) -> FitResult:
+    """Intervals are from the mixed model, if there is a `mode`, or draws from one."""
     optimum, shape, profiled = explored
     objective, count = optimum.objective, len(optimum.x)
     names, options = objective.names, objective.study.options
@@ -258,6 +296,7 @@ def _result(explored: _Explored, mode: Mode | NoiseError | None, progress: Progr
             profiled = profiles(optimum, shape, progress, everything=True)
         noisy = found if isinstance(found, Draws) else None
         shared = noisy and options.draws >= LEAST_DRAWS and not options.bootstrap
+        shared = shared or bool(objective.resolved.variances)
         drawn = noisy if shared else draw(optimum, shape, profiled, progress)
     draws = drawn if drawn is not None and len(drawn.values) >= LEAST_DRAWS else None
     missing = "There are too few draws." if shape.identified.any() else "No estimate has an error."

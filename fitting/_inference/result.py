@@ -162,6 +162,8 @@ class Noise:
             format 2 have any but 1.
         reporting: By stream, each draw's reporting errors. Empty in results of format 2.
         demographic: By region, each draw's (rows) effects: the windows of each flow in turn.
+        effects: By name, each draw's value of a walk at a knot, of the common value of a pooled
+            parameter, or of the sd of either.
     """
 
     errors: Mapping[str, tuple[Errors, ...]]
@@ -170,6 +172,7 @@ class Noise:
     head_starts: Mapping[str, np.ndarray]
     reporting: Mapping[str, ErrorDraws] = field(default_factory=dict)
     demographic: Mapping[str, np.ndarray] = field(default_factory=dict)
+    effects: Mapping[str, np.ndarray] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ import numpy as np
 from fitting._base.clock import to_clock
 from fitting._studies.data import Observation, StudyError
 from fitting._studies.plan import Plan
-from fitting._studies.reporting import ROUNDING, lengths_at
+from fitting._studies.reporting import ROUNDING, completeness, lengths_at
 from fitting._studies.study import Study
 from fitting.cases._intervals import common_length
 
@@ -44,7 +44,7 @@ def schedule(
 ) -> Schedule:
     """Where to read the solution for reports at these times, then for a curve at `smooth`.
 
-    A curve has no day-of-week effect, and its counts are all of one length.
+    A curve has no day-of-week effect, and its counts are complete and all of one length.
     """
     start = study.start
     times = [each.data.times for each in study.observations] if times is None else times
@@ -56,6 +56,7 @@ def schedule(
         if not np.isfinite(ends).all():
             raise StudyError("Times must be finite.")
         points, weights, weekdays = _terms(start, observation, ends, len(reports))
+        weights[: len(reports)] *= completeness(start, observation, reports)[:, None]
         known = np.append(reports, plan.origin)
         wanted.append(np.vstack([_snapped(points[: len(reports)], known), points[len(reports) :]]))
         parts.append((weights, weekdays))

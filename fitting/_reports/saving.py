@@ -14,6 +14,7 @@ from fitting._inference.result import FitResult
 from fitting._reports import figures, summaries, tables
 from fitting._reports.analysis_files import analysis_files
 from fitting._reports.comparison_files import comparison_files
+from fitting._reports.hub import Hub, hub_csv
 from fitting._reports.page import report_page
 from fitting._reports.printing import Files, checked_formats, picture_files, table_files
 from fitting._scenarios.analysis.analyze import Analysis
@@ -98,11 +99,19 @@ def _saved_before(directory: Path) -> list[str]:
     return [name for name in names if isinstance(name, str) and _OUR_FILES.fullmatch(name)]
 
 
-def save_forecast(forecast: Forecast, directory: Folder, *, formats: Collection[str] = ()) -> Path:
-    """Write `forecast.csv` and a plot of each stream, all or none, and return the table's path."""
+def save_forecast(
+    forecast: Forecast, directory: Folder, *, formats: Collection[str] = (), hub: Hub | None = None
+) -> Path:
+    """Write `forecast.csv` and a plot of each stream, all or none, and return the table's path.
+
+    With a `hub`, also write `hub.csv`, which holds all 23 quantiles as the hubverse asks.
+    """
     _check_kind("forecast", forecast, Forecast)
     files = picture_files(figures.forecast_pictures(forecast, formats := checked_formats(formats)))
     files |= table_files({"forecast": summaries.of_forecast(forecast)}, formats)
+    if hub is not None:
+        _check_kind("hub", hub, Hub)
+        files["hub.csv"] = hub_csv(forecast, hub)
     return _saved(directory, {"forecast.csv": tables.forecast_csv(forecast), **files})
 
 

@@ -95,7 +95,7 @@ def fixed_values(result: FitResult) -> dict[str, str]:
         if each.kind == "time"
         else f"{each.value:.8g}"
         for each in resolve(result.study).parameters
-        if not each.fitted
+        if not each.fitted and each.kind != "effect"
     }
 
 

@@ -20,9 +20,10 @@ from fitting._scenarios.scores import random_walk
 from fitting._studies.checks import as_number, whole_number
 from fitting._studies.data import Event, Fitted, Observation, Piecewise, Region, Spline, Time
 from fitting._studies.parameters import read_time
-from fitting._studies.reporting import last_time
+from fitting._studies.reporting import completeness, last_time
 from fitting._studies.resolution import used_names
 from fitting._studies.study import Study
+from fitting.cases import CaseSeries
 from fitting.cases._intervals import common_length, lengths_of, part_of, usual_step
 from fracjax import runtime
 from fracjax.models import Expression, quoted
@@ -92,7 +93,8 @@ def backtest(
     """Refit without the last data, and score the forecast of them against two rivals.
 
     The rivals are the same model at order 1 and a random walk from the last value. Each refit
-    begins at the study's own starting values, and drops the changes of rate after its cut-off.
+    begins at the study's own starting values, and drops the changes of rate after its cut-off. If
+    the data have `versions`, it sees the counts as they were first published up to then.
 
     Args:
         study: What to fit.
@@ -119,7 +121,7 @@ def backtest(
                 report(f"Backtest {number + 1} of {folds}: {stage.lower()}", finished, total)
 
             span = edges[number], edges[number + 1]
-            if any(_within(study, each, *span).any() for each in study.observations):
+            if any(_held_out(study, each, span).any() for each in study.observations):
                 fold, cautions = _fold(study, fit_for_forecasts(known, in_fold), span, in_fold)
                 done.append(fold)
                 for text in cautions:
@@ -138,17 +140,27 @@ def _within(study: Study, observation: Observation, after: float, until: float) 
     return (times > after) & (times <= until)
 
 
+def _held_out(study: Study, observation: Observation, span: tuple[float, float]) -> np.ndarray:
+    """A count that is still incomplete cannot score a forecast."""
+    shares = completeness(study.start, observation, observation.data.times)
+    return _within(study, observation, *span) & (shares == 1)
+
+
 def known_at(study: Study, cutoff: float) -> Study:
     """The study as it could have been written at `cutoff`, without later data or changes."""
     observations = []
     for each in study.observations:
+        each = _as_published(study, each, cutoff)
         kept = _within(study, each, -np.inf, cutoff)
         if kept.sum() < _LEAST_DATA:
             raise InputError(
                 f"horizon: leaves {counted(kept.sum(), 'value')} of {each.label} to fit, and at "
                 f"least {_LEAST_DATA} are needed. Shorten it, or take fewer folds."
             )
-        observations.append(dataclasses.replace(each, data=part_of(each.data, kept)))
+        # The counts that are left have had longer to come in.
+        complete = each.complete[int((~kept).sum()) :]
+        data = dataclasses.replace(part_of(each.data, kept), versions=())
+        observations.append(dataclasses.replace(each, data=data, complete=complete))
 
     def tables(keep: Any) -> dict[str, Any]:
         def cut(table: Mapping[str, Any], region: str) -> dict[str, Any]:
@@ -156,7 +168,8 @@ def known_at(study: Study, cutoff: float) -> Study:
 
         regions = {n: Region(cut(r.parameters, n), r.initial) for n, r in study.regions.items()}
         local = tuple(name for name in study.local if keep(name))
-        return {"parameters": cut(study.parameters, ""), "regions": regions, "local": local}
+        found = {"parameters": cut(study.parameters, ""), "regions": regions, "local": local}
+        return found | {"pooled": tuple(name for name in study.pooled if keep(name))}
 
     # Names that only a dropped change used must go, and a study refuses to be built with them.
     unchecked = copy.copy(study)
@@ -164,6 +177,13 @@ def known_at(study: Study, cutoff: float) -> Study:
     vars(unchecked).update(tables(lambda name: True), events=events)
     fields: dict[str, Any] = tables(used_names(unchecked).__contains__) | {"events": events}
     return dataclasses.replace(study, observations=tuple(observations), **fields)
+
+
+def _as_published(study: Study, observation: Observation, cutoff: float) -> Observation:
+    """With the first version of its data that reached as far as the cut-off allows."""
+    known = observation.data.times[_within(study, observation, -np.inf, cutoff)]
+    reached = (x.data for x in observation.data.versions if (x.data.times[-1] >= known[-1:]).all())
+    return dataclasses.replace(observation, data=next(reached, observation.data))
 
 
 def _as_planned(event: Event, cutoff: float, study: Study) -> Event:
@@ -222,7 +242,7 @@ def _first_guess(time: Any, study: Study, region: str) -> float:
 def _fold(
     study: Study, result: FitResult, span: tuple[float, float], progress: Progress
 ) -> tuple[Fold, list[str]]:
-    held = [(each, _within(study, each, *span)) for each in study.observations]
+    held = [(each, _held_out(study, each, span)) for each in study.observations]
     times, seed = [each.data.times[rows] for each, rows in held], study.options.seed
     fits = {MODEL: result} | ({ORDER_1: result.memory_test.fit} if result.memory_test else {})
     forecasts: dict[str, dict[str, StreamForecast]] = {}
@@ -233,7 +253,9 @@ def _fold(
         warnings += [text + " (At order 1.)" * (name == ORDER_1) for text in cautions]
     generator = np.random.default_rng(seed)
     forecasts[NAIVE] = {
-        each.label: _naive(study, each, rows, generator) for each, rows in held if rows.any()
+        each.label: _naive(study, each, rows, known.data, generator)
+        for (each, rows), known in zip(held, result.study.observations, strict=True)
+        if rows.any()
     }
     observed = {each.label: each.data.values[rows] for each, rows in held if rows.any()}
     cutoff: Time = float(span[0])
@@ -243,14 +265,21 @@ def _fold(
 
 
 def _naive(
-    study: Study, stream: Observation, held: np.ndarray, generator: np.random.Generator
+    study: Study,
+    stream: Observation,
+    held: np.ndarray,
+    known: CaseSeries,
+    generator: np.random.Generator,
 ) -> StreamForecast:
-    """A walk from the last value before those `held`; in counts per day if intervals differ."""
+    """A walk from the last value `known` before those `held`; per day if intervals differ."""
     data, seen = stream.data, slice(int(np.argmax(held)))
     clock, sizes = to_clock(study.start, data.times), np.ones(len(data))
     if stream.incidence is not None and common_length(data) is not None:
         sizes = np.nan_to_num(lengths_of(data), nan=max(clock[0] - origin(study.start), 1.0))
-    steps, rates = clock / usual_step(data), data.values / sizes
+    values = data.values.copy()
+    _, places, then = np.intersect1d(data.times, known.times, return_indices=True)
+    values[places] = known.values[then]
+    steps, rates = clock / usual_step(data), values / sizes
     walk = random_walk(steps[seen], rates[seen], steps[held], generator)
     quantiles, times = {level: rate * sizes[held] for level, rate in walk.items()}, data.times[held]
     return StreamForecast(times, quantiles[0.5], quantiles, covered(study, stream, times))

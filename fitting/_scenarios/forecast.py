@@ -1,5 +1,6 @@
 """Forecasts and what-if scenarios from a fit."""
 
+import copy
 import datetime
 import functools
 import numbers
@@ -27,6 +28,7 @@ from fitting._prediction.random_walks import drifting_plan
 from fitting._prediction.schedule import Schedule
 from fitting._scenarios.bands import bands
 from fitting._scenarios.drift import with_drift
+from fitting._scenarios.fading import carried_on
 from fitting._scenarios.scores import weighted_interval_score
 from fitting._scenarios.what_if import (
     BASELINE,
@@ -42,7 +44,7 @@ from fitting._studies.data import Observation, Time
 from fitting._studies.failures import failure
 from fitting._studies.parameters import read_time
 from fitting._studies.plan import Plan
-from fitting._studies.reporting import due_times, last_time, lengths_at
+from fitting._studies.reporting import completeness, due_times, last_time, lengths_at
 from fitting._studies.resolution import ResolvedStudy, resolve
 from fitting._studies.study import Study
 from fracjax import runtime
@@ -207,7 +209,8 @@ def forecast_at(
 
     `later` is the study with the data that came after the fit, whose intervals are then taken.
     """
-    study, resolved = result.study, resolve(result.study)
+    study, last = result.study, last_time(result.study)
+    resolved = resolve(study, max(float(to_clock(study.start, at[-1])) for at in times if len(at)))
     if draws is None and result.draws_method == "noise":
         result = _with_present_draws(result, progress)
     rows = _rows(result, resolved, result.draws if draws is None else draws)
@@ -216,14 +219,23 @@ def forecast_at(
         to_clock(study.start, np.append(o.data.times, at))
         for o, at in zip(study.observations, times, strict=True)
     ]
-    reading = padded_schedule(later or study, resolved.plan, read)
-    reading = reading._replace(states=np.abs(reading.times - last_time(study)).argmin()[None])
+    reading = padded_schedule(_as_complete(later or study), resolved.plan, read)
+    reading = reading._replace(states=np.abs(reading.times - last).argmin()[None])
+    for each, readout in zip(study.observations, reading.streams, strict=True):
+        readout.weights[: len(each.data)] *= completeness(study.start, each, each.data.times)[
+            :, None
+        ]
+    if resolved.has_walk:
+        states = predict_rows(resolved.plan, reading, rows, progress).states
+        rows = carried_on(resolved, rows, states, last, seed)
     plan = switched_plan(study, resolved, changes)
     check_rates(plan, changes, rows[0], float(reading.times.max()))
     values = np.column_stack([rows, np.zeros(len(rows))])
     errors = None
     if noise is not None:
-        plan, values, errors = _with_noise(study, noise, plan, reading, values, seed, progress)
+        plan, values, errors = _with_noise(
+            study, noise, plan, reading, values, seed, progress, not resolved.has_walk
+        )
     values = np.tile(values, (len(names), 1))
     values[:, rows.shape[1]] = np.arange(len(names)).repeat(len(rows))
     solved = predict_rows(plan, reading, values, progress)
@@ -252,6 +264,13 @@ def forecast_at(
     return found, tuple(warnings)
 
 
+def _as_complete(study: Study) -> Study:
+    """A forecast is of counts as they will be once all are in."""
+    whole = copy.copy(study)
+    vars(whole)["observations"] = tuple(replace(each, complete=()) for each in study.observations)
+    return whole
+
+
 def _with_noise(
     study: Study,
     noise: Noise,
@@ -260,14 +279,15 @@ def _with_noise(
     values: np.ndarray,
     seed: int,
     progress: Progress,
+    drifts: bool,
 ) -> tuple[Plan, np.ndarray, list[tuple[Series, Sizes]]]:
-    """With demographic and environmental noise in all rows but the first, the estimate's."""
+    """If it `drifts`, with demographic and environmental noise in all rows but the estimate's."""
     errors = []
     for each in study.observations:
         own, times = noise.reporting[each.label], to_clock(study.start, each.data.times)
         series = Series.of(each, times, each.label in noise.totals, own.knee, own.scale)
         errors.append((series, Sizes(*map(_thinned, own.sizes))))
-    if not noisy_flows(study.model) or len(values) == 1:
+    if not (drifts and noisy_flows(study.model)) or len(values) == 1:
         return plan, values, errors
     drawn = {name: _thinned(own) for name, own in noise.demographic.items()}
     effects = all_effects(study, len(values), drawn)
@@ -289,23 +309,28 @@ def covered(study: Study, observation: Observation, times: np.ndarray) -> np.nda
 
 def _rows(result: FitResult, resolved: ResolvedStudy, draws: Any) -> np.ndarray:
     """Every number of the study: at the estimate in the first row, then in each draw."""
-    estimate = np.array([[result.values[parameter.name] for parameter in resolved.parameters]])
+    estimate = np.array(
+        [[result.values.get(each.name, each.value) for each in resolved.parameters]]
+    )
     if not isinstance(draws, Mapping):
         raise InputError("draws: must map each fitted parameter to its values.")
-    if not draws or not result.parameters:
+    effects = result.noise.effects if result.noise and draws is result.draws else {}
+    places = {parameter.name: place for place, parameter in enumerate(resolved.parameters)}
+    effects = {name: own for name, own in effects.items() if name in places}
+    if not effects and not (draws and result.parameters):
         return estimate
     if missing := [name for name in result.parameters if name not in draws]:
         raise InputError(f"draws: has no values for {listed(missing)}.")
     try:
-        drawn = np.stack([np.ravel(draws[name]) for name in result.parameters], 1, dtype=float)
+        given = {name: draws[name] for name in result.parameters} | effects
+        drawn = np.stack([np.ravel(own) for own in given.values()], 1, dtype=float)
     except (TypeError, ValueError):
         raise InputError("draws: needs equally many numbers for each parameter.") from None
     if not np.isfinite(drawn).all():
         raise InputError("draws: must be finite.")
     drawn = _thinned(drawn)
     rows = np.repeat(estimate, 1 + len(drawn), axis=0)
-    places = {parameter.name: place for place, parameter in enumerate(resolved.parameters)}
-    rows[1:, [places[name] for name in result.parameters]] = drawn
+    rows[1:, [places[name] for name in given]] = drawn
     return rows
 
 

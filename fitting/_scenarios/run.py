@@ -78,7 +78,8 @@ class Run:
     @property
     def used(self) -> set[int]:
         """The places in `values` on which any region's solution depends."""
-        return set().union(*map(self.inputs, self.regions.values()))
+        places = set().union(*map(self.inputs, self.regions.values()))
+        return {place for place in places if self.parameters[place].kind != "effect"}
 
     @property
     def outputs(self) -> list[str]:

@@ -72,6 +72,7 @@ def check_study(study: StudyData) -> None:
     vars(study).update(
         observations=as_list("observe", study.observations),
         local=as_list("model.local", study.local),
+        pooled=as_list("model.pooled", study.pooled),
         events=(study.events,)
         if isinstance(study.events, Event)
         else as_list("event", study.events),
@@ -199,6 +200,9 @@ def _check_regions(study: StudyData) -> None:
         raise StudyError(f"regions: at most {MAX_REGIONS:,}, got {len(study.regions):,}.")
     if study.local and not study.regions:
         raise StudyError("model.local: needs regions.")
+    if study.pooled and len(study.regions) < 2:
+        found = "there is one" if study.regions else "there are none"
+        raise StudyError(f"model.pooled: needs at least two regions to pool, but {found}.")
     for name, region in study.regions.items():
         _check_type(f"regions.{name}", region, Region, "a Region")
         _table(f"regions.{name}.parameters", region.parameters)
@@ -206,6 +210,10 @@ def _check_regions(study: StudyData) -> None:
     write_out(study)
     for name in study.local:
         check_choice("model.local", name, {**study.model.parameters, **study.parameters})
+    for name in study.pooled:
+        check_choice("model.pooled", name, {**study.model.parameters, **study.parameters})
+        if name in study.local:
+            raise StudyError(f"model.pooled: {name} is in `local` too. Keep it in one of them.")
     tables = {"initial": study.initial}
     tables |= {f"regions.{name}.initial": own.initial for name, own in study.regions.items()}
     for key, table in tables.items():
@@ -245,6 +253,14 @@ def _check_observation(key: str, observation: Observation, study: StudyData) -> 
     data = observation.data
     if not len(data):
         raise StudyError(f"{key}: the series {quoted(data.name)} is empty.")
+    shares = [
+        as_number(f"{key}.complete", x) for x in as_list(f"{key}.complete", observation.complete)
+    ]
+    if odd := [share for share in shares if not 0 < share <= 1]:
+        raise StudyError(
+            f"{key}.complete: each share must be above 0 and at most 1, got {odd[0]:g}. They are "
+            "the shares reported so far of the last count, of the one before, and so on."
+        )
     if data.times.dtype.kind == "M" and not isinstance(study.start, datetime.date):
         raise StudyError(
             f"model.start: must be a date, since the data of {key} are dated. "

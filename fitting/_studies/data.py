@@ -88,6 +88,24 @@ class Spline:
 
 
 @dataclass(frozen=True)
+class Walk:
+    """A positive rate whose logarithm is a random walk from knot to knot, smoothed as a spline.
+
+    Attributes:
+        walk: The rate at the start, which results give under the rate's own name.
+        every: The time between knots.
+        sd: Of a step in the logarithm. If None it is estimated, and named `beta.sd`.
+        half_life: In a forecast, the time in which half of R(t)'s distance from 1 fades. By default
+            7 days, or `every` in a study without dates. Infinity keeps the last rate.
+    """
+
+    walk: Value
+    every: float
+    sd: float | None = None
+    half_life: float | None = None
+
+
+@dataclass(frozen=True)
 class Covariate:
     """A rate that is read from data, such as mobility, temperature or doses.
 
@@ -104,7 +122,7 @@ class Covariate:
     beyond: str = "refuse"
 
 
-Declaration: TypeAlias = Value | datetime.date | Piecewise | Spline | Covariate
+Declaration: TypeAlias = Value | datetime.date | Piecewise | Spline | Covariate | Walk
 
 
 @dataclass(frozen=True)
@@ -173,7 +191,8 @@ class Observation:
         sigma: The standard deviation of a normal likelihood, or of the logarithm in a lognormal
             one. Fitted if None.
         overdispersion: k in the negative binomial's variance m + k m², so 1/φ. Fitted if None.
-        reporting: The fraction that is reported.
+        reporting: The fraction that is reported. It may change with time as a rate does, and under
+            a normal or lognormal likelihood it may be given above 1.
         delay: The time from an event to its report; its distribution, as a `Delay`; or the
             probabilities of a delay of 0, 1, 2, ... days (or units of time).
         weekday: True fits a factor for each day of the week, relative to Wednesday; seven numbers
@@ -183,6 +202,7 @@ class Observation:
         errors: `independent`, or `correlated` for reporting errors that persist.
         correlation: Of correlated errors that are one usual step apart. It fades geometrically
             with the time between two data. Fitted if None.
+        complete: The share reported so far of the last count, of the one before, and so on.
     """
 
     data: CaseSeries
@@ -191,13 +211,14 @@ class Observation:
     likelihood: str = "normal"
     sigma: Value | None = None
     overdispersion: Value | None = None
-    reporting: Value = 1.0
+    reporting: Value | Piecewise | Spline | Covariate | Walk = 1.0
     delay: Value | tuple[float, ...] | Delay = 0.0
     weekday: bool | tuple[float, ...] = False
     region: str | None = None
     name: str | None = None
     errors: str = "independent"
     correlation: Value | None = None
+    complete: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
         given = vars(self.delay) if isinstance(self.delay, Dwell) else self.delay
@@ -274,3 +295,4 @@ class StudyData:
     fitted_start: Fitted | None = None
     events: tuple[Event, ...] = ()
     units: str | None = None
+    pooled: tuple[str, ...] = ()

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from fitting._studies.data import Fitted, Piecewise, Spline, StudyData, StudyError
+from fitting._studies.data import Fitted, Piecewise, Spline, StudyData, StudyError, Walk
 from fitting._studies.parameters import read_time
 from fitting.cases._dates import date_readings
 from fracjax.models import Expression, quoted
@@ -87,6 +87,8 @@ def _parts(key: str, name: str, value: Any, is_time: bool) -> Iterator[tuple[str
     if isinstance(value, Fitted):
         for field in ("start", "min", "max"):
             yield f"{key}.{field}", name, getattr(value, field), is_time
+    elif isinstance(value, Walk):
+        yield from _parts(f"{key}.walk", "", value.walk, False)
     elif isinstance(value, Piecewise | Spline):
         for field, items in vars(value).items():
             for index, item in enumerate(items if isinstance(items, list | tuple) else ()):

@@ -128,6 +128,9 @@ def _write_out(study: StudyData) -> None:
     def names(name: str) -> list[str]:
         return groups.names(name, families.get(name, ()))
 
+    def each_name(given: Collection[Any]) -> tuple[Any, ...]:
+        return tuple(own for x in given for own in (names(x) if isinstance(x, str) else [x]))
+
     defaults = {own: value for name, value in model.parameters.items() for own in names(name)}
     if defaults != model.parameters:
         try:
@@ -139,11 +142,8 @@ def _write_out(study: StudyData) -> None:
         parameters=written[0].parameters,
         initial=written[0].initial,
         regions=dict(zip(study.regions, written[1:], strict=True)),
-        local=tuple(
-            own
-            for name in study.local
-            for own in (names(name) if isinstance(name, str) else [name])
-        ),
+        local=each_name(study.local),
+        pooled=each_name(study.pooled),
     )
 
 

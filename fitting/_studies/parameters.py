@@ -39,6 +39,8 @@ RANGES = {
     "any": Range(),
     "rate": Range(),
     "time": Range(),
+    # What a random effect holds, or its sd. The mixed model sets these, and no search does.
+    "effect": Range(),
     "positive": Range(0, open_below=True),
     "sigma": Range(0, open_below=True),
     "not negative": Range(0),

@@ -94,6 +94,37 @@ class LogSpline:
 
 
 @dataclass(frozen=True)
+class LogWalk:
+    """A rate whose logarithm is a cubic B-spline on evenly spaced knots, plus a forecast's fade.
+
+    Its numbers begin at `offset`: the first rate, the coefficients, the fade's target and start.
+    """
+
+    offset: int
+    count: int
+    origin: float
+    every: float
+    half_life: float
+
+    def spline(self, t: Any, coefficients: Any) -> Any:
+        xp, place = library(t, coefficients), (t - self.origin) / self.every
+        # The spline is smooth, so its knots are no switches.
+        piece = xp.sum(_stopped(place)[..., None] > np.arange(1.0, self.count - 3), axis=-1)
+        x = xp.where(_stopped(place) > self.count - 3, 1.0, place - piece)
+        c = [xp.take(coefficients, piece + k, mode="clip") for k in range(4)]
+        cubic, square = (c[3] - c[0]) / 6 + (c[1] - c[2]) / 2, (c[0] + c[2]) / 2 - c[1]
+        return ((cubic * x + square) * x + (c[2] - c[0]) / 2) * x + (c[0] + 4 * c[1] + c[2]) / 6
+
+    def at(self, t: Array, numbers: Array) -> Array:
+        xp, own = library(t, numbers), numbers[self.offset :][: self.count + 3]
+        first, coefficients, target, since = own[0], own[1:-2], own[-2], own[-1]
+        at_origin = (coefficients[0] + 4 * coefficients[1] + coefficients[2]) / 6
+        elapsed = xp.where(_stopped(t) > _stopped(since), t - since, 0.0)
+        faded = target * (1 - xp.exp(-elapsed * (np.log(2) / self.half_life)))
+        return first * xp.exp(self.spline(t, coefficients) - at_origin + faded)
+
+
+@dataclass(frozen=True)
 class Rows:
     """A rate from a file. It keeps its first value before its rows, and its last after them."""
 
@@ -156,7 +187,7 @@ class RightHandSide:
     model: Model
     constants: tuple[str, ...]
     #: Each may use those before it.
-    varying: tuple[tuple[str, Steps | LogSpline | Rows | Expression], ...]
+    varying: tuple[tuple[str, Steps | LogSpline | LogWalk | Rows | Expression], ...]
     #: A flow's name, or an expression.
     integrands: tuple[str | Expression, ...]
     events: tuple[EventPlan, ...] = field(default=(), kw_only=True)

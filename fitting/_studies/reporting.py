@@ -117,3 +117,12 @@ def reporting_days(start: datetime.date, observation: Observation) -> list[int]:
                 if (day := (end - back) % 7) not in reported:
                     days[day] = min(reported, key=lambda later: (later - day) % 7)
     return days
+
+
+def completeness(start: datetime.date | float, observation: Observation, times: Any) -> np.ndarray:
+    """The share reported so far of a value at each time: 1, but for the last of the data."""
+    times, shares = np.atleast_1d(to_clock(start, times)), np.ones(np.size(times))
+    known = to_clock(start, observation.data.times)[::-1]
+    for time, share in zip(known, observation.complete, strict=False):
+        shares[times == time] = share
+    return shares

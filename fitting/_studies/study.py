@@ -55,6 +55,7 @@ class Study(StudyData):
         events: Sudden changes of the states, in every region.
         units: Whether the states count `individuals`, or are `shares` of the parameter N. If None,
             it is guessed from their sum. Demographic noise and stochastic runs depend on it.
+        pooled: As `local`, but the regions' values scatter round a common one, by an estimated sd.
     """
 
     def __post_init__(self) -> None:

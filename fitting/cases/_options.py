@@ -31,6 +31,8 @@ _EXCLUSIVE = (
     ("covers", "cumulative"),
     ("absent", "cumulative"),
     ("absent", "covers"),
+    ("versions", "combine"),
+    ("versions", "first_time"),
 )
 
 
@@ -76,6 +78,8 @@ class ReadOptions:
         time_step: From one such row to the next: a number, `"day"`, `"week"` or `"month"`; else 1.
         absent: With `"zero"`, an empty cell, a dash, and a time between two rows that has none,
             each count 0.
+        versions: The column of dates of publication, where counts were revised. The series is the
+            latest version, and keeps the earlier ones for backtests.
     """
 
     column: str | None = None
@@ -101,6 +105,7 @@ class ReadOptions:
     first_time: datetime.date | float | None = None
     time_step: float | str | None = None
     absent: str = "missing"
+    versions: str | None = None
 
     def __post_init__(self) -> None:
         # Values are stored in plain forms, so `dataclasses.asdict` gives them back as options.
@@ -143,7 +148,13 @@ class ReadOptions:
 def names_in(options: ReadOptions, *, values: bool = False) -> list[str]:
     """The columns that the options name and, with `values`, the labels in `where` too."""
     where = options.where or {}
-    named = [options.column, options.time, *where, *(where.values() if values else ())]
+    named = [
+        options.column,
+        options.time,
+        options.versions,
+        *where,
+        *(where.values() if values else ()),
+    ]
     return [name for item in named if item is not None for name in _texts("", item)]
 
 
@@ -264,6 +275,7 @@ _CHECKS = {
     "time": _time,
     "where": _where,
     "sheet": _text,
+    "versions": _text,
     "header_line": _line,
     "encoding": _encoding,
     "separator": _separator,

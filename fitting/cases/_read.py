@@ -13,12 +13,16 @@ from fitting.cases._combine import combine
 from fitting.cases._errors import CaseFileError, option, quote
 from fitting.cases._header import find_header
 from fitting.cases._intervals import with_lengths
+from fitting.cases._names import find_column
 from fitting.cases._options import ReadOptions
 from fitting.cases._select import select, window_bounds
-from fitting.cases._series import CaseSeries
+from fitting.cases._series import CaseSeries, Version
 from fitting.cases._sources import load_file, load_object
 from fitting.cases._table import Table
-from fitting.cases._times import as_dates
+from fitting.cases._times import as_dates, read_times
+from fitting.cases._where import chosen_rows
+
+MAX_VERSIONS = 2_000
 
 
 def read_cases(
@@ -49,13 +53,46 @@ def read_cases(
     chosen = ReadOptions._from_keywords({"column": column, "time": time, "where": where, **options})
     notes: list[str] = []
     if not isinstance(source, str | os.PathLike):
-        return _series(*load_object(source, chosen, notes), notes)
+        return _with_versions(*load_object(source, chosen, notes), notes)
     try:
-        return _series(load_file(source, chosen, notes, find_header), chosen, notes)
+        return _with_versions(load_file(source, chosen, notes, find_header), chosen, notes)
     except CaseFileError as error:
         name = os.fsdecode(source)[:300]
         shown = name if name.isprintable() else repr(name)
         raise CaseFileError(f"{shown}: {error}") from error.__cause__
+
+
+def _with_versions(table: Table, options: ReadOptions, notes: list[str]) -> CaseSeries:
+    if options.versions is None:
+        return _series(table, options, notes)
+    index, each = find_column(table, options.versions, "versions"), list[Version]()
+    dates, clock = read_times(
+        table.column(index), [index], table, replace(options, time_format=None), []
+    )[:2]
+    chosen = chosen_rows(table, options, [])
+    if (undated := np.flatnonzero(np.isnan(dates) & chosen)).size:
+        raise CaseFileError(
+            f"{quote(table.names[index])} has no date on {table.places(undated[:1])}."
+        )
+    days = np.unique(dates[chosen])
+    if len(days) > MAX_VERSIONS:
+        raise CaseFileError(
+            f"{option('versions')} takes at most {MAX_VERSIONS:,}, got {len(days):,}."
+        )
+    for day in days[::-1]:
+        rows = np.flatnonzero(dates <= day)
+        own = replace(options, versions=None, combine="latest")
+        try:
+            series = _series(table.take(rows), own, list(notes))
+        except CaseFileError:
+            # An early version may hold too little to read, as before `since`.
+            if not each:
+                raise
+            break
+        published = as_dates(day[None])[0].item() if clock.dated else float(day)
+        each.append(Version(published, series))
+    bare = [replace(x, data=replace(x.data, notes=())) for x in reversed(each)]
+    return replace(each[0].data, versions=tuple(bare))
 
 
 # Values near the largest float may overflow on the way; the result is checked for that.

@@ -1,5 +1,6 @@
 """What the reader returns."""
 
+import datetime
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,6 +27,7 @@ class CaseSeries:
             without that its month, or else the time since the count before. Read-only.
         periods: Whether the source says that each value stands for such an interval, as a week's
             or a month's does. A rate that is read from the series then holds over it.
+        versions: The series as it stood on each date of publication, oldest first.
     """
 
     name: str
@@ -35,6 +37,7 @@ class CaseSeries:
     notes: tuple[str, ...] = ()
     lengths: np.ndarray | None = None
     periods: bool = False
+    versions: tuple["Version", ...] = ()
 
     def __post_init__(self) -> None:
         try:
@@ -66,3 +69,11 @@ class CaseSeries:
 
     def __len__(self) -> int:
         return len(self.times)
+
+
+@dataclass(frozen=True, eq=False)
+class Version:
+    """A series as it was known on one day."""
+
+    published: datetime.date | float
+    data: CaseSeries

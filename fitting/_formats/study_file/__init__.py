@@ -14,6 +14,7 @@ from fitting._formats.study_file.model import MODEL_KEYS, read_model, with_dwell
 from fitting._formats.study_file.parameters import (
     READING,
     read_initial,
+    read_parameter,
     read_parameters,
     read_series,
     read_value,
@@ -50,7 +51,7 @@ _TABLES = (
     *("fit", "simulate", "fuzzy", "sweep", "analysis"),
 )
 _SETTINGS = (
-    *("operator", "start", "weight", "phases", "local", "units"),
+    *("operator", "start", "weight", "phases", "local", "pooled", "units"),
     *("method", "method_options", "rtol", "max_steps"),
 )
 _OBSERVING = tuple(name for name in _fields(Observation) if name != "data")
@@ -175,7 +176,9 @@ def _observation(key: str, given: Any, folder: Path, data: Path | None) -> Obser
         elif name == "delay" and isinstance(value, dict) and value.keys() & {*_fields(Delay)}:
             table = as_table(f"{key}.delay", value, _fields(Delay), ["distribution"])
             fields[name] = Delay(**{k: read_value(f"{key}.delay.{k}", x) for k, x in table.items()})
-        elif name in ("sigma", "overdispersion", "reporting", "delay", "correlation"):
+        elif name == "reporting":
+            fields[name] = read_parameter(f"{key}.reporting", value, folder)
+        elif name in ("sigma", "overdispersion", "delay", "correlation"):
             fields[name] = read_value(f"{key}.{name}", value)
     if reading.get("cumulative") is True and str(fields.get("level")).strip().endswith(".total"):
         raise StudyError(

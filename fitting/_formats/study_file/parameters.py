@@ -6,12 +6,13 @@ from typing import Any
 
 from fitting._formats.study_file.toml import as_path, as_table, unquote_date
 from fitting._studies.checks import as_list
-from fitting._studies.data import Covariate, Fitted, Piecewise, Prior, Spline, StudyError
+from fitting._studies.data import Covariate, Fitted, Piecewise, Prior, Spline, StudyError, Walk
 from fitting.cases import CaseFileError, CaseSeries, ReadOptions, read_cases
 from fitting.cases._errors import without_flags
 
 _FITTED = ("start", "min", "max", "prior")
 _VARYING = ("values", "breaks", "knots")
+_WALK = ("walk", "every", "sd", "half_life")
 _COVARIATE = ("between", "gaps", "beyond")
 READING = tuple(field.name for field in dataclasses.fields(ReadOptions))
 _HOMES = dict.fromkeys(
@@ -71,6 +72,9 @@ def read_parameter(key: str, given: Any, folder: Path) -> Any:
         return _covariate(key, given, folder)
     if not isinstance(given, dict):
         return read_value(key, given)
+    if given.keys() & {"walk", "every"}:
+        table = as_table(key, given, _WALK, _WALK[:2])
+        return Walk(**table | {"walk": read_value(f"{key}.walk", table["walk"])})
     if not as_table(key, given, _FITTED + _VARYING, homes=_HOMES).keys() & _VARYING:
         return read_value(key, given)
     if "values" not in given or len(given) != 2 or given.keys() & _FITTED:

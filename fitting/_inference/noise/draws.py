@@ -4,11 +4,13 @@ Each draw takes the sizes of the noise from their weights, perturbs the data and
 by their own laws, and is refitted. In a linear model that is an exact draw from the posterior.
 """
 
+import dataclasses
+
 import jax
 import numpy as np
 
 from fitting._base.progress import Progress
-from fitting._inference.noise.laplace import Mode, NoiseError
+from fitting._inference.noise.laplace import Mode, NoiseError, sd_grids, weights_by_sd
 from fitting._inference.noise.refits import LeastSquares, Members, Starts, refit
 from fitting._inference.noise.valley import profile
 from fitting._inference.result import Noise
@@ -37,6 +39,7 @@ def noisy_draws(
     for kind, weights in enumerate(mode.weights):
         for own, drawn in zip(sizes, weights.drawn(np.sum(kinds == kind), generator), strict=True):
             put(own, kinds == kind, drawn)
+    sds = _drawn_sds(mode, sizes, kinds, generator)
     width, starts = len(mode.unknowns), mode.starts or profile(mode)
     noise = generator.standard_normal((count, len(mode.expected) + width))
     found, size = [], max(_MOST_ENTRIES // (noise.shape[1] * max(width, 1)), 8)
@@ -44,7 +47,7 @@ def noisy_draws(
         progress("Drawing", first, count)
         rows = slice(first, first + size)
         problem = mode.problem([take(own, rows) for own in sizes], kinds[rows])
-        problem.targets.noise[:] = noise[rows]
+        problem.targets.noise[:], problem.targets.sds[:] = noise[rows], sds[rows]
         found.append(_refitted(problem, starts, kinds[rows]))
     unknowns = np.vstack([refits.unknowns for refits, _ in found])
     prediction, left = (
@@ -57,7 +60,7 @@ def noisy_draws(
     values, effects = model.split(unknowns[kept])
     if root is not None:
         x = model.x + generator.standard_normal((len(values), root.shape[1])) @ root.T
-        scales = np.setdiff1d(np.arange(len(model.x)), model.free)
+        scales = np.flatnonzero(np.isin(objective.places, list(objective.plan.of_noise)))
         values[:, scales] = objective.coordinates.to_values(x)[:, scales]
     return Draws(
         values,
@@ -65,9 +68,40 @@ def noisy_draws(
         "noise",
         int(np.sum(left[kept] > _UNCONVERGED)),
         int(np.sum(~kept)),
-        _described(mode, [take(own, kept) for own in sizes], effects),
+        dataclasses.replace(
+            _described(mode, [take(own, kept) for own in sizes], effects),
+            effects=_varying(mode, unknowns[kept], sds[kept]),
+        ),
         lambda row, schedule: model.solve(unknowns[kept][[row]], schedule),
     )
+
+
+def _drawn_sds(
+    mode: Mode, sizes: list[Sizes], kinds: np.ndarray, generator: np.random.Generator
+) -> np.ndarray:
+    """Each draw's sds of the priors. Its `sizes` are drawn again, to suit the first of them."""
+    sds = np.tile(mode.sds, (len(kinds), 1))
+    for number, (columns, grid) in enumerate(sd_grids(mode)):
+        weights = weights_by_sd(mode, columns, grid)
+        chances = grid.probabilities(np.array([each.log_evidence for each in weights]))
+        sds[:, columns] = (drawn := generator.choice(grid.fine, len(kinds), p=chances))[:, None]
+        nearest = abs(np.log(drawn[:, None] / grid.coarse)).argmin(axis=1)
+        for place in np.unique(nearest) if number == 0 else ():
+            rows = (nearest == place) & (kinds == 0)
+            for own, new in zip(sizes, weights[place].drawn(rows.sum(), generator), strict=True):
+                put(own, rows, new)
+    return sds
+
+
+def _varying(mode: Mode, unknowns: np.ndarray, sds: np.ndarray) -> dict[str, np.ndarray]:
+    """See `Noise.effects`."""
+    model, values = mode.model, mode.model.study_values(unknowns)
+    names, first = [each.name for each in model.objective.resolved.parameters], len(model.free)
+    found = {name: np.exp(unknowns[:, first + k]) for name, (k, _) in model.varying.common.items()}
+    for variance, columns in zip(model.varying.variances, model.variance_columns, strict=True):
+        found[names[variance.sd]] = sds[:, columns.start]
+        found |= {names[k]: values[:, k] for x in variance.walks for k in x.knots[: x.seen]}
+    return found
 
 
 def _described(mode: Mode, sizes: list[Sizes], effects: np.ndarray) -> Noise:
@@ -94,15 +128,17 @@ def _refitted(
     problem: LeastSquares, starts: Starts, kinds: np.ndarray
 ) -> tuple[Members, np.ndarray]:
     """Each from the start of its kind that suits its own data best."""
+    own = problem.model.demographic
     deviances = np.full((len(starts.kind), len(kinds)), np.inf)
     for place, row in enumerate(deviances):
         rows = np.flatnonzero(kinds == starts.kind[place])
         if rows.size:
-            problem.targets.sds[rows] = (start := take(starts, np.full(len(rows), place))).sds
+            start = take(starts, np.full(len(rows), place))
+            problem.targets.sds[rows, own] = start.sds[:, own]
             row[rows] = problem.at(rows, start.unknowns, start.expected).deviance + start.volume
     used, places = np.unique(deviances.argmin(axis=0), return_inverse=True)
     jacobians = problem.model.jacobians(starts.unknowns[used])[places]
     start, rows = take(starts, used[places]), np.arange(len(kinds))
-    problem.targets.sds[:] = start.sds
+    problem.targets.sds[:, own] = start.sds[:, own]
     here = problem.at(rows, start.unknowns, start.expected)
     return refit(problem, here, problem.design(rows, start.expected, jacobians))

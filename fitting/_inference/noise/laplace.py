@@ -13,11 +13,15 @@ from scipy.special import expit, ndtr
 from fitting._inference.noise.linear import Linear, SizeWeights, Stream
 from fitting._inference.noise.model import MixedModel
 from fitting._inference.noise.refits import LeastSquares, Starts, Targets, link_slopes, refit
+from fitting._inference.noise.sizes import SdGrid
 from fitting._prediction.errors import Filter, Series, Sizes
+from fitting._studies.resolution.effects import USUAL_SCATTER, USUAL_STEP
 
 _MOST_ROUNDS, _STEPS_A_ROUND = 20, 4
 # The mode is found once a round gains less deviance than this.
 _SETTLED = 0.3
+# The sds of walks and of pooled values must also have changed by less than this share.
+_STEADY_SD = 0.1
 # Whole numbers are taken for counts, unless another form is this much likelier, on a log scale.
 _COUNTS = np.log(1000)
 
@@ -117,14 +121,16 @@ def find_mode(
 def _mode(
     model: MixedModel, start: np.ndarray | None, streams: list[Stream] | None, any_form: bool
 ) -> Mode:
-    unknowns, only = model.means if start is None else start, np.arange(1)
+    unknowns, only = model.start if start is None else start, np.arange(1)
     for rounds_left in reversed(range(_MOST_ROUNDS)):
+        sds = model.sds.copy()
         mode = _linearised(model, unknowns, streams, any_form)
         problem = mode.problem([stream.sizes for stream in mode.streams])
         here = problem.at(only, unknowns[None].copy(), mode.expected[None].copy())
         before, design = here.deviance[0], problem.design(only, here.expected, mode.jacobian[None])
         there, _ = refit(problem, here, design, _STEPS_A_ROUND)
         steady = streams is not None and all(map(_alike, streams, mode.streams))
+        steady &= bool(np.allclose(sds, model.sds, rtol=_STEADY_SD))
         if (before - there.deviance[0] < _SETTLED and steady) or not rounds_left:
             break
         unknowns, streams = there.unknowns[0], mode.streams
@@ -168,7 +174,32 @@ def _linearised(
     mode.weights.append(weights := _linear(mode, True).weights())
     for index, sizes in enumerate(weights.likeliest):
         mode.streams[index] = mode.streams[index]._replace(sizes=sizes)
+    for columns, grid in sd_grids(mode):
+        evidence = [_with_sd(mode, columns, sd).log_evidence() for sd in grid.coarse]
+        typical = np.exp(grid.probabilities(np.array(evidence)) @ np.log(grid.fine))
+        model.sds[columns] = mode.sds[columns] = typical
     return mode
+
+
+def sd_grids(mode: Mode) -> list[tuple[slice, SdGrid]]:
+    """For each sd that is estimated, the unknowns that have it and its values to weigh."""
+    pairs = zip(mode.model.varying.variances, mode.model.variance_columns, strict=True)
+    return [
+        (own, SdGrid(mode.sds[own.start], USUAL_SCATTER if variance.pooled else USUAL_STEP))
+        for variance, own in pairs
+        if variance.estimated
+    ]
+
+
+def _with_sd(mode: Mode, columns: slice, sd: float) -> Linear:
+    sds = mode.sds.copy()
+    sds[columns] = sd
+    return _linear(mode._replace(sds=sds), True)
+
+
+def weights_by_sd(mode: Mode, columns: slice, grid: SdGrid) -> list[SizeWeights]:
+    """At each coarse sd. Smoother effects leave larger errors, so the two are drawn together."""
+    return [_with_sd(mode, columns, sd).weights() for sd in grid.coarse]
 
 
 def _guess(model: MixedModel, series: Series, link: np.ndarray) -> Sizes:

@@ -113,9 +113,13 @@ class Linear:
         rows = np.concatenate([rows, np.broadcast_to(unit, (len(rows), *unit.shape))], axis=1)
         return constant + _log_integral(_triangle(rows))
 
+    def log_evidence(self) -> float:
+        """With the sizes of the errors held."""
+        return self.constant + _log_integral(self.root())
+
     def weights(self) -> SizeWeights:
         """Each stream's sizes are weighed with the others' held."""
-        log_evidence, found = self.constant + _log_integral(self.root()), []
+        log_evidence, found = self.log_evidence(), []
         for index, stream in enumerate(self.streams):
             grid = self.grid(stream)
             both = Sizes(*map(np.append, grid.coarse, stream.sizes))

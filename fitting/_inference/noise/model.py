@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from fitting._inference.noise.varying import Varying
 from fitting._inference.search.coordinates import WEAK
 from fitting._inference.search.objective import Objective
 from fitting._prediction import effects
@@ -38,8 +39,9 @@ class Effect(NamedTuple):
 class MixedModel:
     """A study with demographic noise, and with any further effects.
 
-    Its unknowns are the fitted parameters in x, less those of the likelihood's own noise; then the
-    further effects; then the demographic ones.
+    Its unknowns are the fitted parameters in x, less those of the likelihood's own noise and those
+    that are pooled; then the `varying` ones; then the further effects; then the demographic ones.
+    A walk takes the place of demographic noise, from which the data could not tell it.
 
     Attributes:
         free: The places in x of the first unknowns.
@@ -50,11 +52,13 @@ class MixedModel:
     def __init__(self, objective: Objective, x: np.ndarray, further: Sequence[Effect] = ()):
         """Weak priors are centred on `x`."""
         self.objective, self.x, plan = objective, x, objective.plan
-        self.free = np.flatnonzero(~np.isin(objective.places, list(plan.of_noise)))
+        pooled = [place for each in objective.resolved.variances for place in each.pooled]
+        self.free = np.flatnonzero(~np.isin(objective.places, [*plan.of_noise, *pooled]))
         self.last = max(times[-1] for times in objective.times)
         values = objective.all_values(objective.coordinates.to_values(x))
         changing = effects.changing_parameter(objective.resolved)
-        self.plan = effects.perturbed_plan(plan, len(values), changing)
+        self.varying, self._perturbed = Varying(objective, values), not objective.resolved.has_walk
+        self.plan = effects.perturbed_plan(plan, len(values), changing) if self._perturbed else plan
         self.accuracy = objective.accuracy
         if plan.rtol is None and plan.method in (None, "radau"):
             self.plan, self.accuracy = self.plan._replace(rtol=_RTOL), _RTOL
@@ -64,21 +68,31 @@ class MixedModel:
             index: size
             for index, region in enumerate(plan.regions)
             if count > effects.DEMOGRAPHIC.start
+            and self._perturbed
             and (size := units_of(objective.study, region, extended).size)
         }
         places = range(count)[effects.DEMOGRAPHIC]
         self.effects = [*further, *(Effect(k, r) for r in self._individuals for k in places)]
-        self.demographic = slice(len(self.free) + len(further), None)
-        coordinates = objective.coordinates
+        first, coordinates = len(self.free), objective.coordinates
+        self._first_effect = first + len(self.varying)
+        self.demographic = slice(self._first_effect + len(further), None)
+        self.variance_columns = [
+            slice(first + x.start, first + x.stop) for x in self.varying.columns
+        ]
+        unbounded = np.full(len(self.varying), np.inf)
         self.means, self.sds, self.lower, self.upper = (
-            np.append(own[self.free], [getattr(effect, field) for effect in self.effects])
-            for field, own in {
-                "mean": x,
-                "sd": np.full(len(x), WEAK),
-                "lower": coordinates.lower,
-                "upper": coordinates.upper,
+            np.concatenate(
+                [own[self.free], varying, [getattr(each, field) for each in self.effects]]
+            )
+            for field, (own, varying) in {
+                "mean": (x, self.varying.means),
+                "sd": (np.full(len(x), WEAK), self.varying.sds),
+                "lower": (coordinates.lower, -unbounded),
+                "upper": (coordinates.upper, unbounded),
             }.items()
         )
+        self.start = self.means.copy()
+        self.start[first : self._first_effect] = self.varying.start
         self.forms = []
         streams = zip(objective.study.observations, objective.times, plan.streams, strict=True)
         for each, times, stream in streams:
@@ -94,20 +108,32 @@ class MixedModel:
     def _extended(self, values: np.ndarray) -> np.ndarray:
         return with_formulas(self.objective.plan.formulas, values)
 
+    def study_values(self, rows: np.ndarray) -> np.ndarray:
+        """Rows of unknowns as all the numbers of the study."""
+        objective, x = self.objective, np.tile(self.x, (len(rows), 1))
+        x[:, self.free] = rows[:, : len(self.free)]
+        values = objective.all_values(objective.coordinates.to_values(x))
+        for variance, columns in zip(self.varying.variances, self.variance_columns, strict=True):
+            values[:, variance.sd] = self.sds[columns.start]
+        return self.varying.applied(values, rows[:, len(self.free) : self._first_effect])
+
     def split(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Rows of unknowns as fitted values, and as effects by row, region and place."""
-        x, found = np.tile(self.x, (len(rows), 1)), np.zeros((len(rows), *self._shape))
-        x[:, self.free] = rows[:, : len(self.free)]
-        for column, effect in zip(rows.T[len(self.free) :], self.effects, strict=True):
+        return self.study_values(rows)[:, self.objective.places], self._effects(rows)
+
+    def _effects(self, rows: np.ndarray) -> np.ndarray:
+        found = np.zeros((len(rows), *self._shape))
+        for column, effect in zip(rows.T[self._first_effect :], self.effects, strict=True):
             regions = slice(None) if effect.region is None else [effect.region]
             found[:, regions, effect.place] = column[:, None]
-        return self.objective.coordinates.to_values(x), found
+        return found
 
     def values(self, rows: np.ndarray) -> np.ndarray:
         """As `plan` takes them."""
-        fitted, found = self.split(rows)
-        values = self.objective.all_values(fitted)
-        return effects.with_effects(self.objective.plan, values, found, self.last)
+        if not self._perturbed:
+            return self.study_values(rows)
+        given = self.study_values(rows), self._effects(rows), self.last
+        return effects.with_effects(self.objective.plan, *given)
 
     def solve(self, rows: np.ndarray, schedule: Schedule | None = None) -> Prediction:
         """Read at the data alone, unless a schedule is given."""
@@ -128,10 +154,13 @@ class MixedModel:
 
         Regions do not touch each other, so their own unknowns are differenced together.
         """
-        objective, first = self.objective, len(self.free)
+        objective, first = self.objective, self._first_effect
         moves, colours = (field[self.free] for field in objective.sparsity)
-        keys = [*colours, *(-1 - effect.place for effect in self.effects)][:width]
-        groups = np.unique(keys, return_inverse=True)[1]
+        moves, numbered = np.vstack([moves, self.varying.moves]), dict[Any, int]()
+        keys = [*colours, *self.varying.keys, *(-1 - effect.place for effect in self.effects)][
+            :width
+        ]
+        groups = np.array([numbered.setdefault(key, len(numbered)) for key in keys], int)
         step = np.sqrt(self.accuracy) / 10
         steps = np.where(rows + step > self.upper, -step, step)[:, : len(keys)]
         # The first is not moved. A solve that was read at other times would differ by its error.
@@ -161,14 +190,22 @@ class MixedModel:
         """The unknowns on scales where their priors are standard normal, and the slopes of that."""
         found, slopes = (rows - self.means) / sds, np.ones_like(rows) / sds
         priors = [self.objective.parameters[place].prior for place in self.free]
+        priors += [None] * len(self.varying)
+        for column, prior in self.varying.common.values():
+            priors[len(self.free) + column] = prior
         if any(priors):
-            ahead, behind = (self.split(rows + step)[0] for step in (1e-5, -1e-5))
-            for column, (place, prior) in enumerate(zip(self.free, priors, strict=True)):
+            ahead, behind = (self._natural(rows + step) for step in (1e-5, -1e-5))
+            for column, prior in enumerate(priors):
                 if prior is not None:
-                    high, low = (_normal_scores(prior, x[:, place]) for x in (ahead, behind))
+                    high, low = (_normal_scores(prior, x[:, column]) for x in (ahead, behind))
                     found[:, column] = (high + low) / 2
                     slopes[:, column] = np.maximum((high - low) / 2e-5, 1e-3)
         return found, slopes
+
+    def _natural(self, rows: np.ndarray) -> np.ndarray:
+        """The first unknowns in their own units."""
+        varying = rows[:, len(self.free) : self._first_effect]
+        return np.hstack([self.split(rows)[0][:, self.free], np.exp(varying)])
 
 
 def _normal_scores(prior: Prior, values: np.ndarray) -> np.ndarray:

@@ -62,3 +62,23 @@ class SizeGrid(NamedTuple):
         sd, share, _ = self.fine
         shape = np.where(share > 0, 1 / _CORRELATION_TIMES, 1) / (len(_SHARES) + 1)
         return np.log(shape * sd / _USUAL_SD * (_FINE[1] - _FINE[0])) - sd / _USUAL_SD
+
+
+class SdGrid(NamedTuple):
+    """Standard deviations of random effects around `centre`, with an exponential prior's `mean`."""
+
+    centre: float
+    mean: float
+
+    @property
+    def coarse(self) -> np.ndarray:
+        return self.centre * np.exp(_COARSE)
+
+    @property
+    def fine(self) -> np.ndarray:
+        return self.centre * np.exp(_FINE)
+
+    def probabilities(self, log_evidence: np.ndarray) -> np.ndarray:
+        """Of the fine ones, given the evidence at the coarse ones."""
+        logs = _interpolation() @ log_evidence + np.log(self.fine) - self.fine / self.mean
+        return np.exp(logs - np.logaddexp.reduce(logs))

@@ -17,6 +17,8 @@ from fitting._prediction.errors import Sizes
 _STRIDE, _STRIDES, _STEPS_A_STRIDE = 0.6, 10, 4
 # A walk ends this far above the mode's deviance, and a dip this near to it may be a better mode.
 _HOPELESS, _PROMISING = 100.0, 15.0
+# An estimate may leave this deviance to gain, after so many refits with new Jacobians.
+_NEAR, _MOST_REFITS = 0.5, 4
 
 
 def best_mode(model: MixedModel, like: Mode | None = None) -> Mode:
@@ -32,10 +34,26 @@ def best_mode(model: MixedModel, like: Mode | None = None) -> Mode:
     return best._replace(starts=points if best is first else None)
 
 
+@np.errstate(all="ignore")
+def settled(mode: Mode) -> tuple[np.ndarray, bool]:
+    """The mode without demographic noise, and whether it was reached."""
+    model, only, kind = mode.model, np.arange(1), np.array([len(mode.weights) - 1])
+    problem = _problem(mode, kind)
+    here = problem.solved_at(only, mode.unknowns[None])
+    for _ in range(_MOST_REFITS):
+        if not np.isfinite(here.deviance[0]):
+            return mode.unknowns, False
+        design = problem.design(only, here.expected, model.jacobians(here.unknowns))
+        here, left = refit(problem, here, design)
+        if left[0] < _NEAR:
+            break
+    return here.unknowns[0], bool(left[0] < _NEAR)
+
+
 def _weakest(mode: Mode) -> int | None:
-    """Dates have corners, and the search has scanned them."""
+    """Dates have corners, and the search has scanned them. A walk would follow any stride."""
     objective, free = mode.model.objective, mode.model.free
-    smooth = np.flatnonzero(~objective.coordinates.linear[free])
+    smooth = np.flatnonzero(~objective.coordinates.linear[free] & (not objective.resolved.has_walk))
     return smooth[mode.covariances(smooth)[0].diagonal().argmax()] if smooth.size else None
 
 

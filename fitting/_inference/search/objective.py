@@ -194,6 +194,12 @@ class Objective:
         other.coordinates = coordinates
         return other
 
+    def with_values(self, values: np.ndarray) -> "Objective":
+        """A variant that starts from all these values, and so holds the random effects at them."""
+        other = copy.copy(self)
+        other._values, other._visited, other.derives = values, [], False
+        return other
+
     def for_other_data(self) -> "Objective":
         """A variant whose points say nothing of the study's own likelihood."""
         other = copy.copy(self)

@@ -56,7 +56,9 @@ class Summaries:
         rows = optimum.values + np.vstack([np.zeros_like(optimum.x), nudges, -nudges])
         self.first_probe = len(rows)
         self._steps = _NUDGE / np.abs(shape.root).max(axis=0, initial=0)
-        if self.noise is not None:
+        if objective.resolved.variances:
+            pass
+        elif self.noise is not None:
             nudges = (shape.root * self._steps).T * slope
             rows = np.vstack([rows, optimum.values + nudges, optimum.values - nudges])
         elif draws is not None:
@@ -73,6 +75,9 @@ class Summaries:
             rows, both = np.vstack([rows, draws.values]), (prediction, draws.prediction)
             prediction = jax.tree.map(lambda *parts: np.concatenate(parts), *both)
         self._fitted, self.values = rows, objective.all_values(rows)
+        for place, parameter in enumerate(objective.resolved.parameters):
+            if self.noise is not None and parameter.name in self.noise.effects:
+                self.values[self.first_draw :, place] = self.noise.effects[parameter.name]
         self.states, self.expected, self.scales = prediction[:3]
         self._outflows = prediction.outflows
         found = courses(plan, self.values, padded(objective.grid.times), prediction.states)
@@ -104,7 +109,10 @@ class Summaries:
         return bool(np.isfinite(rows[0]).all() and np.isfinite(rows[self.first_probe :]).all())
 
     def stderr(self, rows: np.ndarray) -> float | None:
-        """By the delta method, beside the mixed model's draws."""
+        """By the delta method, beside the mixed model's draws; but it would hold a walk still."""
+        if self.objective.resolved.variances:
+            drawn = rows[self.first_draw :]
+            return float(drawn.std(ddof=1)) if np.isfinite(drawn).all() else None
         ahead, behind = np.split(rows[self.first_probe : self.first_draw], 2)
         if not np.isfinite([ahead, behind]).all():
             return None

@@ -7,6 +7,7 @@ import numpy as np
 from fitting._studies.data import Region, StudyData
 from fitting._studies.parameters import RANGES, Parameter, Ratio
 from fitting._studies.plan import Plan, Ref, RegionPlan, StreamPlan, with_formulas
+from fitting._studies.resolution.effects import Variance
 from fitting._studies.resolution.operators import operator_parameters
 from fitting._studies.resolution.regions import RegionReader
 from fitting._studies.resolution.streams import read_stream
@@ -23,6 +24,11 @@ class ResolvedStudy(NamedTuple):
     #: Each piecewise rate's key, and its breaks.
     ascending: tuple[tuple[str, tuple[Ref, ...]], ...]
     ratios: tuple[Ratio, ...] = ()
+    variances: tuple[Variance, ...] = ()
+
+    @property
+    def has_walk(self) -> bool:
+        return any(each.walks for each in self.variances)
 
     @property
     def values(self) -> np.ndarray:
@@ -41,9 +47,14 @@ class ResolvedStudy(NamedTuple):
         return any(ref < 0 or self.parameters[ref].fitted for ref in refs)
 
 
-def resolve(study: StudyData) -> ResolvedStudy:
-    """Read a study's parameters. Raises a `StudyError` at the first mistake."""
-    table, regions, streams = _read(study)
+def resolve(study: StudyData, until: float | None = None) -> ResolvedStudy:
+    """Read a study's parameters. Raises a `StudyError` at the first mistake.
+
+    Walks have knots up to the last datum, or `until` a later time.
+    """
+    table, regions, streams = _read(study, until)
+    for name in study.pooled:
+        table.effects.pool(name, table.places, table.parameters)
     region_plans = tuple(region.plan() for region in regions)
     for region in regions:
         region.check_all_used()
@@ -62,7 +73,13 @@ def resolve(study: StudyData) -> ResolvedStudy:
         _has_low_terms(table, region_plans),
     )
     ascending = {(key, tuple(refs)): None for r in regions for key, refs in r.scope.ascending}
-    resolved = ResolvedStudy(tuple(table.parameters), plan, tuple(ascending), tuple(table.ratios))
+    resolved = ResolvedStudy(
+        tuple(table.parameters),
+        plan,
+        tuple(ascending),
+        tuple(table.ratios),
+        tuple(table.effects.variances.values()),
+    )
     extended = with_formulas(table.formulas, resolved.values)
     for number, (key, kind) in enumerate(table.formula_checks):
         RANGES[kind].check(key, extended[~number])
@@ -86,8 +103,10 @@ def used_names(study: StudyData) -> set[str]:
     return _read(study)[0].used
 
 
-def _read(study: StudyData) -> tuple[ParameterTable, list[RegionReader], list[StreamPlan]]:
-    table = ParameterTable(study, operator_parameters(study))
+def _read(
+    study: StudyData, until: float | None = None
+) -> tuple[ParameterTable, list[RegionReader], list[StreamPlan]]:
+    table = ParameterTable(study, operator_parameters(study), until)
     given = study.regions or {"": Region()}
     regions = [RegionReader(table, name, region) for name, region in given.items()]
     places = {name: place for place, name in enumerate(given)}

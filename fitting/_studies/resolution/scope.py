@@ -8,7 +8,7 @@ import numpy as np
 
 from fitting._studies.checks import as_list
 from fitting._studies.covariates import rows_of
-from fitting._studies.data import Covariate, Fitted, Piecewise, Region, Spline, StudyError
+from fitting._studies.data import Covariate, Fitted, Piecewise, Region, Spline, StudyError, Walk
 from fitting._studies.parameters import read_time
 from fitting._studies.plan import Formula, LogSpline, Ref, Steps
 from fitting._studies.resolution.table import ParameterTable
@@ -47,12 +47,30 @@ class Scope:
         self.varying: dict[str, Any] = {}
         self.breaks: dict[Ref, None] = {}
         self.ascending: list[tuple[str, list[Ref]]] = []
+        self._streams_own: dict[str, tuple[str, str]] = {}
+
+    def changes(self, key: str, given: Any) -> bool:
+        """Whether something that is given for a number changes with time."""
+        if isinstance(given, str):
+            return self._varies(read_expression(key, given, self.names))
+        return isinstance(given, Piecewise | Spline | Covariate | Walk)
+
+    def declare(self, full_name: str, key: str, given: Any) -> str:
+        """A name by which expressions can read what a stream gives under this key."""
+        name = f"reporting{len(self._streams_own) + 1}"
+        while name in (*self.names, *self.study.model.states, *self.study.model.flows):
+            name += "x"
+        self.declared[name], self._streams_own[name] = given, (full_name, key)
+        self.names += (name,)
+        return name
 
     def source(self, name: str) -> tuple[str, str]:
         """A parameter's full name, and its key in the study."""
         if name in self.region.parameters:
             return f"{self.region_name}.{name}", f"regions.{self.region_name}.parameters.{name}"
-        local = name in self.study.local
+        if name in self._streams_own:
+            return self._streams_own[name]
+        local = name in self.study.local or name in self.study.pooled
         return (f"{self.region_name}.{name}" if local else name), f"parameters.{name}"
 
     def _resolve(self, name: str) -> Ref | None:
@@ -79,6 +97,10 @@ class Scope:
             self.varying[name] = self._piecewise(full_name, key, given, default)
         elif isinstance(given, Spline):
             self.varying[name] = self._spline(full_name, key, given, default)
+        elif isinstance(given, Walk):
+            first = self.value(full_name, f"{key}.walk", "positive", given.walk, default)
+            shared = name if key == f"parameters.{name}" else full_name
+            self.varying[name] = self.table.effects.walk(full_name, key, shared, given, first)
         elif isinstance(given, Covariate):
             self.varying[name] = rows_of(key, given, self.study)
         elif isinstance(given, str) and self._varies(

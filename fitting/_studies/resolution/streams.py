@@ -1,5 +1,6 @@
 """How each stream of data arises from its region."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,9 @@ def read_stream(region: RegionReader, key: str, observation: Observation, place:
     else:
         k = 0.0 if observation.likelihood == "poisson" else observation.overdispersion
         scale = value("overdispersion", "not negative", Fitted() if k is None else k, 0.1)
-    reporting = value("reporting", "fraction", observation.reporting, 0.5)
+    observation = _with_constant_reporting(region, key, observation)
+    kind = "not negative" if _is_scale_factor(observation) else "fraction"
+    reporting = value("reporting", kind, observation.reporting, 0.5)
     delay = None
     if (
         not isinstance(observation.delay, list | tuple | np.ndarray | Delay)
@@ -60,6 +63,30 @@ def read_stream(region: RegionReader, key: str, observation: Observation, place:
         delayed, names = len(region.delayed), (f"{label}.delay", f"{key}.delay")
         region.delayed.append(read_delay(region.scope, *names, observation.delay, source))
     return StreamPlan(place, source, scale, reporting, delay, weekday, persistence, delayed)
+
+
+def _is_scale_factor(observation: Observation) -> bool:
+    """A signal that is no count may be any multiple of the model's, if the study says so."""
+    given = observation.reporting
+    if observation.likelihood not in ("normal", "lognormal"):
+        return False
+    numbers = (given.start, given.min, given.max) if isinstance(given, Fitted) else (given,)
+    return any(isinstance(x, str) or (isinstance(x, int | float) and x > 1) for x in numbers)
+
+
+def _with_constant_reporting(region: RegionReader, key: str, given: Observation) -> Observation:
+    """Reporting that changes with time becomes a factor in the expression that is observed."""
+    key, field = f"{key}.reporting", "level" if given.incidence is None else "incidence"
+    if not region.scope.changes(key, given.reporting):
+        return given
+    if ".total" in str(given.level):
+        raise StudyError(
+            f"{key}: changes with time, so it cannot scale a running total. Give the flow as "
+            "`incidence`, with cumulative = true."
+        )
+    factor = region.scope.declare(f"{given.label}.reporting", key, given.reporting)
+    observed: dict[str, Any] = {field: f"{factor} * ({getattr(given, field)})"}
+    return dataclasses.replace(given, reporting=1.0, **observed)
 
 
 def _observed(region: RegionReader, key: str, observation: Observation) -> Expression | int:

@@ -10,6 +10,7 @@ from fitting._studies.data import Fitted, StudyData, StudyError
 from fitting._studies.parameters import Parameter, Ratio, read_parameter
 from fitting._studies.plan import Formula, Ref
 from fitting._studies.reporting import last_time, latest_start
+from fitting._studies.resolution.effects import EffectTable
 from fracjax.models import Expression, quoted
 
 _SPAN_WITHOUT_DATA = 100.0
@@ -18,7 +19,12 @@ _SPAN_WITHOUT_DATA = 100.0
 class ParameterTable:
     """Gives each number of a study its place, once."""
 
-    def __init__(self, study: StudyData, operator_names: Mapping[str, tuple[str, float | None]]):
+    def __init__(
+        self,
+        study: StudyData,
+        operator_names: Mapping[str, tuple[str, float | None]],
+        until: float | None = None,
+    ):
         self.study, self.operator_names = study, operator_names
         self.defaults = study.model.parameters
         self.parameters: list[Parameter] = []
@@ -33,6 +39,7 @@ class ParameterTable:
         self.earliest = (
             origin(study.start) if self.start is None else self.parameters[self.start].lower
         )
+        self.effects = EffectTable(study, self.parameter, self.earliest, until)
 
     def _start(self, given: Fitted) -> Ref:
         """A fitted start: before the first cases, and by default within the data's span of it."""
