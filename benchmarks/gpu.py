@@ -19,6 +19,7 @@ from benchmarks._launches import Program, gpu_to_compile_for
 from benchmarks._measure import installed, side_by_side
 from benchmarks._problems import BETA_RANGE, ORDINARY, SEQIR
 from benchmarks._script import Run, duration, error_text, run_script, table, verdict
+from fracjax._batch.tile import PANEL
 
 _RTOL, _PEER_RTOL = 2e-7, 1e-7
 _SIZES, _CHECKED = (4096, 65_536, 1_048_576), 512
@@ -53,6 +54,8 @@ def launches(run: Run) -> str:
     def passes(loop: str, depth: int) -> float:
         if "/tiles/" not in loop:
             return steps
+        if "/panels/" in loop:
+            return np.mean(np.maximum(np.arange(steps) - 1, 0) // PANEL)
         return (1, steps, max(turns / steps - _UNCHECKED_TURNS, 0))[depth]
 
     alone = program.one_pass(program.loop("tiles"), passes, depth=1)

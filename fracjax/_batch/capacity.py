@@ -78,7 +78,8 @@ class Capacity:
         symbol = lambda p: kernel_transform(p.member(0).problem.operator, problem.ts[:1])  # noqa: E731
         kernels, stages = jax.eval_shape(symbol, problems).shape[1], stage_count(dtype)
         block = stages**2 * kernels * node_count(problems) * (1 + (numbers or 0)) * dtype.itemsize
-        histories = 2 if numbers is None else 5 + numbers
+        each = 2 if on_cpu() else 1
+        histories = each if numbers is None else 2 * each + 1 + numbers
         per_step = histories * stages * size * dtype.itemsize
         if numbers is not None and size <= FEW_COMPONENTS:
             per_step += 4 * (stages + 1) * size**2

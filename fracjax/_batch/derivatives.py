@@ -78,11 +78,9 @@ class _BatchLoop:
         tape = self.tape_structure and self.tape_structure.unflatten(inputs[count:])
         return self.structure.unflatten(inputs[:count]), tape
 
-    def _dealt(self, problems: Problems, work: Any) -> tuple[list, np.ndarray, Any]:
+    def _dealer(self, problems: Problems) -> Dealer:
         problem = problems.stacked.problem
-        dealer = Dealer.of(problems.size, (problem.ts.size, problem.y0.shape[1]), self.max_memory)
-        order = problems.mesh_order()
-        return [part for _, part in dealer.deal(problems, order, work)], order, dealer.devices[0]
+        return Dealer.of(problems.size, (problem.ts.size, problem.y0.shape[1]), self.max_memory)
 
     def forward(
         self, inputs: Sequence[Array], active: Sequence[int], tangents: int = 1
@@ -91,10 +89,11 @@ class _BatchLoop:
         if active:
             return _parted(Solve()(problems))
         if not under_trace():
-            parts, order, device = self._dealt(
-                problems, lambda chunk: chunk.unpadded(chunk.solve())
-            )
-            return _parted(placed(joined(parts, order), problems.size, device))
+            dealer, order = self._dealer(problems), problems.mesh_order()
+            to_host = not dealer.is_one_accelerator
+            dealt = dealer.deal(problems, order, lambda x: x.unpadded(x.solve(), to_host))
+            outcome = joined([part for _, part in dealt], order)
+            return _parted(placed(outcome, problems.size, dealer.devices[0]))
 
         # Under `vmap`, one batch after another.
         @jax.custom_batching.sequential_vmap
@@ -130,17 +129,18 @@ class _BatchLoop:
         if under_trace():
             found = _pull_back((problems, cotangent, tape), wanted, working_bytes(self.max_memory))
             return [found[index] for index in wanted]
-        rows = np.asarray(cotangent)
+        dealer, order = self._dealer(problems), problems.mesh_order()
+        stays = dealer.is_one_accelerator and cotangent.devices() == {*dealer.devices}
+        rows = cotangent if stays else np.asarray(cotangent)
 
         def pull(chunk: Chunk) -> tuple[Leaves, Leaves]:
             given = rows[chunk.index], np.int32(chunk.count), wanted, chunk.max_memory
             results = pull_chunk(chunk.source, *given)
             return chunk.unpadded(results.rows), jax.device_get(results.totals)
 
-        parts, order, device = self._dealt(problems, pull)
-        each, totals = zip(*parts, strict=True)
+        each, totals = zip(*(part for _, part in dealer.deal(problems, order, pull)), strict=True)
         found = joined(list(each), order) | jax.tree.map(lambda *xs: sum(xs), *totals)
-        with jax.default_device(device):
+        with jax.default_device(dealer.devices[0]):
             return [jnp.asarray(found[index]) for index in wanted]
 
 

@@ -86,6 +86,8 @@ class TileStep(NamedTuple):
         nodes = radau_tableau(edge.y.dtype).nodes[:, None, None]
         slope = jnp.where(self.times.start == 0, 0, edge.slope)
         line = edge.y + slope * (self.times.length * nodes)
+        if history.curvature is None:
+            return Guess(line, line, jnp.zeros_like(line))
         # Read once and for all, or XLA would copy the whole history to write this row.
         curvature = computed_once(entry(history.curvature, self.number))
         return Guess(line + jnp.where(edge.follows, curvature, 0), line, curvature)
@@ -129,5 +131,7 @@ class TileStep(NamedTuple):
             impulses=edge.impulses,
         )
         root = root._replace(values=jnp.concatenate([edge.y[None], root.values]), rates=rates)
-        kept = self.tile.stored(history.rates, rates, self.number)
-        return after, History(kept, store(history.curvature, curvature, self.number)), root
+        history = history._replace(rates=self.tile.stored(history.rates, rates, self.number))
+        if history.curvature is not None:
+            history = history._replace(curvature=store(history.curvature, curvature, self.number))
+        return after, history, root

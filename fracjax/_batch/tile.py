@@ -28,6 +28,9 @@ from fracjax.methods._radau.polynomial import lagrange_weights
 from fracjax.methods._radau.tableau import radau_tableau
 from fracjax.methods._radau.timeline import Step, Timeline, entry, slack
 
+# A GPU reads the history in panels of this many steps. Most meshes fit in the first.
+PANEL = 32
+
 
 class Discretisation(NamedTuple):
     """What all the tiles of a group share."""
@@ -116,18 +119,27 @@ class Tile(NamedTuple):
 
         if on_cpu():
             return lax.fori_loop(*others, add, total)
-        # One matrix product, with zeros for the steps that are out of the range.
-        steps = jnp.arange(len(rows), dtype=jnp.int32)
-        within = ((others[0] <= steps) & (steps < others[1])).reshape(-1, 1, 1, 1, 1)
-        blocks = jnp.where(within, self.shared.weights.blocks[place(steps), derivative], 0)
-        blocks = jnp.swapaxes(blocks, 2, 3) if transposed else blocks
-        if blocks.shape[-1] == 1:
-            series = jnp.einsum("kcij,kjnm->cinm", blocks[..., 0], rows)
-        else:
-            series = jnp.einsum("kcijn,kjnm->cinm", blocks, rows)
-        if self.interpolation is None:
-            return total + series[0]
-        return total + jnp.sum(series * self.interpolation.basis[:, None, None], axis=0)
+        panel = min(PANEL, len(rows))
+
+        def add_panel(count: Any, total: Array) -> Array:
+            """One matrix product, with zeros for the steps that are out of the range."""
+            first = count * panel
+            steps = jnp.minimum(first, len(rows) - panel) + jnp.arange(panel, dtype=jnp.int32)
+            within = (jnp.maximum(others[0], first) <= steps) & (steps < others[1])
+            blocks = self.shared.weights.blocks[place(steps), derivative]
+            blocks = jnp.where(within.reshape(-1, 1, 1, 1, 1), blocks, 0)
+            blocks = jnp.swapaxes(blocks, 2, 3) if transposed else blocks
+            if blocks.shape[-1] == 1:
+                series = jnp.einsum("kcij,kjnm->cinm", blocks[..., 0], _window(rows, first, panel))
+            else:
+                series = jnp.einsum("kcijn,kjnm->cinm", blocks, _window(rows, first, panel))
+            if self.interpolation is None:
+                return total + series[0]
+            return total + jnp.sum(series * self.interpolation.basis[:, None, None], axis=0)
+
+        total = add_panel(0, total)
+        with jax.named_scope("panels"):
+            return lax.fori_loop(1, -(-others[1] // panel), add_panel, total)
 
     def stored(self, rows: Array, new: Array, number: Array) -> Array:
         """`rows` for `convolve`, whose zeros would not hide what a failed member has left there."""

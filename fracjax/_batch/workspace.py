@@ -7,6 +7,7 @@ from jax import Array
 
 from fracjax._batch.problems import Leaves
 from fracjax._batch.tile import Tile
+from fracjax._jax.placement import on_cpu
 from fracjax.methods._radau.lanes import FEW_COMPONENTS, Pair
 from fracjax.methods._radau.tableau import radau_tableau
 
@@ -24,7 +25,8 @@ class History(NamedTuple):
 
     rates: Array
     #: By how much the last tile missed a straight line. Its members are often like this one's.
-    curvature: Array
+    #: None on a GPU, where one tile is most of a batch.
+    curvature: Array | None
 
 
 class Record(NamedTuple):
@@ -56,7 +58,7 @@ class Workspace(NamedTuple):
         (size, width), dtype = tile.y0.shape, tile.y0.dtype
         tableau, capacity = radau_tableau(dtype), tile.shared.mesh.steps.start.size
         stages = jnp.zeros((capacity, tableau.nodes.size, size, width), dtype)
-        history, excess = History(stages, stages), jnp.zeros(capacity, dtype)
+        history, excess = History(stages, stages if on_cpu() else None), jnp.zeros(capacity, dtype)
         if direction is None:
             return cls(
                 history, excess, jnp.zeros((tile.shared.ts.size, size, width), dtype), None, None

@@ -1,7 +1,7 @@
 import jax
 import pytest
 
-from fracjax._batch import alone, capacity, gradients
+from fracjax._batch import alone, capacity, gradients, tile
 from fracjax._jax import loop, placement
 
 
@@ -20,6 +20,7 @@ def solved_alone(monkeypatch):
 
 @pytest.fixture
 def as_on_a_gpu(monkeypatch):
-    """Under `jit`, a batch takes the path of a GPU, in several tiles."""
+    """Under `jit`, a batch takes the path of a GPU, in several tiles and panels."""
     monkeypatch.setattr(loop, "lowering_for", lambda cpu: placement.lowering_for(False))
     monkeypatch.setattr(capacity, "widest", lambda size: (4, 64))
+    monkeypatch.setattr(tile, "PANEL", 7)
