@@ -96,7 +96,7 @@ class Walk:
         every: The time between knots.
         sd: Of a step in the logarithm. If None it is estimated, and named `beta.sd`.
         half_life: In a forecast, the time in which half of R(t)'s distance from 1 fades. By default
-            7 days, or `every` in a study without dates. Infinity keeps the last rate.
+            half of `every`, and with dates at least 4 days. Infinity keeps the last rate.
     """
 
     walk: Value

@@ -89,10 +89,12 @@ def _begin(
         return capacity, results, pending, None
     ts = problems.stacked.problem.ts
     ordered = cotangent if problems.settings.in_order else cotangent[:, jnp.argsort(ts)]
-    timelines, first = first_round(problems, pending, tape)
-    if tape is not None:
-        first = first._replace(eligible=first.eligible & (tape.meshes.used[tape.rounds] > 0))
-    return capacity, results, (timelines, first), _Gradient(ordered, wanted, numbers)
+    return (
+        capacity,
+        results,
+        first_round(problems, pending, tape),
+        _Gradient(ordered, wanted, numbers),
+    )
 
 
 @own_settings()

@@ -51,6 +51,11 @@ class Tape(NamedTuple):
         rounds = jnp.where(members & kept, number, self.rounds)
         return Tape(store(self.meshes, mesh, number), rounds)
 
+    def commonest(self, members: Array) -> Mesh:
+        """The mesh that most of these took; an empty one if none took any."""
+        counts = jnp.zeros_like(self.meshes.used).at[self.rounds].add(members)
+        return fetch(self.meshes, jnp.argmax(jnp.append(2 * counts[:-1], 1)).astype(jnp.int32))
+
 
 class _Rounds(NamedTuple):
     """The state between two rounds."""
@@ -170,8 +175,7 @@ def in_rounds(
             )
             results = kept or results
         else:
-            number = state.tape.rounds[jnp.argmax(this.group.members)]
-            guide = fetch(state.tape.meshes, number).resized(capacity.steps)
+            guide = state.tape.commonest(this.group.members).resized(capacity.steps)
         left, attempts = this.left, None
         if may_hold(this.shares):
             given = work, source, capacity, timelines, this.group, guide

@@ -17,7 +17,7 @@ _KNOTS_AT_ONCE = 16
 #: Where the search for an sd begins. These are also the means of their exponential priors.
 USUAL_STEP, USUAL_SCATTER = 0.2, 0.5
 # In days. Epidemic growth is seldom kept up for longer: see docs/transmission.md.
-_HALF_LIFE = 7.0
+_HALF_LIFE = 4.0
 
 
 class WalkPlaces(NamedTuple):
@@ -60,7 +60,7 @@ class EffectTable:
         """The rule's maker and its references. Walks of one `shared_name` share their sd."""
         every = self._spacing(f"{key}.every", given.every)
         dated = isinstance(self.study.start, datetime.date)
-        half_life = _HALF_LIFE if dated else every
+        half_life = max(_HALF_LIFE * dated, every / 2)
         if given.half_life is not None:
             half_life = given.half_life
             if half_life != math.inf:

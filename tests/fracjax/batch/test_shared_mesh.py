@@ -56,14 +56,16 @@ def test_gradients_with_an_order_for_each_member(solved_alone, way, request):
         # At rest any mesh suits the solution, while its neighbours part from it.
         (0.8 * ones, -3 * rates, 0.3 * ones, 0.3),
     ]
-    for case in cases:
+    # The widest range of orders is split into groups, of which the last may be too small to share.
+    for case, most_alone in zip(cases, (COUNT // 2, 12, 12, 12), strict=True):
+        solved_alone.clear()
         gradient, ys = both(*case)
         np.testing.assert_allclose(ys, exact(*case), atol=1e-8)
         for k, found in enumerate(gradient):
             rows = weights * slope(lambda x: exact(*case[:k], x, *case[k + 1 :]), case[k])  # noqa: B023
             expected = rows.sum(axis=1 if np.ndim(found) else None)
             np.testing.assert_allclose(found, expected, atol=1e-7 * max(1, abs(rows).max()))
-    assert max(solved_alone) < 12
+        assert max(solved_alone) < most_alone
 
     order, rate, y0, level = (np.copy(x) for x in cases[0])
     order[3], rate[4], rate[5] = 4.5, np.nan, 1e7

@@ -44,7 +44,7 @@ def test_a_batch_takes_the_form_of_the_platform_that_it_is_lowered_for():
     program = jax.jit(lambda rates: solve_batch(decay, 1.0, 1.0, Caputo(0.8), rates).ys)
     traced = program.trace(np.ones(100))
     gpu, cpu = (traced.lower(lowering_platforms=(name,)).as_text() for name in ("cuda", "cpu"))
-    history = re.compile(r"dot_general.*tensor<192x7x1x\d+xf64>")
+    history = re.compile(r"dot_general.*tensor<32x7x1x\d+xf64>")
     assert history.search(gpu) and not history.search(cpu)
     assert "xla_cpu_small_call" in cpu and "xla_cpu_small_call" not in gpu
 

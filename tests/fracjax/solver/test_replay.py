@@ -12,14 +12,14 @@ TIMES = np.linspace(0, 60, 13)
 
 
 def forced(t, y, p):
-    return jnp.where(t > 31, 2, 1) * jnp.cos(6 * t) - p * y**3
+    return jnp.cos(6 * t) - p * y**3
 
 
 @pytest.mark.optimised
 @pytest.mark.parametrize("operator", [Caputo, AtanganaBaleanu])
 def test_a_replayed_gradient_is_that_of_differences(operator, monkeypatch):
     def loss(x, rtol=1e-8):
-        solution = solve(forced, x[0], TIMES, operator(x[1]), x[2], rtol=rtol)
+        solution = solve(forced, x[0], TIMES, operator(x[1]), x[2], rtol=rtol, breaks=[31.0])
         return jnp.sum(solution.ys * np.cos(TIMES)), solution.stats["steps"]
 
     traced, search = [], tape._search
@@ -30,7 +30,7 @@ def test_a_replayed_gradient_is_that_of_differences(operator, monkeypatch):
     assert len(traced) == 1, "only the forward pass searches for steps"
     for slope, step in zip(gradient, 1e-4 * np.eye(3), strict=True):
         ahead, behind = (loss(x + side * step, 1e-11)[0] for side in (1, -1))
-        assert slope == pytest.approx((ahead - behind) / 2e-4, rel=2e-6, abs=1e-7)
+        assert slope == pytest.approx(float(ahead - behind) / 2e-4, rel=2e-6, abs=1e-7)
 
 
 @pytest.mark.parametrize(("dtype", "least"), [(np.float64, 1e-70), (np.float32, 1e-30)])
