@@ -252,10 +252,17 @@ def _changes(pairs: list[str]) -> dict[str, Any]:
 
 def _show_fit(result: "FitResult") -> None:
     from fitting._reports.summaries import estimates, with_noise
-    from fitting._reports.wording import estimate_rows, is_mixed, noise_name, notes, summary
+    from fitting._reports.wording import (
+        estimate_name,
+        estimate_rows,
+        is_mixed,
+        noise_name,
+        notes,
+        summary,
+    )
 
     if mixed := is_mixed(result):
-        say("The fit as specified:")
+        say(f"{estimate_name(result).capitalize()}:")
     show_table(*estimates(result))
     say(f"Log-likelihood {result.log_likelihood:.3f}, AIC {result.aic:.2f}.")
     if mixed:

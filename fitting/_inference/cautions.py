@@ -168,7 +168,9 @@ def about_streams(
     effect = "intervals are too narrow"
     if allowed_for:
         effect = "standard errors are too small; the intervals allow for it"
-    for observation in optimum.objective.study.observations:
+    resolved, observations = optimum.objective.resolved, optimum.objective.study.observations
+    regions = [each.region for each in observations]
+    for observation in observations:
         name = observation.label
         residuals = streams[name].residuals
         fitted, observed = streams[name].fitted, streams[name].observed
@@ -190,15 +192,22 @@ def about_streams(
         if len(residuals) < 10 or not residuals.any():
             continue
         variance = np.mean(residuals**2)
+        correlation = np.mean(residuals[1:] * residuals[:-1]) / variance
+        persist = correlation > max(0.3, 3 / np.sqrt(len(residuals)))
+        if resolved.variances:
+            # Nothing then rests on the likelihood, and a walk follows a region's only stream.
+            if persist and resolved.has_walk and regions.count(observation.region) > 1:
+                yield (
+                    f"{name} drifts away from the model for a long time, so the intervals may be "
+                    "too narrow. Try a walk in its `reporting`."
+                )
+            continue
         if observation.likelihood == "poisson" and variance > 1 + 4 * np.sqrt(2 / len(residuals)):
             yield (
                 f"{name} varies {variance:.3g} times as much as a Poisson likelihood allows, so "
                 f"{effect}. Try negative_binomial."
             )
-        correlation = np.mean(residuals[1:] * residuals[:-1]) / variance
-        if observation.errors == "independent" and correlation > max(
-            0.3, 3 / np.sqrt(len(residuals))
-        ):
+        if observation.errors == "independent" and persist:
             yield (
                 f"Successive residuals of {name} are correlated ({min(correlation, 1):.2f}). The "
                 f'likelihood takes them as independent, so {effect}. Try errors = "correlated".'

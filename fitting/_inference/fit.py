@@ -35,7 +35,7 @@ from fitting._inference.uncertainty.ridges import far_ridges
 from fitting._inference.uncertainty.summaries import Summaries
 from fitting._prediction.grid import padded
 from fitting._studies.data import LEAST_DRAWS, FitOptions, StudyError
-from fitting._studies.resolution import resolve
+from fitting._studies.resolution import refuse_effects
 from fitting._studies.study import Study, with_options
 from fracjax import runtime
 
@@ -75,18 +75,11 @@ def fit(study: Study, *, progress: bool | Progress | None = None, **options: Any
         raise RuntimeError('Fits need 64-bit: jax.config.update("jax_enable_x64", True)')
     with shown(progress) as report:
         study = with_options(study, **options)
-        _check_intervals(study)
-        return _fit(study, report, study.options.intervals == "auto", False)
-
-
-def _check_intervals(study: Study) -> None:
-    options = study.options
-    asked = options.intervals not in ("auto", "none") or options.profile or options.bootstrap
-    if asked and resolve(study).variances:
-        raise StudyError(
-            "fit.intervals: a walk and pooled regions are effects of the mixed model, which gives "
-            'their intervals. Leave out `intervals`, `profile` and `bootstrap`, or write "none".'
-        )
+        chosen = study.options
+        if chosen.intervals not in ("auto", "none") or chosen.profile or chosen.bootstrap:
+            instead = "Leave out fit.intervals, fit.profile and fit.bootstrap."
+            refuse_effects(study, "intervals from the likelihood", instead)
+        return _fit(study, report, chosen.intervals == "auto", False)
 
 
 def fit_for_forecasts(study: Study, progress: Progress) -> FitResult:

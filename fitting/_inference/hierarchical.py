@@ -12,6 +12,7 @@ import numpy as np
 
 from fitting._inference.noise.laplace import Mode
 from fitting._inference.noise.model import MixedModel
+from fitting._inference.noise.tracking import tracked
 from fitting._inference.noise.valley import best_mode, settled
 from fitting._inference.result import Estimate
 from fitting._inference.search.coordinates import WEAK
@@ -41,7 +42,14 @@ class Hierarchical(NamedTuple):
         objective = searched.objective
         # A search that cannot follow the data may have run a parameter far out.
         x = np.clip(searched.x, objective.start - 2 * WEAK, objective.start + 2 * WEAK)
-        mode = best_mode(MixedModel(objective, x))
+        model, start = MixedModel(objective, x), None
+        if objective.resolved.has_walk:
+            given = MixedModel(objective, objective.start)
+            start = tracked(given, np.array([given.start, model.start]))
+            model = MixedModel(
+                objective, objective.coordinates.to_x(given.split(start[None])[0][0])
+            )
+        mode = best_mode(model, start=start)
         unknowns, converged = settled(mode)
         values = mode.model.study_values(unknowns[None])[0]
         objective = objective.with_values(values)

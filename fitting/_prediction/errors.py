@@ -96,6 +96,7 @@ class Series(NamedTuple):
         increments: Whether the stream is a running total, and `observed` its increments.
         knee: None for counts.
         likelihood: The study's, whose `scale` counts as a known part of the errors if it is fixed.
+        longest: A limit on the errors' correlation time, in usual steps.
     """
 
     steps: np.ndarray
@@ -104,6 +105,7 @@ class Series(NamedTuple):
     knee: float | None
     likelihood: str
     scale: float
+    longest: float = np.inf
 
     @classmethod
     def of(

@@ -8,13 +8,15 @@ import numpy as np
 
 from fitting._prediction.schedule import Schedule, schedule
 from fitting._studies.data import Observation
-from fitting._studies.plan import Plan
+from fitting._studies.plan import LogWalk, Plan
 from fitting._studies.study import Study
 from fitting.cases._intervals import common_length, ends_months, lengths_of
 
 _LEAST_STEPS = 128
 _POINTS = 2 * _LEAST_STEPS + 1
 _LEAST_DATA_ROWS = 64
+# At most, and over half as many. Weekly knots then have a value for each day.
+_STEPS_A_KNOT = 8
 
 
 class Grid:
@@ -33,8 +35,11 @@ class Grid:
         self._at_data = [padded_data(times) for times in data_times]
         start, last = plan.origin, max(times[-1] for times in data_times)
         # With a power of two, daily data, their intervals and their delays fall on the grid.
-        step = 2.0 ** math.ceil(math.log2((last - start or 1.0) / (2 * _LEAST_STEPS)))
-        even = last - step * np.arange(_POINTS)[::-1]
+        rules = [rule for region in plan.regions for _, rule in region.rhs.varying]
+        knots = [(last - start) / rule.every for rule in rules if isinstance(rule, LogWalk)]
+        count = max([2 * _LEAST_STEPS, *(math.ceil(_STEPS_A_KNOT * x) for x in knots)])
+        step = 2.0 ** math.ceil(math.log2((last - start or 1.0) / count))
+        even = last - step * np.arange(count + 1)[::-1]
         self.times = np.append(start, even[even > start + step / 2])
         self.streams = [
             self._for_stream(observation, times)

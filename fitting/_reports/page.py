@@ -20,7 +20,7 @@ from fitting._reports.methods import methods_paragraph
 from fitting._reports.printing import Picture
 from fitting._reports.wording import estimate_rows
 from fitting._studies.covariates import covariates
-from fitting._studies.data import Delay, Fitted, Observation
+from fitting._studies.data import Covariate, Delay, Fitted, Observation, Piecewise, Spline, Walk
 from fitting._studies.resolution import resolve
 
 if TYPE_CHECKING:
@@ -55,11 +55,13 @@ def report_page(
         parameters=estimate_rows(result.parameters, study.start),
         derived=estimate_rows(result.derived, study.start),
         mixed=wording.is_mixed(result),
+        estimate_name=wording.estimate_name(result),
+        has_effects=wording.has_effects(result),
         noise_name=wording.noise_name(result),
         with_noise=summaries.with_noise(result),
         reporting_errors=summaries.reporting_errors(result),
         rivals=summaries.rivals(result.memory_test),
-        methods=methods_paragraph(result),
+        methods=methods_paragraph(result, forecast is not None),
         has_memory=not is_ordinary(study, resolve(study)),
         ordinary=summaries.beside_order_1(result),
         fixed=summaries.fixed_values(result),
@@ -133,10 +135,14 @@ def _observing(observation: Observation) -> str:
             parts.append(f"a distribution of {noun}s")
         elif isinstance(value, Delay):
             parts.append(f"{wording.DISTRIBUTION_NAMES[value.distribution]} {noun}s")
+        elif isinstance(value, Piecewise | Spline | Covariate | Walk):
+            parts.append(f"a {noun} that changes with time")
         elif value != default:
             parts.append(
                 f"a fitted {noun}" if isinstance(value, Fitted) else f"a {noun} of {value}"
             )
     if observation.weekday is not False:
         parts.append("a day-of-week effect, which the curve leaves out")
+    if shares := [f"{share:.0%}" for share in observation.complete[::-1]]:
+        parts.append(f"its last {counted(len(shares), 'value')} {listed(shares)} complete")
     return f"{source}, with {listed(parts)}."

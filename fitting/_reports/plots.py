@@ -21,6 +21,7 @@ from fitting._reports.plot_style import (
     plain,
 )
 from fitting._reports.stream_axes import StreamAxes, draw_points
+from fitting._reports.wording import has_effects
 from fitting._studies.study import Study
 from fracjax.models import quoted, suggestion
 
@@ -223,7 +224,8 @@ def _draw_curve(ax: Axes, result: FitResult, curve: Curve, label: str | None = N
     times = to_dates(result.study.start, curve.times[shown])
     if curve.median is not None and result.draws_method == "noise":
         ax.plot(times, curve.median[shown], color=BLUE, label="median with noise")
-        ax.plot(times, curve.values[shown], color=INK, linewidth=0.9, label="as specified")
+        label = "most probable" if has_effects(result) else "as specified"
+        ax.plot(times, curve.values[shown], color=INK, linewidth=0.9, label=label)
     else:
         ax.plot(times, curve.values[shown], color=BLUE, label=label)
     if curve.lower is not None and curve.upper is not None:

@@ -82,6 +82,15 @@ def is_mixed(result: FitResult) -> bool:
     return any(each.method == "noise" and each.median is not None for each in every)
 
 
+def has_effects(result: FitResult) -> bool:
+    """Whether its study has a walk or pooled regions."""
+    return bool(resolve(result.study).variances)
+
+
+def estimate_name(result: FitResult) -> str:
+    return "the most probable fit" if has_effects(result) else "the fit as specified"
+
+
 def noise_name(result: FitResult) -> str:
     """What the mixed model allows for."""
     demographic = result.noise is not None and any(result.noise.chance.values())
@@ -103,6 +112,7 @@ def notes(rows: Sequence[EstimateRow]) -> list[str]:
 def summary(result: FitResult) -> list[str]:
     """What was fitted and what came out, in a few plain paragraphs."""
     paragraphs = [f"{_what_was_fitted(result)} {_how_the_search_ended(result)}"]
+    paragraphs[0] += _last_reproduction(result)
     headlines, start = headline_estimates(result), result.study.start
     mixed = is_mixed(result)
     findings = [
@@ -118,6 +128,21 @@ def summary(result: FitResult) -> list[str]:
     if result.memory_test is not None:
         paragraphs.append(result.memory_test.verdict)
     return paragraphs
+
+
+def _last_reproduction(result: FitResult) -> str:
+    """With a walk, this is what a reader came for."""
+    curves = result.reproduction if resolve(result.study).has_walk and result.converged else {}
+    if not 0 < len(curves) <= _MOST_HEADLINES:
+        return ""
+    findings = []
+    for region, curve in curves.items():
+        text = number((curve.values if curve.median is None else curve.median)[-1], 3)
+        if curve.lower is not None and curve.upper is not None:
+            text += f" (95% interval {number(curve.lower[-1], 3)} to {number(curve.upper[-1], 3)})"
+        findings.append(text + f" in {region}" * bool(region))
+    last = moment(curve.times[-1], result.study.start)
+    return f" At the last datum, {last}, R(t) is {listed(findings)}."
 
 
 def headline_estimates(result: FitResult) -> dict[str, Estimate]:
@@ -152,9 +177,13 @@ def _what_was_fitted(result: FitResult) -> str:
     values = counted(sum(len(stream.times) for stream in streams), "value")
     first = moment(min(stream.times[0] for stream in streams), study.start)
     last = moment(max(stream.times[-1] for stream in streams), study.start)
+    parts = [memory_phrase(study), counted(len(result.parameters), "free parameter")]
+    parts += [
+        f"{each.name} pooled over regions" if each.pooled else f"a random walk in {each.name}"
+        for each in resolve(study).variances
+    ]
     return (
-        f"The {model}, with {memory_phrase(study)} and "
-        f"{counted(len(result.parameters), 'free parameter')}, was fitted to {values} of "
+        f"The {model}, with {listed(parts)}, was fitted to {values} of "
         f"{listed(list(result.streams))}, from {first} to {last}."
     )
 
@@ -186,6 +215,8 @@ def _how_the_search_ended(result: FitResult) -> str:
     search = result.search
     if not result.converged:
         return "The search did not converge, so the figures here may not be the best fit."
+    if has_effects(result):
+        return "The search converged."
     if search.starts <= 1:
         return "The search converged, from a single start."
     if not search.agreed:

@@ -22,7 +22,7 @@ from fitting._scenarios.ranking import OPERATOR, Candidate, Comparison, aic_of, 
 from fitting._scenarios.recovery import RECOVERIES, can_recover
 from fitting._studies.checks import as_list, as_number, check_choice
 from fitting._studies.failures import respelled
-from fitting._studies.resolution import resolve
+from fitting._studies.resolution import refuse_effects, resolve
 from fitting._studies.study import Study, with_options
 from fitting.cases._intervals import lengths_of
 from fracjax import SolveError, runtime
@@ -117,6 +117,7 @@ def _named(studies: Any) -> dict[str, Study]:
     for name, study in pairs or [("", None)]:
         if not isinstance(study, Study) or not study.observations:
             raise InputError(f"{name or 'studies'}: must be a study with data, under [[observe]].")
+        refuse_effects(study, "a comparison", "Score each study's forecasts by a backtest.")
         while str(name) in (*named, *RIVALS, *rivals.OPERATORS, *RECOVERIES):
             name = f"{name} ({len(named) + 1})"
         named[str(name)] = study

@@ -49,6 +49,8 @@ def _spans(data: CaseSeries, study: StudyData) -> tuple[np.ndarray, np.ndarray]:
 def covariates(study: StudyData) -> Iterator[tuple[str, Covariate]]:
     tables = {"parameters": study.parameters}
     tables |= {f"regions.{name}.parameters": own.parameters for name, own in study.regions.items()}
+    for number, each in enumerate(study.observations, 1):
+        tables[f"observe[{number}]"] = {"reporting": each.reporting}
     for prefix, table in tables.items():
         yield from (
             (f"{prefix}.{name}", x) for name, x in table.items() if isinstance(x, Covariate)

@@ -57,7 +57,8 @@ def version_column(found: Observations, labels: list[int]) -> int | None:
 def versions_advice(name: str) -> str:
     return (
         f"If {quote(name)} tells versions of one count apart, they must not be added. Take the "
-        f"latest version with {option('combine', 'latest')}, or choose one with {option('where')}."
+        f"latest version with {option('combine', 'latest')}, or choose one with {option('where')}. "
+        f"To keep them all, name that column in {option('versions')}."
     )
 
 

@@ -15,7 +15,6 @@ from fitting._inference.noise.model import MixedModel
 from fitting._inference.noise.refits import LeastSquares, Starts, Targets, link_slopes, refit
 from fitting._inference.noise.sizes import SdGrid
 from fitting._prediction.errors import Filter, Series, Sizes
-from fitting._studies.resolution.effects import USUAL_SCATTER, USUAL_STEP
 
 _MOST_ROUNDS, _STEPS_A_ROUND = 20, 4
 # The mode is found once a round gains less deviance than this.
@@ -128,7 +127,10 @@ def _mode(
         problem = mode.problem([stream.sizes for stream in mode.streams])
         here = problem.at(only, unknowns[None].copy(), mode.expected[None].copy())
         before, design = here.deviance[0], problem.design(only, here.expected, mode.jacobian[None])
-        there, _ = refit(problem, here, design, _STEPS_A_ROUND)
+        there, left = refit(problem, here, design, _STEPS_A_ROUND)
+        # So few steps may all have gone on finding the damping, which is no sign of a mode.
+        if before - there.deviance[0] < _SETTLED < left[0]:
+            there, _ = refit(problem, there, design)
         steady = streams is not None and all(map(_alike, streams, mode.streams))
         steady &= bool(np.allclose(sds, model.sds, rtol=_STEADY_SD))
         if (before - there.deviance[0] < _SETTLED and steady) or not rounds_left:
@@ -185,7 +187,7 @@ def sd_grids(mode: Mode) -> list[tuple[slice, SdGrid]]:
     """For each sd that is estimated, the unknowns that have it and its values to weigh."""
     pairs = zip(mode.model.varying.variances, mode.model.variance_columns, strict=True)
     return [
-        (own, SdGrid(mode.sds[own.start], USUAL_SCATTER if variance.pooled else USUAL_STEP))
+        (own, SdGrid(mode.sds[own.start], variance.usual_sd))
         for variance, own in pairs
         if variance.estimated
     ]

@@ -18,6 +18,7 @@ from fitting._prediction.schedule import Schedule
 from fitting._studies.data import Prior
 from fitting._studies.plan import with_formulas
 from fitting._studies.units import units_of
+from fitting.cases._intervals import usual_step
 
 # Unless the study sets one. It halves the cost of a draw, and is far below the noise in real data.
 _RTOL = 1e-6
@@ -60,7 +61,8 @@ class MixedModel:
         self.varying, self._perturbed = Varying(objective, values), not objective.resolved.has_walk
         self.plan = effects.perturbed_plan(plan, len(values), changing) if self._perturbed else plan
         self.accuracy = objective.accuracy
-        if plan.rtol is None and plan.method in (None, "radau"):
+        # A walk's steps compound, and so would the errors in their differences.
+        if plan.rtol is None and plan.method in (None, "radau") and self._perturbed:
             self.plan, self.accuracy = self.plan._replace(rtol=_RTOL), _RTOL
         count, extended = effects.effect_count(objective.study.model), self._extended(values)
         self._shape = len(plan.regions), count
@@ -101,9 +103,10 @@ class MixedModel:
                 if plan.sources([stream.scale]) & {*objective.places}
                 else extended[stream.scale]
             )
-            self.forms.append(
-                Series.forms(each, times, is_running_total(plan, stream, values), scale)
-            )
+            forms = Series.forms(each, times, is_running_total(plan, stream, values), scale)
+            # Errors that outlasted a walk's knots could not be told from it.
+            longest = self.varying.spacing / usual_step(each.data)
+            self.forms.append([series._replace(longest=longest) for series in forms])
 
     def _extended(self, values: np.ndarray) -> np.ndarray:
         return with_formulas(self.objective.plan.formulas, values)
@@ -149,31 +152,30 @@ class MixedModel:
     def expected(self, rows: np.ndarray) -> np.ndarray:
         return self.at_data(self.solve(rows))
 
-    def jacobians(self, rows: np.ndarray, width: int | None = None) -> Any:
-        """By row, datum and unknown, for the first `width`. A solve that fails gives no slope.
+    def jacobians(self, rows: np.ndarray, chosen: slice | np.ndarray = slice(None)) -> Any:
+        """By row, datum and chosen unknown. A solve that fails gives no slope.
 
         Regions do not touch each other, so their own unknowns are differenced together.
         """
-        objective, first = self.objective, self._first_effect
+        objective, columns = self.objective, np.arange(rows.shape[1])[chosen]
         moves, colours = (field[self.free] for field in objective.sparsity)
-        moves, numbered = np.vstack([moves, self.varying.moves]), dict[Any, int]()
-        keys = [*colours, *self.varying.keys, *(-1 - effect.place for effect in self.effects)][
-            :width
-        ]
-        groups = np.array([numbered.setdefault(key, len(numbered)) for key in keys], int)
+        places = range(len(self.plan.regions))
+        moves = np.array(
+            [*moves, *self.varying.moves]
+            + [[effect.region in (None, place) for place in places] for effect in self.effects]
+        ).reshape(-1, len(places))
+        keys = [*colours, *self.varying.keys, *(-1 - effect.place for effect in self.effects)]
+        numbered: dict[Any, int] = {}
+        groups = np.array([numbered.setdefault(keys[k], len(numbered)) for k in columns], int)
         step = np.sqrt(self.accuracy) / 10
-        steps = np.where(rows + step > self.upper, -step, step)[:, : len(keys)]
+        steps = np.where(rows + step > self.upper, -step, step)[:, columns]
         # The first is not moved. A solve that was read at other times would differ by its error.
-        moved = np.repeat(rows[:, None], groups.max(initial=-1) + 2, axis=1)
-        moved[:, groups + 1, np.arange(len(keys))] += steps
+        moved = np.repeat(rows[:, None], len(numbered) + 1, axis=1)
+        moved[:, groups + 1, columns] += steps
         there = self.expected(np.concatenate(moved)).reshape(*moved.shape[:2], -1)
         slopes = np.nan_to_num((there[:, groups + 1] - there[:, :1]) / steps[..., None]).mT
         regions = np.repeat([s.region for s in self.plan.streams], list(map(len, objective.times)))
-        slopes[..., :first] *= moves[:, regions].T
-        for column, effect in enumerate(self.effects[: len(keys) - first], first):
-            if effect.region is not None:
-                slopes[:, regions != effect.region, column] = 0
-        return slopes
+        return slopes * moves[columns][:, regions].T
 
     def prior_sds(self, unknowns: np.ndarray, states: np.ndarray) -> np.ndarray:
         """A demographic effect's variance is 1 / (1 + the events that its window expects)."""

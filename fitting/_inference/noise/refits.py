@@ -92,6 +92,14 @@ class LeastSquares(NamedTuple):
         parts = [link_slopes(own, expected[:, part], jacobians[:, part]) for own, part in pairs]
         return self._whitened(rows, np.concatenate(parts, axis=1))
 
+    def difference(self, rows: np.ndarray, here: Members, design: np.ndarray) -> None:
+        """Renew these members' slopes in the unknowns that can move, but for demographic ones."""
+        movable = (self.targets.lower[rows] < self.targets.upper[rows]).any(axis=0)
+        columns = np.flatnonzero(movable[: self.model.demographic.start])
+        jacobians = self.model.jacobians(here.unknowns[rows], columns)
+        slopes = self.design(rows, here.expected[rows], jacobians)
+        design[np.ix_(rows, np.arange(design.shape[1]), columns)] = slopes
+
 
 class Starts(NamedTuple):
     """The points of a profile, from which draws start.
@@ -171,7 +179,7 @@ def refit(
     problem: LeastSquares, here: Members, design: np.ndarray, steps: int = _MOST_STEPS
 ) -> tuple[Members, np.ndarray]:
     """Where each ends, and the deviance that it might yet gain. `here` and `design` are changed."""
-    model, count = problem.model, len(design)
+    count = len(design)
     damping, left, fresh = np.ones(count), np.zeros(count), np.zeros(count, bool)
     rows = np.flatnonzero(np.isfinite(here.deviance))
     # Each takes one step at least, or draws would pile up at their start.
@@ -194,10 +202,8 @@ def refit(
         damping[rows] = np.where(poor & fresh[rows], raised, lowered)
         fresh[better] = False
         if (stale := rows[poor & ~fresh[rows]]).size:
-            at = here.expected[stale]
-            width = model.demographic.start
-            jacobians = model.jacobians(here.unknowns[stale], width)
-            design[stale, :, :width], fresh[stale] = problem.design(stale, at, jacobians), True
+            problem.difference(stale, here, design)
+            fresh[stale] = True
     return here, left
 
 

@@ -36,7 +36,8 @@ class SizeGrid(NamedTuple):
 
     @classmethod
     def around(cls, series: Series, centre: float) -> "SizeGrid":
-        times = np.geomspace(1, max(np.ptp(series.steps) / 8, 6), _CORRELATION_TIMES)
+        longest = np.clip(series.longest, 1, max(np.ptp(series.steps) / 8, 6))
+        times = np.unique(np.geomspace(1, longest, _CORRELATION_TIMES))
         shares, correlations = np.meshgrid(_SHARES, np.exp(-1 / times))
         return cls(np.append(0, shares), np.append(0, correlations), centre)
 
@@ -60,7 +61,7 @@ class SizeGrid(NamedTuple):
     def log_prior(self) -> np.ndarray:
         """The probability of each of the fine sizes."""
         sd, share, _ = self.fine
-        shape = np.where(share > 0, 1 / _CORRELATION_TIMES, 1) / (len(_SHARES) + 1)
+        shape = np.where(share > 0, len(_SHARES) / (len(self.shares) - 1), 1) / (len(_SHARES) + 1)
         return np.log(shape * sd / _USUAL_SD * (_FINE[1] - _FINE[0])) - sd / _USUAL_SD
 
 

@@ -21,13 +21,13 @@ _HOPELESS, _PROMISING = 100.0, 15.0
 _NEAR, _MOST_REFITS = 0.5, 4
 
 
-def best_mode(model: MixedModel, like: Mode | None = None) -> Mode:
+def best_mode(model: MixedModel, like: Mode | None = None, start: np.ndarray | None = None) -> Mode:
     """Of the mode by the estimate and those at the dips of its profile."""
-    best = first = find_mode(model, like=like)
+    best = first = find_mode(model, start, like)
     points = profile(first)
-    for start in _dips(points, _weakest(first)):
+    for dip in _dips(points, _weakest(first)):
         try:
-            other = find_mode(model, start, like, first)
+            other = find_mode(model, dip, like, first)
         except NoiseError:
             continue
         best = max(best, other, key=lambda mode: mode.log_evidence)
@@ -124,6 +124,6 @@ def _stride(
     there = problem.at(rows, unknowns, model.at_data(solved))
     for own, width in ((rows[kinds == 0], None), (rows[kinds > 0], model.demographic.start)):
         if own.size:
-            jacobians = model.jacobians(unknowns[own], width)
+            jacobians = model.jacobians(unknowns[own], slice(width))
             design[own, :, :width] = problem.design(own, there.expected[own], jacobians)
     return refit(problem, there, design.copy(), _STEPS_A_STRIDE)[0]

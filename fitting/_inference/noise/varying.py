@@ -22,6 +22,8 @@ class Varying:
         common: For each pooled parameter, the unknown of its common value and any prior on that.
         keys: Unknowns with one key move different regions.
         moves: Which regions (columns) each moves.
+        times: When each begins to act; −inf if it always does.
+        spacing: The least time between two knots; infinite without a walk.
     """
 
     def __init__(self, objective: Objective, values: np.ndarray):
@@ -50,6 +52,11 @@ class Varying:
                 for start, place, k in own
             ]
         self.start, self.means, self.sds = (np.array([row[k] for row in rows]) for k in range(3))
+        self.times, self.spacing = np.full(len(rows), -np.inf), np.inf
+        for variance, columns in zip(self.variances, self.columns, strict=True):
+            if variance.walks:
+                self.times[columns] = np.concatenate([walk.times for walk in variance.walks])
+                self.spacing = min(self.spacing, variance.walks[0].rule.every)
         self.keys = [row[3] for row in rows]
         self.moves = np.array([row[4] for row in rows], bool).reshape(len(rows), len(readers))
 

@@ -18,7 +18,7 @@ from fitting._inference.result import FitResult
 from fitting._prediction.predictor import solve_arguments
 from fitting._studies.checks import as_number, whole_number
 from fitting._studies.plan import with_formulas
-from fitting._studies.resolution import resolve
+from fitting._studies.resolution import refuse_effects, resolve
 from fitting._studies.study import Study
 from fracjax import analysis, runtime
 from fracjax.models import quoted
@@ -121,6 +121,7 @@ def sample_posterior(
     """
     if not isinstance(result, FitResult) or not result.parameters:
         raise InputError(f"result: must be a fit with fitted parameters, got {quoted(result)}.")
+    refuse_effects(result.study, "the sampler", "The fit's own draws are from its posterior.")
     settings: dict[str, Any] = {
         "draws": whole_number("draws", draws, 10, 1_000_000),
         "warmup": whole_number("warmup", warmup, 20, 1_000_000),

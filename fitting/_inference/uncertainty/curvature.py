@@ -57,7 +57,9 @@ class Curvature(NamedTuple):
         return matrix + free @ known @ (np.eye(len(known)) - self.root.T @ free) @ known @ free.T
 
     def correlations(self) -> np.ndarray:
-        rows = self.root / np.where(self.has_error, self.errors, np.nan)[:, None]
+        rows = (
+            self.root / np.where(self.has_error & (self.errors > 0), self.errors, np.nan)[:, None]
+        )
         return np.clip(rows @ rows.T, -1, 1)
 
 

@@ -56,12 +56,10 @@ class Summaries:
         rows = optimum.values + np.vstack([np.zeros_like(optimum.x), nudges, -nudges])
         self.first_probe = len(rows)
         self._steps = _NUDGE / np.abs(shape.root).max(axis=0, initial=0)
-        if objective.resolved.variances:
-            pass
-        elif self.noise is not None:
+        if self.noise is not None and not objective.resolved.variances:
             nudges = (shape.root * self._steps).T * slope
             rows = np.vstack([rows, optimum.values + nudges, optimum.values - nudges])
-        elif draws is not None:
+        elif self.noise is None and draws is not None:
             ends = [values for found in profiled.values() for values in found.ends]
             rows = np.vstack([rows, extremes(optimum), *ends])
         outputs = objective.outputs(rows)

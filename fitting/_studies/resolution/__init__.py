@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fitting._studies.data import Region, StudyData
+from fitting._studies.data import Region, StudyData, StudyError
 from fitting._studies.parameters import RANGES, Parameter, Ratio
 from fitting._studies.plan import Plan, Ref, RegionPlan, StreamPlan, with_formulas
 from fitting._studies.resolution.effects import Variance
@@ -96,6 +96,13 @@ def _has_low_terms(table: ParameterTable, regions: tuple[RegionPlan, ...]) -> bo
     orders = [table.parameters[ref] for ref in refs if ref >= 0]
     highest = [order.upper if order.fitted else order.value for order in orders]
     return 0 < len(refs) == len(orders) and max(highest) <= 1
+
+
+def refuse_effects(study: StudyData, task: str, instead: str) -> None:
+    """For tasks that rest on the likelihood alone, which would hold the effects at 0."""
+    if found := resolve(study).variances:
+        what = "is pooled" if found[0].pooled else "is a random walk"
+        raise StudyError(f"{found[0].name} {what}, which {task} cannot allow for. {instead}")
 
 
 def used_names(study: StudyData) -> set[str]:

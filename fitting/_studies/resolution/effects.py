@@ -14,8 +14,8 @@ from fitting._studies.reporting import last_time
 MAX_KNOTS = 1_000
 # Knots come in multiples of this, so that one more week of data seldom compiles anew.
 _KNOTS_AT_ONCE = 16
-#: Where the search for an sd begins. These are also the means of their exponential priors.
-USUAL_STEP, USUAL_SCATTER = 0.2, 0.5
+# Where the search for an sd begins. These are also the means of their exponential priors.
+_USUAL_STEP, _USUAL_SCATTER = 0.2, 0.5
 # In days. Epidemic growth is seldom kept up for longer: see docs/transmission.md.
 _HALF_LIFE = 4.0
 
@@ -35,6 +35,11 @@ class WalkPlaces(NamedTuple):
     def refs(self) -> list[int]:
         return [*self.knots, self.target, self.since]
 
+    @property
+    def times(self) -> list[float]:
+        """When the step to each knot that is seen begins to act."""
+        return [self.rule.origin + (k - 3) * self.rule.every for k in range(1, self.seen)]
+
 
 class Variance(NamedTuple):
     """Effects that share one standard deviation: the steps of a rate, or its regions' values."""
@@ -45,6 +50,10 @@ class Variance(NamedTuple):
     #: One for each region, if the rate is local.
     walks: tuple[WalkPlaces, ...] = ()
     pooled: tuple[int, ...] = ()
+
+    @property
+    def usual_sd(self) -> float:
+        return _USUAL_SCATTER if self.pooled else _USUAL_STEP
 
 
 class EffectTable:
@@ -76,7 +85,7 @@ class EffectTable:
         *knots, target, since = (self.add(f"{name}.{x}", key, "effect", 0.0, None) for x in names)
         fixed = count, self.earliest, every, half_life
         places = WalkPlaces(tuple(knots), seen, target, since, LogWalk(0, *fixed))
-        sd = USUAL_STEP if given.sd is None else as_number(f"{key}.sd", given.sd)
+        sd = _USUAL_STEP if given.sd is None else as_number(f"{key}.sd", given.sd)
         RANGES["positive"].check(f"{key}.sd", sd)
         known = self.variances.get(shared_name)
         place = self.add(f"{shared_name}.sd", f"{key}.sd", "effect", sd, None)
@@ -109,7 +118,7 @@ class EffectTable:
                 "Give it a positive `start`, and no `min` below 0."
             )
         label = f"{name}.scatter" if name in self.variances else f"{name}.sd"
-        sd = self.add(label, "model.pooled", "effect", USUAL_SCATTER, None)
+        sd = self.add(label, "model.pooled", "effect", _USUAL_SCATTER, None)
         self.variances[label] = Variance(name, sd, True, pooled=tuple(own))
 
 

@@ -84,7 +84,7 @@ def put(values: Array, rows: Array, start: Array) -> Array:
 
 
 def store(stack: Any, item: Any, index: Array) -> Any:
-    return jax.tree.map(lambda rows, row: put(rows, row[None], index), stack, item)
+    return jax.tree.map(lambda rows, row: put(rows, jnp.asarray(row)[None], index), stack, item)
 
 
 def fetch(stack: Any, index: Array) -> Any:

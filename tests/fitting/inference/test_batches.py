@@ -9,10 +9,10 @@ from scipy import optimize, stats
 
 from fitting import Fitted, fit
 from fitting._base.progress import silent
-from fitting._inference.search import batches
 from fitting._inference.search.objective import Objective
 from fitting._inference.search.refits import refit
 from fitting._inference.search.starts import search
+from fitting._prediction import blocks
 from tests.fitting.inference.studies import IN_BED, school
 from tests.fitting.inference.test_uncertainty import LOGS, TIMES, blowing_up, regression
 
@@ -74,4 +74,4 @@ def test_workers_have_the_callers_settings():
         return np.full(len(block), jax.config.jax_default_matmul_precision == "float32")
 
     with jax.default_matmul_precision("float32"):
-        assert batches.in_blocks(program, np.zeros(100), workers=2).all()
+        assert blocks.in_blocks(program, np.zeros(100), workers=2).all()

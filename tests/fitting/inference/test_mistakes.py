@@ -36,7 +36,10 @@ def test_parameters(parameters, message):
     [
         ({"incidence": "infection"}, "either `level` or `incidence`"),
         ({"likelihood": "poisson", "sigma": 1}, r"observe\[1\]\.sigma: only for"),
-        ({"reporting": 1.5}, r"observe\[1\]\.reporting: must be at least 0 and at most 1"),
+        (
+            {"reporting": 1.5, "likelihood": "poisson"},
+            r"observe\[1\]\.reporting: must be at least 0 and at most 1",
+        ),
         ({"delay": (0.5, 0.2)}, r"observe\[1\]\.delay: .*sum to 1"),
         ({"weekday": (1, 2)}, "needs 7 factors"),
         ({"region": "north"}, r"observe\[1\]\.region"),

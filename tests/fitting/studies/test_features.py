@@ -119,6 +119,7 @@ def test_no_field_of_a_study_is_out_of_a_files_reach(read):
         "units",
         "fitted_start",
         "events",
+        "pooled",
     }
     study = read('format = 1\n[model]\nname = "sir"\nmax_steps = 1e6\nstart = { start = 3 }').study
     assert (study.max_steps, study.start, study.fitted_start.start) == (1_000_000, 3, 3)
