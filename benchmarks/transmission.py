@@ -2,15 +2,18 @@
 
 `flusight` needs FRACJAX_FLUSIGHT to name a folder with two files. admissions.csv has the columns
 as_of, place, date and admissions. scores.csv has as_of, place, population, date, observed, and the
-weighted interval scores of the hub's baseline and ensemble.
+weighted interval scores of the hub's baseline and ensemble. `fading` needs FRACJAX_CASE_FILES to
+name a folder with the Robert Koch Institute's influenza cases and Johns Hopkins's COVID-19 deaths.
 """
 
 import dataclasses
 import datetime
+import functools
 import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -22,9 +25,11 @@ from benchmarks._measure import timed
 from benchmarks._script import Run, duration, run_script, table, verdict
 from benchmarks._waves import seasonal, simulate
 from benchmarks.large_fits import regional_study
+from fitting._scenarios.scores import random_walk, weighted_interval_score
 
 EXAMPLES = Path(fitting.__file__).parent / "_examples"
 _WEEK, _COMPLETE = datetime.timedelta(7), (0.6, 0.85, 0.95)
+_COUNTRIES = {"Italy": 60e6, "Germany": 84e6, "Japan": 125e6, "Poland": 38e6, "US": 330e6}
 
 
 def example(data: fitting.CaseSeries, population: float | None = None, **stream: Any) -> Any:
@@ -43,6 +48,10 @@ def _weekly(counts: np.ndarray) -> fitting.CaseSeries:
     return fitting.CaseSeries("admissions", dates, counts, 7.0)
 
 
+def _ahead(result: fitting.FitResult) -> Any:
+    return fitting.forecast(result, 28, progress=False).scenarios["baseline"]["admissions"]
+
+
 def flusight(run: Run) -> str:
     if not (folder := os.environ.get("FRACJAX_FLUSIGHT")):
         return "Not measured: set FRACJAX_FLUSIGHT."
@@ -54,7 +63,7 @@ def flusight(run: Run) -> str:
             Path(folder, "admissions.csv"), "admissions", time="date", where=where
         )
         result = fitting.fit(example(data, float(later.population.iloc[0])), progress=False)
-        ahead = fitting.forecast(result, 28, progress=False).scenarios["baseline"]["admissions"]
+        ahead = _ahead(result)
         held = (ahead.lower <= later.observed) & (later.observed <= ahead.upper)
         inside = (ahead.lower <= ahead.expected) & (ahead.expected <= ahead.upper)
         found = {"ours": ahead.score(later.observed), "held": held, "inside": inside}
@@ -78,6 +87,54 @@ def flusight(run: Run) -> str:
         f"{table(header, rows)}\n\nAt most 0.9: {verdict(mean.ours <= 0.9)}. At least 85%: "
         f"{verdict(mean.held >= 0.85)}. `expected` lies within its band in {mean.inside:.0%}."
     )
+
+
+def _seasons(folder: str) -> Iterator[tuple[str, float, fitting.CaseSeries]]:
+    """Weekly counts that are not FluSight's: the kind, the population and 36 weeks."""
+
+    def weeks(times: np.ndarray, counts: np.ndarray, first: str) -> fitting.CaseSeries:
+        own = np.flatnonzero(times >= np.datetime64(first))[:36]
+        return fitting.CaseSeries("admissions", times[own], counts[own], 7.0)
+
+    for region, people in (("Deutschland", 84e6), ("Bayern", 13e6), ("Berlin", 3.7e6)):
+        where = {"Region": region, "Altersgruppe": "60+"}
+        file = Path(folder, "IfSG_Influenzafaelle.tsv")
+        data = fitting.read_cases(file, "Fallzahl", where=where, absent="zero")
+        for year in range(2022, 2026):
+            yield "German influenza", people, weeks(data.times, data.values, f"{year}-09-01")
+    for country, people in _COUNTRIES.items():
+        file = Path(folder, "time_series_covid19_deaths_global.csv")
+        data = fitting.read_cases(file, where={"Country/Region": country})
+        counts = np.maximum(np.diff(data.values[::7]), 0)
+        yield "COVID-19 deaths", people, weeks(data.times[7::7], counts, "2020-07-15")
+
+
+def fading(run: Run) -> str:
+    if not (folder := os.environ.get("FRACJAX_CASE_FILES")):
+        return "Not measured: set FRACJAX_CASE_FILES."
+    found, lives = [], (4.0,) if run.quick else (2.0, 4.0, 7.0, 14.0, np.inf)
+    for number, (kind, people, data) in enumerate(_seasons(folder)):
+        for known in range(10 + number % 4, 33, 4)[: int(number == 0) if run.quick else None]:
+            counts, later = data.values[:known], data.values[known : known + 4]
+            seen = dataclasses.replace(data, times=data.times[:known], values=counts)
+            result, steps = fitting.fit(example(seen, people), progress=False), np.arange(known + 4)
+            walk = random_walk(steps[:known], counts, steps[known:], np.random.default_rng(0))
+            naive = weighted_interval_score(later, walk).sum()
+            for life in lives:
+                beta = dataclasses.replace(result.study.parameters["beta"], half_life=life)
+                given = {**result.study.parameters, "beta": beta}
+                study = dataclasses.replace(result.study, parameters=given)
+                ahead = _ahead(dataclasses.replace(result, study=study))
+                held = np.mean((ahead.lower <= later) & (later <= ahead.upper))
+                found.append((life, kind, number, ahead.score(later).sum(), naive, held))
+    columns = ["life", "kind", "season", "ours", "naive", "held"]
+    seasons = pd.DataFrame(found, columns=columns).groupby(columns[:3]).mean()
+    means = seasons.assign(ratio=seasons.ours / seasons.naive).groupby(columns[:2]).mean()
+    rows = [
+        [f"{life:g}", kind, f"{x.ratio:.2f}", f"{x.held:.0%}"]
+        for (life, kind), x in means.iterrows()
+    ]
+    return table(["Half-life in days", "Data", "Score over a naive one's", "The band holds"], rows)
 
 
 def waves(run: Run) -> str:
@@ -116,8 +173,15 @@ def waves(run: Run) -> str:
 
 def pooled(run: Run) -> str:
     count, rows = 3 if run.quick else 20, []
-    study, betas = regional_study(count, np.resize([1, 0.1, 0.003, 0.001], count))
-    for name, own in (("local", {}), ("pooled", {"local": (), "pooled": ("beta",)})):
+    study, betas = regional_study(count, np.resize([1, 0.03, 0.001, 0.0003], count))
+    # Were the first infections known, a handful of cases would date the wave and so give beta.
+    given = {**study.parameters, "first": fitting.Fitted(10)}
+    study = dataclasses.replace(study, parameters=given, initial={"S": "N", "I": "first", "R": 0})
+    ways = {
+        "local": {"local": ("beta", "first")},
+        "pooled": {"local": ("first",), "pooled": ("beta",)},
+    }
+    for name, own in ways.items():
         result, seconds = timed(
             lambda own=own: fitting.fit(dataclasses.replace(study, **own), progress=False)
         )
@@ -134,10 +198,8 @@ def three_years(run: Run) -> str:
     for weeks in (20,) if run.quick else (20, 52, 156):
         generator = np.random.default_rng(0)
         truth, counts = simulate(seasonal(generator), weeks, generator)
-        study = example(_weekly(counts))
-        (_, cold), (result, warm) = (
-            timed(lambda: fitting.fit(study, progress=False)) for _ in range(2)
-        )  # noqa: B023
+        fit = functools.partial(fitting.fit, example(_weekly(counts)), progress=False)
+        (_, cold), (result, warm) = timed(fit), timed(fit)
         curve = result.reproduction[""]
         truth = np.interp(curve.times - curve.times[0], np.arange(len(truth)), truth)
         held = np.mean((curve.lower <= truth) & (truth <= curve.upper))
@@ -162,16 +224,19 @@ def commands(run: Run) -> str:
 
         times = np.array([list(map(seconds, tasks)) for _ in range(1 + run.rounds(3))])
     cached = np.median(times[1:], axis=0)
+    ratio = cached[1] / cached[0]
     rows = [
         [name, *map(duration, pair)] for name, *pair in zip(tasks, times[0], cached, strict=True)
     ]
     return (
         f"{table(['Example', 'Cold', 'With the cache'], rows)}\n\nThe second also forecasts, and "
-        f"takes {cached[1] / cached[0]:.1f} times as long. At most 2: {verdict(cached[1] <= 2 * cached[0])}."
+        f"takes {ratio:.1f} times as long. At most 2: {verdict(ratio <= 2)}."
     )
 
 
-SECTIONS = {each.__name__: each for each in (flusight, waves, pooled, three_years, commands)}
+SECTIONS = {
+    each.__name__: each for each in (flusight, fading, waves, pooled, three_years, commands)
+}
 
 if __name__ == "__main__":
     run_script("transmission", __doc__, SECTIONS)
