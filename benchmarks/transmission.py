@@ -43,7 +43,7 @@ def example(data: fitting.CaseSeries, population: float | None = None, **stream:
     )
 
 
-def _weekly(counts: np.ndarray) -> fitting.CaseSeries:
+def weekly(counts: np.ndarray) -> fitting.CaseSeries:
     dates = np.datetime64("2024-10-05") + 7 * np.arange(len(counts))
     return fitting.CaseSeries("admissions", dates, counts, 7.0)
 
@@ -52,12 +52,11 @@ def _ahead(result: fitting.FitResult) -> Any:
     return fitting.forecast(result, 28, progress=False).scenarios["baseline"]["admissions"]
 
 
-def flusight(run: Run) -> str:
-    if not (folder := os.environ.get("FRACJAX_FLUSIGHT")):
-        return "Not measured: set FRACJAX_FLUSIGHT."
+def hub_scores(folder: Path, most: int | None = None) -> pd.DataFrame:
+    """By place, over so many rounds. Scores are relative to the baseline's."""
     scores = pd.read_csv(Path(folder, "scores.csv"))
     rounds, parts = list(scores.groupby(["place", "as_of"])), []
-    for (place, day), later in rounds[: 1 if run.quick else None]:
+    for (place, day), later in rounds[:most]:
         where = {"place": place, "as_of": day}
         data = fitting.read_cases(
             Path(folder, "admissions.csv"), "admissions", time="date", where=where
@@ -70,7 +69,13 @@ def flusight(run: Run) -> str:
         parts.append(later.assign(**found, failed=not result.converged))
     places = pd.concat(parts).groupby("place")
     sums, means = places.sum(numeric_only=True), places.mean(numeric_only=True)
-    found = means.assign(ours=sums.ours / sums.baseline, ensemble=sums.ensemble / sums.baseline)
+    return means.assign(ours=sums.ours / sums.baseline, ensemble=sums.ensemble / sums.baseline)
+
+
+def flusight(run: Run) -> str:
+    if not (folder := os.environ.get("FRACJAX_FLUSIGHT")):
+        return "Not measured: set FRACJAX_FLUSIGHT."
+    found = hub_scores(Path(folder), 1 if run.quick else None)
     found.loc["Mean"] = mean = found.mean()
     rows = [
         [place, f"{x.ours:.2f}", f"{x.ensemble:.2f}", f"{x.held:.0%}", f"{x.failed:g}"]
@@ -147,7 +152,7 @@ def waves(run: Run) -> str:
         )
         for own, complete in zip(found.values(), (_COMPLETE, ()), strict=True):
             if complete or seed < 10:
-                result = fitting.fit(example(_weekly(counts), complete=complete), progress=False)
+                result = fitting.fit(example(weekly(counts), complete=complete), progress=False)
                 curve = result.reproduction[""]
                 days = curve.times[0] + np.arange(len(truth))
                 lower, upper, estimate = (
@@ -198,7 +203,7 @@ def three_years(run: Run) -> str:
     for weeks in (20,) if run.quick else (20, 52, 156):
         generator = np.random.default_rng(0)
         truth, counts = simulate(seasonal(generator), weeks, generator)
-        fit = functools.partial(fitting.fit, example(_weekly(counts)), progress=False)
+        fit = functools.partial(fitting.fit, example(weekly(counts)), progress=False)
         (_, cold), (result, warm) = timed(fit), timed(fit)
         curve = result.reproduction[""]
         truth = np.interp(curve.times - curve.times[0], np.arange(len(truth)), truth)

@@ -291,6 +291,9 @@ def _result(
         shared = noisy and options.draws >= LEAST_DRAWS and not options.bootstrap
         shared = shared or bool(objective.resolved.variances)
         drawn = noisy if shared else draw(optimum, shape, profiled, progress)
+    # Beside random effects, the likelihood's own noise decides nothing.
+    scales = objective.plan.of_noise if objective.resolved.variances else ()
+    idle = {objective.resolved.parameters[place].name for place in scales}
     draws = drawn if drawn is not None and len(drawn.values) >= LEAST_DRAWS else None
     missing = "There are too few draws." if shape.identified.any() else "No estimate has an error."
     if optimum.converged:
@@ -312,7 +315,7 @@ def _result(
         *cautions.about_search(optimum),
         *warnings,
         *cautions.about_ridges(optimum, shape.ridges),
-        *cautions.about_estimates(parameters),
+        *cautions.about_estimates({k: x for k, x in parameters.items() if k not in idle}),
         *cautions.about_dwell_times(optimum),
         *cautions.conditions_met(
             objective.study, objective.plan, objective.all_values(optimum.values)

@@ -2,6 +2,7 @@
 
 Carried on as it stands, the last rate would keep an epidemic growing or shrinking at its last pace.
 So each walk tends to the value at which R(t) is 1, as the trend does in a damped trend model.
+One that has no bearing on R(t), as in reporting, goes on as a plain random walk.
 """
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from fitting._inference.search.transmission import courses
 from fitting._studies.resolution import ResolvedStudy
 
-_NUDGE = 0.01
+_NUDGE, _NEGLIGIBLE = 0.01, 1e-6
 
 
 def carried_on(
@@ -36,9 +37,11 @@ def carried_on(
             elasticities.append(np.nan_to_num((log_r(nudged) - now) / _NUDGE, posinf=0, neginf=0))
     # The least change of the walks that brings every region's R closest to 1.
     slopes, excess = np.transpose(elasticities), np.nan_to_num(now.T, posinf=0, neginf=0)
-    targets = -(np.linalg.pinv(slopes, 1e-6) @ excess[..., None])[..., 0]
-    for (sd, walk), target in zip(walks, targets.T, strict=True):
-        knots, kept = rows[:, list(walk.knots)], 0.5 ** (walk.rule.every / walk.rule.half_life)
+    targets = -(np.linalg.pinv(slopes, _NEGLIGIBLE) @ excess[..., None])[..., 0]
+    bearing = abs(slopes[0]).max(axis=0) > _NEGLIGIBLE
+    for (sd, walk), target, fades in zip(walks, targets.T, bearing, strict=True):
+        knots = rows[:, list(walk.knots)]
+        kept = 0.5 ** (walk.rule.every / walk.rule.half_life) if fades else 1
         level = np.array([walk.rule.spline(np.array(last), own) for own in knots])
         steps = generator.standard_normal(knots.shape) * rows[:, [sd]]
         steps[0] = 0

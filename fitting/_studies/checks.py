@@ -261,6 +261,10 @@ def _check_observation(key: str, observation: Observation, study: StudyData) -> 
             f"{key}.complete: each share must be above 0 and at most 1, got {odd[0]:g}. They are "
             "the shares reported so far of the last count, of the one before, and so on."
         )
+    if len(shares) > len(data):
+        raise StudyError(
+            f"{key}.complete: has {len(shares):,} shares, but there are only {len(data):,} data."
+        )
     if data.times.dtype.kind == "M" and not isinstance(study.start, datetime.date):
         raise StudyError(
             f"model.start: must be a date, since the data of {key} are dated. "

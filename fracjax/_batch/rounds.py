@@ -166,6 +166,7 @@ def in_rounds(
     def one_round(carry: tuple[Results, _Rounds]) -> tuple[Results, _Rounds]:
         results, state = carry
         this = _next_round(solves, source, timelines, state)
+        guide: Pilots | Mesh
         if state.tape is None or solves:
             pilots = Pilots.empty(_PILOTS, capacity.steps, timelines.edges)
             kept, guide = solve_chosen(

@@ -23,6 +23,8 @@ _SETTLED = 0.3
 _STEADY_SD = 0.1
 # Whole numbers are taken for counts, unless another form is this much likelier, on a log scale.
 _COUNTS = np.log(1000)
+# The form in use has this lead, or two that fit alike would take turns for ever.
+_INCUMBENT = 1.0
 
 
 class NoiseError(ArithmeticError):
@@ -232,6 +234,7 @@ def _likeliest_form(mode: Mode, index: int, forms: list[Stream]) -> Stream:
     def best(stream: Stream) -> float:
         grid, counts = linear.grid(stream), stream.series.knee is None
         logs = grid.refined(linear.log_likelihoods(index, stream, grid.coarse))
-        return float(np.nan_to_num(logs.max(), nan=-np.inf)) + _COUNTS * counts
+        lead = _COUNTS * counts + _INCUMBENT * (stream is forms[0])
+        return float(np.nan_to_num(logs.max(), nan=-np.inf)) + lead
 
     return max(forms, key=best)

@@ -30,9 +30,12 @@ def read_stream(region: RegionReader, key: str, observation: Observation, place:
     else:
         k = 0.0 if observation.likelihood == "poisson" else observation.overdispersion
         scale = value("overdispersion", "not negative", Fitted() if k is None else k, 0.1)
-    observation = _with_constant_reporting(region, key, observation)
-    kind = "not negative" if _is_scale_factor(observation) else "fraction"
-    reporting = value("reporting", kind, observation.reporting, 0.5)
+    if region.scope.changes(f"{key}.reporting", observation.reporting):
+        observation = _with_reporting_observed(region, f"{key}.reporting", observation)
+        reporting = value("reporting.factor", "effect", 1.0)
+    else:
+        kind = "not negative" if _is_scale_factor(observation) else "fraction"
+        reporting = value("reporting", kind, observation.reporting, 0.5)
     delay = None
     if (
         not isinstance(observation.delay, list | tuple | np.ndarray | Delay)
@@ -74,11 +77,9 @@ def _is_scale_factor(observation: Observation) -> bool:
     return any(isinstance(x, str) or (isinstance(x, int | float) and x > 1) for x in numbers)
 
 
-def _with_constant_reporting(region: RegionReader, key: str, given: Observation) -> Observation:
+def _with_reporting_observed(region: RegionReader, key: str, given: Observation) -> Observation:
     """Reporting that changes with time becomes a factor in the expression that is observed."""
-    key, field = f"{key}.reporting", "level" if given.incidence is None else "incidence"
-    if not region.scope.changes(key, given.reporting):
-        return given
+    field = "level" if given.incidence is None else "incidence"
     if ".total" in str(given.level):
         raise StudyError(
             f"{key}: changes with time, so it cannot scale a running total. Give the flow as "

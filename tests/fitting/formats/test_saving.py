@@ -227,6 +227,14 @@ def test_a_result_of_format_3_still_opens():
     assert len(result.search.endings) == 16 and result.search.endings[0] == "converged"
 
 
+def test_a_result_of_format_3_with_a_walk_still_opens_and_forecasts():
+    result = fitting.load_result(DATA / "result-format-3-walk.json")
+    (stream,), beta = result.study.observations, result.study.parameters["beta"]
+    assert (beta.every, stream.complete, len(stream.data.versions)) == (7, (0.8,), 2)
+    ahead = fitting.forecast(result, 7).scenarios["baseline"]["admissions"]
+    assert ahead.lower[0] < stream.data.values[-1] / 0.8 * 1.2 < ahead.upper[0]
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
