@@ -20,6 +20,7 @@ validation:
   anchors: warn
 nav:
   - First steps: index.md
+  - transmission.md
   - Solve:
       - solving.md
       - operators.md

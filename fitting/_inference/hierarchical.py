@@ -71,6 +71,7 @@ class Hierarchical(NamedTuple):
             drawn = objective.coordinates.to_x(draws.values)
             sizes, axes = np.linalg.eigh(np.atleast_2d(np.cov(drawn.T)))
             root = (axes * np.sqrt(abs(sizes)))[:, sizes > 1e-14 * sizes.max()]
+            root[np.ptp(drawn, axis=0) == 0] = 0
         information = Information.of(objective, self.optimum.descent.linearised)
         nowhere, flat = np.zeros(len(x), bool), np.zeros((0, len(x)))
         return Curvature(root, 0 * x, flat, [], nowhere, information, True)

@@ -57,6 +57,7 @@ def report_page(
         mixed=wording.is_mixed(result),
         estimate_name=wording.estimate_name(result),
         has_effects=wording.has_effects(result),
+        has_walk=resolve(study).has_walk,
         noise_name=wording.noise_name(result),
         with_noise=summaries.with_noise(result),
         reporting_errors=summaries.reporting_errors(result),

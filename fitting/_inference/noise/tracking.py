@@ -1,4 +1,4 @@
-"""A first course for a walk, by incremental single shooting (Michalik and others, 2009).
+"""A first course for a walk, by single shooting over a growing span.
 
 Fitted to all the data at once from a level start, a walk can settle on the wrong waves. So the data
 are taken in a few at a time, and only the parameters and the latest steps are refitted to them.

@@ -25,7 +25,7 @@ _MESSAGES = {
     Ending.VANISHED: "The gradient vanishes.",
     Ending.RESOLVED: "The step left is below the solver's accuracy.",
     Ending.CORNER: "The best fit is on a corner of the likelihood, where a switch meets a datum.",
-    Ending.MODE: "It is the mode of the mixed model.",
+    Ending.MODE: "The estimate is the mode of the mixed model.",
     Ending.NO_MODE: "The mode of the mixed model was not reached.",
     Ending.FLAT: "The search can gain nothing more, as on a ridge of the likelihood.",
     Ending.STALLED: (
