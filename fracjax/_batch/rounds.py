@@ -146,7 +146,7 @@ def _after_round(
             tape = tape.after(state.shared, group.members, attempts.best)
     eligible = state.eligible & pending & (retried | ~group.members)
     idle, shared = jnp.where(repaid, 0, state.idle + 1), state.shared + jnp.any(passed)
-    return _Rounds(~this.is_last, pending, eligible, extent, idle, shared, tape)
+    return _Rounds(~this.is_last & jnp.any(pending), pending, eligible, extent, idle, shared, tape)
 
 
 def in_rounds(

@@ -90,9 +90,9 @@ def _solve_on_host(request: Request) -> tuple[Array, Outcome]:
 def _without_idle_modes(call: Call) -> Call:
     """Under `jit` a known order of 1 cannot change, so the program need not hold any memory."""
     operator = call.inputs.operator
-    if type(operator) is not Caputo or is_traced(operator):
+    if not under_jit() or type(operator) is not Caputo or is_traced(operator):
         return call
-    if np.all(np.asarray(operator.order) == 1) and is_default(call.inputs.method) and under_jit():
+    if np.all(np.asarray(operator.order) == 1) and is_default(call.inputs.method):
         return call._replace(inputs=call.inputs._replace(operator=Ordinary()))
     return call
 
