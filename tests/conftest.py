@@ -22,6 +22,8 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
 _SETTINGS = {
     "jax_compilation_cache_dir": os.environ["JAX_COMPILATION_CACHE_DIR"],
+    # Many tests are of the CPU's own forms. `benchmarks.gpu` checks a GPU's answers against those.
+    "jax_platforms": os.environ.get("JAX_PLATFORMS", "cpu"),
     "jax_persistent_cache_min_compile_time_secs": 0.1,
     # Noting where in Python each operation comes from is much of the work of lowering.
     "jax_traceback_in_locations_limit": 0,

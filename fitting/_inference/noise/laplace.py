@@ -174,7 +174,7 @@ def _linearised(
     mode = Mode(model, unknowns, expected, jacobian, sds, [own[0] for own in forms], [])
     for index, own in enumerate(forms):
         if len(own) > 1:
-            mode.streams[index] = _likeliest_form(mode, index, own)
+            mode.streams[index] = _likeliest_form(mode, index, own, before is not None)
     mode.weights.append(weights := _linear(mode, True).weights())
     for index, sizes in enumerate(weights.likeliest):
         mode.streams[index] = mode.streams[index]._replace(sizes=sizes)
@@ -228,13 +228,14 @@ def _linear(mode: Mode, demographic: bool) -> Linear:
     return linear
 
 
-def _likeliest_form(mode: Mode, index: int, forms: list[Stream]) -> Stream:
+def _likeliest_form(mode: Mode, index: int, forms: list[Stream], in_use: bool) -> Stream:
+    """The first may be `in_use`."""
     linear = _linear(mode, True)
 
     def best(stream: Stream) -> float:
         grid, counts = linear.grid(stream), stream.series.knee is None
         logs = grid.refined(linear.log_likelihoods(index, stream, grid.coarse))
-        lead = _COUNTS * counts + _INCUMBENT * (stream is forms[0])
+        lead = _COUNTS * counts + _INCUMBENT * (in_use and stream is forms[0])
         return float(np.nan_to_num(logs.max(), nan=-np.inf)) + lead
 
     return max(forms, key=best)

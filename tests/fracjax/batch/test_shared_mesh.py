@@ -68,10 +68,12 @@ def test_gradients_with_an_order_for_each_member(solved_alone, way, request):
         assert max(solved_alone) < most_alone
 
     order, rate, y0, level = (np.copy(x) for x in cases[0])
-    order[3], rate[4], rate[5] = 4.5, np.nan, 1e7
+    # Outside `jit`, an order out of range is refused at once.
+    order[3], rate[4], rate[5] = order[3] if way == "host" else 4.5, np.nan, 1e7
     spoilt, _ = both(order, rate, y0, level)
     np.testing.assert_allclose(spoilt[1][6:], both(*cases[0])[0][1][6:], atol=1e-7)
-    assert spoilt[1][3] == 0 and abs(spoilt[1][5]) < 1e-12 and np.isfinite(spoilt[1][5])
+    assert spoilt[1][3] == 0 or way == "host"
+    assert abs(spoilt[1][5]) < 1e-12 and np.isfinite(spoilt[1][5])
 
 
 def test_forward_mode_and_hessians():
