@@ -44,7 +44,7 @@ def example(data: fitting.CaseSeries, population: float | None = None, **stream:
 
 
 def weekly(counts: np.ndarray) -> fitting.CaseSeries:
-    dates = np.datetime64("2024-10-05") + 7 * np.arange(len(counts))
+    dates = np.datetime64("2024-10-05") + np.timedelta64(7, "D") * np.arange(len(counts))
     return fitting.CaseSeries("admissions", dates, counts, 7.0)
 
 

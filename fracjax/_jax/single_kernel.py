@@ -82,23 +82,20 @@ def _passes_check() -> bool:
     def doubled(x: Array) -> list[Array]:
         return [jax.lax.while_loop(lambda x: x.sum() < 1e4, lambda x: 2 * x, x)]
 
-    ones = np.ones(2000, np.float32)
+    def check() -> bool:
+        ones = jax.device_put(np.ones(2000, np.float32), host())
+        compiled = jax.jit(lambda x: _marked(doubled, x)).lower(ones).compile()
+        return _REQUEST in (compiled.as_text() or "") and bool(np.all(compiled(ones)[0] == 8))
+
     try:
         with ThreadPoolExecutor(1) as outside_any_trace:
-            program = jax.jit(lambda x: _marked(doubled, x), in_shardings=_on_host())
-            compiled = outside_any_trace.submit(lambda: program.lower(ones).compile()).result()
-            found = outside_any_trace.submit(compiled, ones).result()[0]
-        passes = _REQUEST in (compiled.as_text() or "") and bool(np.all(np.asarray(found) == 8))
+            passes = outside_any_trace.submit(check).result()
     except Exception:
         passes = False
     if not passes:
         message = "jaxlib %s cannot compile a solve as one kernel, so it will run at half speed."
         logging.getLogger("fracjax").warning(message, jaxlib.__version__)
     return passes
-
-
-def _on_host() -> Any:
-    return jax.sharding.SingleDeviceSharding(host())
 
 
 def _is_on() -> bool:
