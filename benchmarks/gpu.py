@@ -138,7 +138,7 @@ def _section(gradient: bool) -> Callable[[Run], str]:
         betas = [np.linspace(*BETA_RANGE, size) for size in ((4,) if run.quick else sizes)]
         betas = betas if run.quick else [BETA_RANGE[0], *betas]
         rows = [row for beta in betas for row in _rows(beta, gradient, run)]
-        return table(["Members", "Solver", "Time", "Difference"], rows)
+        return table(["Members", "Solver", "Time", "From the CPU's"], rows)
 
     return section
 

@@ -108,6 +108,18 @@ class MixedModel:
             longest = self.varying.spacing / usual_step(each.data)
             self.forms.append([series._replace(longest=longest) for series in forms])
 
+    @property
+    def levels(self) -> np.ndarray:
+        """Marks the unknowns that set where the walks begin."""
+        found = np.zeros(len(self.start))
+        found[: len(self.free)] = [
+            self.objective.parameters[place].key.endswith(".walk") for place in self.free
+        ]
+        walking = {each.name for each in self.varying.variances if each.walks}
+        for name, (column, _) in self.varying.common.items():
+            found[len(self.free) + column] = name in walking
+        return found
+
     def _extended(self, values: np.ndarray) -> np.ndarray:
         return with_formulas(self.objective.plan.formulas, values)
 

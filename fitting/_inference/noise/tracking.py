@@ -17,11 +17,17 @@ _LAG = 4
 # The reporting errors that are assumed meanwhile, on the scale of the link.
 _ROUGH_SD = 0.2
 _STEPS_A_WINDOW = 5
+# On a log scale. From far too high a rate, the epidemic is over before the data can pull it back.
+_LEVELS = (-4.5, -3, -1.5, 1.5)
 
 
 @np.errstate(all="ignore")
 def tracked(model: MixedModel, starts: np.ndarray) -> np.ndarray:
-    """Unknowns that follow the data, from whichever of the `starts` suits the first windows."""
+    """Unknowns that follow the data, from whichever start suits the first windows.
+
+    They are the `starts`, and the first of those with the walks at other levels.
+    """
+    starts = np.vstack([starts, starts[0] + np.outer(_LEVELS, model.levels)])
     times = np.concatenate(model.objective.times)
     stride = max(_KNOTS * model.varying.spacing, np.ptp(times) / _MOST_WINDOWS)
     begins = np.append(np.full(len(model.free), -np.inf), model.varying.times)

@@ -104,7 +104,7 @@ def test_the_band_of_r_holds_the_truth(fitted):
     assert np.median(curve.upper - curve.lower) < 0.25
 
 
-@pytest.mark.parametrize("start", [0.05, 8])
+@pytest.mark.parametrize("start", [0.05, 8, 40])
 def test_a_poor_start_gives_the_same_course(fitted, start):
     result = fitting.fit(with_beta(fitted.study, walk=Fitted(start)), intervals="none")
     found, expected = (x.reproduction[""].values for x in (result, fitted))
