@@ -79,5 +79,6 @@ def test_a_symmetric_wave_fits_any_quick_recovery_but_no_r0_below_1():
     )
     rates = {"N": 1e6, "beta": Fitted(4.5), "gamma": Fitted(4.0)}
     result = fit(Study(sir, rates, {"S": "N", "I": Fitted(70)}, (observation,)), starts=1, draws=0)
-    assert any("They fix only beta - gamma" in warning for warning in result.warnings)
-    assert result.derived["R0"].interval[0] == pytest.approx(1, abs=0.01)
+    assert any("beta - gamma (about 0.5" in warning for warning in result.warnings)
+    least, most = result.derived["R0"].one_sided
+    assert 1 < least < 1.05 and most == np.inf
