@@ -157,11 +157,11 @@ def data(
 
 
 def _about_revisions(versions: "tuple[Version, ...]") -> str:
-    from fitting.cases._revisions import completeness
+    from fitting.cases._revisions import chain_ladder
 
     if len(versions) < 2:
         return "There is only one version, so nothing shows how counts are revised."
-    if not (shares := completeness(versions)):
+    if not (shares := chain_ladder(versions)):
         return f"In these {len(versions)} versions, counts did not rise once they were published."
     return (
         f"By these {len(versions)} versions, the last counts are still incomplete. Under "

@@ -1,7 +1,7 @@
 """The estimate of a study with a walk or with pooled regions, which is the mixed model's mode.
 
 Such a study has more unknowns than its likelihood alone can settle. So the search, with each walk
-level and each region on its own, gives only a place to start.
+flat and each region on its own, gives only a place to start.
 """
 
 import dataclasses

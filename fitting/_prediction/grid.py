@@ -34,10 +34,10 @@ class Grid:
         self._study, self._plan = study, plan
         self._at_data = [padded_data(times) for times in data_times]
         start, last = plan.origin, max(times[-1] for times in data_times)
-        # With a power of two, daily data, their intervals and their delays fall on the grid.
         rules = [rule for region in plan.regions for _, rule in region.rhs.varying]
         knots = [(last - start) / rule.every for rule in rules if isinstance(rule, LogWalk)]
         count = max([2 * _LEAST_STEPS, *(math.ceil(_STEPS_A_KNOT * x) for x in knots)])
+        # With a power of two, daily data, their intervals and their delays fall on the grid.
         step = 2.0 ** math.ceil(math.log2((last - start or 1.0) / count))
         even = last - step * np.arange(count + 1)[::-1]
         self.times = np.append(start, even[even > start + step / 2])

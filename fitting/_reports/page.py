@@ -37,7 +37,7 @@ def report_page(
     forecast: "Forecast | None",
     backtest: "Backtest | None",
 ) -> str:
-    study = result.study
+    study, resolved = result.study, resolve(result.study)
     return template("report.html").render(
         result=result,
         study=study,
@@ -57,13 +57,13 @@ def report_page(
         mixed=wording.is_mixed(result),
         estimate_name=wording.estimate_name(result),
         has_effects=wording.has_effects(result),
-        has_walk=resolve(study).has_walk,
+        has_walk=resolved.has_walk,
         noise_name=wording.noise_name(result),
         with_noise=summaries.with_noise(result),
         reporting_errors=summaries.reporting_errors(result),
         rivals=summaries.rivals(result.memory_test),
         methods=methods_paragraph(result, forecast is not None),
-        has_memory=not is_ordinary(study, resolve(study)),
+        has_memory=not is_ordinary(study, resolved),
         ordinary=summaries.beside_order_1(result),
         fixed=summaries.fixed_values(result),
         correlations=_correlations(result),

@@ -10,8 +10,8 @@ from fitting.cases._series import Version
 _COMPLETE = 0.995
 
 
-def completeness(versions: Sequence[Version]) -> tuple[float, ...]:
-    """The share in so far of the last count, of the one before, and so on; by the chain ladder.
+def chain_ladder(versions: Sequence[Version]) -> tuple[float, ...]:
+    """The share in so far of the last count, of the one before, and so on.
 
     A count's age is how many follow it in its version. The factor from one age to the next pools
     every count that was seen at both (Mack, 1993). Versions may skip ages, so the logarithms of the

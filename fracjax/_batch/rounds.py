@@ -54,6 +54,7 @@ class Tape(NamedTuple):
     def commonest(self, members: Array) -> Mesh:
         """The mesh that most of these took; an empty one if none took any."""
         counts = jnp.zeros_like(self.meshes.used).at[self.rounds].add(members)
+        # Half a vote goes to the last row, which is empty, so it wins only if no other has one.
         return fetch(self.meshes, jnp.argmax(jnp.append(2 * counts[:-1], 1)).astype(jnp.int32))
 
 

@@ -109,7 +109,7 @@ class MixedModel:
             self.forms.append([series._replace(longest=longest) for series in forms])
 
     @property
-    def levels(self) -> np.ndarray:
+    def initial_rates(self) -> np.ndarray:
         """Marks the unknowns that set where the walks begin."""
         found = np.zeros(len(self.start))
         found[: len(self.free)] = [

@@ -92,7 +92,7 @@ class LeastSquares(NamedTuple):
         parts = [link_slopes(own, expected[:, part], jacobians[:, part]) for own, part in pairs]
         return self._whitened(rows, np.concatenate(parts, axis=1))
 
-    def difference(self, rows: np.ndarray, here: Members, design: np.ndarray) -> None:
+    def update_jacobian(self, rows: np.ndarray, here: Members, design: np.ndarray) -> None:
         """Renew these members' slopes in the unknowns that can move, but for demographic ones."""
         movable = (self.targets.lower[rows] < self.targets.upper[rows]).any(axis=0)
         columns = np.flatnonzero(movable[: self.model.demographic.start])
@@ -202,7 +202,7 @@ def refit(
         damping[rows] = np.where(poor & fresh[rows], raised, lowered)
         fresh[better] = False
         if (stale := rows[poor & ~fresh[rows]]).size:
-            problem.difference(stale, here, design)
+            problem.update_jacobian(stale, here, design)
             fresh[stale] = True
     return here, left
 

@@ -1,6 +1,6 @@
 """A first course for a walk, by single shooting over a growing span.
 
-Fitted to all the data at once from a level start, a walk can settle on the wrong waves. So the data
+Fitted to all the data at once from a flat start, a walk can settle on the wrong waves. So the data
 are taken in a few at a time, and only the parameters and the latest steps are refitted to them.
 """
 
@@ -17,17 +17,17 @@ _LAG = 4
 # The reporting errors that are assumed meanwhile, on the scale of the link.
 _ROUGH_SD = 0.2
 _STEPS_A_WINDOW = 5
-# On a log scale. From far too high a rate, the epidemic is over before the data can pull it back.
-_LEVELS = (-4.5, -3, -1.5, 1.5)
+# From far too high a rate, the epidemic is over before the data can pull it back.
+_LOG_FACTORS = (-4.5, -3, -1.5, 1.5)
 
 
 @np.errstate(all="ignore")
 def tracked(model: MixedModel, starts: np.ndarray) -> np.ndarray:
     """Unknowns that follow the data, from whichever start suits the first windows.
 
-    They are the `starts`, and the first of those with the walks at other levels.
+    They are the `starts`, and the first of those with other initial rates.
     """
-    starts = np.vstack([starts, starts[0] + np.outer(_LEVELS, model.levels)])
+    starts = np.vstack([starts, starts[0] + np.outer(_LOG_FACTORS, model.initial_rates)])
     times = np.concatenate(model.objective.times)
     stride = max(_KNOTS * model.varying.spacing, np.ptp(times) / _MOST_WINDOWS)
     begins = np.append(np.full(len(model.free), -np.inf), model.varying.times)
@@ -40,7 +40,7 @@ def tracked(model: MixedModel, starts: np.ndarray) -> np.ndarray:
             problem.solved_at(rows, unknowns),
             np.zeros((len(rows), len(times), len(begins))),
         )
-        problem.difference(rows, here, design)
+        problem.update_jacobian(rows, here, design)
         here, _ = refit(problem, here, design, _STEPS_A_WINDOW)
         unknowns = here.unknowns[np.argsort(here.deviance)[: None if number < _LAG else 1]]
     return np.asarray(unknowns[0])

@@ -15,7 +15,7 @@ from fitting._prediction.errors import Sizes
 
 # Strides in x, which reach twice as far as the weak prior's standard deviation.
 _STRIDE, _STRIDES, _STEPS_A_STRIDE = 0.6, 10, 4
-# A walk ends this far above the mode's deviance, and a dip this near to it may be a better mode.
+# A profile ends this far above the mode's deviance, and a dip this near may be a better mode.
 _HOPELESS, _PROMISING = 100.0, 15.0
 # An estimate may leave this deviance to gain, after so many refits with new Jacobians.
 _NEAR, _MOST_REFITS = 0.5, 4

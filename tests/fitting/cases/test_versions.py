@@ -7,7 +7,7 @@ import pytest
 
 from fitting import read_cases
 from fitting.cases import CaseFileError
-from fitting.cases._revisions import completeness
+from fitting.cases._revisions import chain_ladder
 
 SHARES, FIRST = (0.5, 0.8, 0.9), datetime.date(2024, 1, 6)
 
@@ -33,12 +33,12 @@ def test_each_version_is_the_series_as_it_stood(tmp_path, revisions_only):
     np.testing.assert_allclose(data.values, [100, 200, 300, 400, 500, 540, 560, 400])
     fourth = next(x for x in data.versions if x.published == datetime.date(2024, 1, 31))
     np.testing.assert_allclose(fourth.data.values, [100, 180, 240, 200])
-    assert completeness(data.versions) == SHARES
+    assert chain_ladder(data.versions) == SHARES
 
 
 def test_versions_may_skip_weeks(tmp_path):
     data = read_cases(published(tmp_path / "a.csv", [4, 7, 10, 13]), versions="as_of")
-    assert completeness(data.versions) == SHARES
+    assert chain_ladder(data.versions) == SHARES
 
 
 def test_a_version_needs_its_date(tmp_path):
